@@ -1,0 +1,156 @@
+"""CSV, TSV and other delimited text, as a grid."""
+
+import csv
+import re
+from collections.abc import Iterator
+from itertools import islice, zip_longest
+
+import numpy as np
+
+from jaxcov._tables.cells import MISSING, proven_mark
+from jaxcov._tables.dialect import NO_DELIMITER, find_delimiter, named_delimiter, split_fields
+from jaxcov._tables.grid import HEAD_ROWS, Column, Grid, join_blocks
+from jaxcov._tables.memory import check_memory
+from jaxcov._tables.table import ReadOptions, TableError
+
+# Above this many characters, Arrow's parser repays the time that it takes to import.
+LARGE_TEXT = 4_000_000
+_BLOCK_ROWS = 4096
+_LINE = re.compile(r"[^\n]*\n|[^\n]+")
+_EXCEL_HINT = re.compile(r'\A"?sep=(.)"?.*', re.IGNORECASE)
+_CODE_FENCE = re.compile(r"\A\s*```.*")
+_ARROW_MISSING = [*MISSING, *map(str.upper, MISSING), "NaN", "None"]  # Arrow minds the case
+
+_Record = tuple[int, list[str]]  # the line that it starts on, and its fields
+
+
+def read_delimited(text: str, options: ReadOptions, limit: float) -> Grid:
+    if re.match(r'\s*(\{\s*"|\[\s*[\[{]|<\?xml|<!doctype|<html)', text, re.IGNORECASE):
+        raise TableError("this is JSON, XML or HTML. Save the table as CSV, Parquet or xlsx.")
+    if _CODE_FENCE.match(text):
+        text = _CODE_FENCE.sub(lambda fence: "\n" * fence[0].count("\n"), text)
+        text = text.rstrip().removesuffix("```")
+    hint = _EXCEL_HINT.match(text)
+    text = text[hint.end() :] if hint else text
+    head = list(islice(_lines(text), HEAD_ROWS))
+    if options.delimiter is not None:
+        delimiter = named_delimiter(options.delimiter)
+    else:
+        delimiter = hint[1] if hint else find_delimiter(head, options.decimal)
+    width = max(
+        (len(fields) for _, fields in islice(_records(text, delimiter), HEAD_ROWS)), default=0
+    )
+    check_memory(limit, cells=width * text.count("\n"), text_bytes=len(text))
+
+    records = _records(text, delimiter)
+    blocks = [_block(first)] if (first := list(islice(records, HEAD_ROWS))) else []
+    if len(text) > LARGE_TEXT and (rest := _regular_rest(text, first, delimiter, options.decimal)):
+        blocks.append(rest)
+    else:
+        while batch := list(islice(records, _BLOCK_ROWS)):
+            blocks.append(_block(batch))
+    if not blocks:
+        raise TableError("the file is empty.")
+    columns, lines, fields = zip(*blocks, strict=True)
+    return Grid(
+        join_blocks(list(columns)), np.concatenate(lines), np.concatenate(fields), delimiter
+    )
+
+
+def _lines(text: str) -> Iterator[str]:
+    return (match[0] for match in _LINE.finditer(text))
+
+
+def _records(text: str, delimiter: str) -> Iterator[_Record]:
+    """The records that are not blank. A quote left open would swallow rows, so it is an error."""
+    taken: list[str] = []
+
+    def remembered() -> Iterator[str]:
+        for line in _lines(text):
+            taken.append(line)
+            yield line
+
+    line = 1
+    try:
+        for fields in split_fields(remembered(), delimiter):
+            if len(taken) > 1 and not _is_well_quoted(taken, delimiter):
+                raise csv.Error
+            if any(field.strip() for field in fields):
+                yield line, fields
+            line += len(taken)
+            taken.clear()
+    except csv.Error:
+        raise TableError(
+            f'line {line} opens a quote (") that is never closed, or has a field of more than '
+            f"{csv.field_size_limit():,} characters."
+        ) from None
+
+
+def _is_well_quoted(lines: list[str], delimiter: str) -> bool:
+    field = rf'(?: *"(?:[^"]|"")*+" *|(?! *")[^{re.escape(delimiter)}\n]*)'
+    return bool(re.fullmatch(rf"{field}(?:{re.escape(delimiter)}{field})*\n?", "".join(lines)))
+
+
+def _block(records: list[_Record]) -> tuple[list[Column], np.ndarray, np.ndarray]:
+    lines, rows = zip(*records, strict=True)
+    columns = [Column.of_text(cells) for cells in zip_longest(*rows, fillvalue="")]
+    return columns, np.array(lines), np.array([len(row) for row in rows])
+
+
+def _regular_rest(
+    text: str, head: list[_Record], delimiter: str, decimal: str | None
+) -> tuple[list[Column], np.ndarray, np.ndarray] | None:
+    """The rows after `head` through Arrow, or None unless each is one full line like its last."""
+    import pyarrow as pa
+    import pyarrow.csv
+
+    if len(head) < HEAD_ROWS or delimiter in (" ", NO_DELIMITER) or f'{delimiter} "' in text:
+        return None
+    last_line, last_row = head[-1]
+    if not delimiter.isascii() or any("\n" in field for field in last_row):
+        return None
+    mark, is_plain = _plain_columns([row for _, row in head[-20:]], delimiter, decimal)
+    types = {str(j): pa.float64() if plain else pa.string() for j, plain in enumerate(is_plain)}
+    data = text.rstrip("\n").encode()
+    try:
+        table = pyarrow.csv.read_csv(
+            pa.py_buffer(data),
+            pyarrow.csv.ReadOptions(skip_rows=last_line, column_names=list(types)),
+            pyarrow.csv.ParseOptions(
+                delimiter=delimiter, newlines_in_values=True, ignore_empty_lines=False
+            ),
+            pyarrow.csv.ConvertOptions(
+                column_types=types,
+                null_values=_ARROW_MISSING,
+                decimal_point=mark,
+            ),
+        )
+    except pa.ArrowInvalid:
+        return None
+    lines = np.arange(last_line, data.count(b"\n") + 1) + 1
+    columns = [
+        (Column.of_text if column.type == pa.string() else Column.of_numbers)(column.to_numpy())
+        for column in table.columns
+    ]
+    # A blank line is no row, but a line of NAs is one, and here they look alike.
+    if len(table) != len(lines) or not np.any([column.filled for column in columns], axis=0).all():
+        return None
+    return columns, lines, np.full(len(lines), len(columns))
+
+
+def _plain_columns(
+    rows: list[list[str]], delimiter: str, decimal: str | None
+) -> tuple[str, list[bool]]:
+    """The decimal mark, and the columns of bare numbers in which it leaves no doubt."""
+    columns = list(zip_longest(*rows, fillvalue=""))[: len(rows[-1])]
+    proven = [set(map(proven_mark, cells)) - {None} for cells in columns]
+    mark = decimal or ("," if {","} in proven else ".")
+    is_settled = decimal is not None or (mark == "." and delimiter != ";")
+    # Digits with a leading zero, or more than a float holds, may be a label.
+    bare = re.compile(rf"[-+]?(?:0|[1-9][0-9]{{0,14}})?(?:[{mark}][0-9]+)?(?:[eE][-+]?[0-9]+)?")
+    return mark, [
+        (is_settled or marks == {mark})
+        and any(cell not in _ARROW_MISSING for cell in cells)
+        and all(bare.fullmatch(cell.strip()) or cell in _ARROW_MISSING for cell in cells)
+        for cells, marks in zip(columns, proven, strict=True)
+    ]

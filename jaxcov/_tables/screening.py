@@ -1,0 +1,46 @@
+"""What a user should know about a table's numbers before trusting a fit to them."""
+
+import re
+
+import numpy as np
+
+from jaxcov._tables.table import TableError, counted, listed, quoted
+
+_DATE_NAME = re.compile(r"(?:^|[\W_])(?:date|datum|day)(?:$|[\W_])", re.IGNORECASE)
+# Shorter runs of consecutive whole numbers are often real values.
+_SHORTEST_COUNTER = 10
+
+
+def describe_values(values: np.ndarray, columns: list[str]) -> list[str]:
+    """Notices of missing values and of columns that look like no measurement."""
+    notices = []
+    gaps = ~np.isfinite(values)
+    incomplete = np.flatnonzero(gaps.any(axis=1))
+    counts = gaps.sum(axis=0)
+    worst = [j for j in np.argsort(-counts, kind="stable")[:5] if counts[j]]
+    where = ", ".join(f"{counts[j]:,} in {quoted(columns[j])}" for j in worst)
+    complete = len(values) - len(incomplete)
+    if complete < 2:
+        cause = f" Values are missing: {where}. Leave columns out with --exclude." if worst else ""
+        raise TableError(
+            f"a covariance needs at least 2 complete rows, and the table has {complete}.{cause}"
+        )
+    if incomplete.size:
+        notices.append(
+            f"Not used, for a missing or infinite value: {counted(len(incomplete), 'row')} "
+            f"({listed((incomplete + 1).tolist())}); {where}."
+        )
+    for name, column in zip(columns, values.T, strict=True):
+        if _is_counter(column):
+            notices.append(
+                f"{quoted(name)} counts the rows, yet is fitted. See --label, --exclude."
+            )
+        elif _DATE_NAME.search(name):
+            notices.append(f"{quoted(name)} is fitted as numbers. If it is dates, see --exclude.")
+    return notices
+
+
+def _is_counter(column: np.ndarray) -> bool:
+    if len(column) < _SHORTEST_COUNTER or column[1] != column[0] + 1 or column[1] == column[0]:
+        return False
+    return bool(np.array_equal(column, column[0] + np.arange(len(column))))

@@ -1,0 +1,55 @@
+"""What the reader takes, returns and raises."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+
+class TableError(Exception):
+    """A file cannot be read or written. The message names the cause and, if any, the remedy."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadOptions:
+    """The command's reading flags. Whatever is left unset is found from the file."""
+
+    columns: Sequence[str] = ()
+    exclude: Sequence[str] = ()
+    label: str | None = None
+    sheet: str | None = None
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    header_line: int | None = None
+    no_header: bool = False
+    missing: Sequence[str] = ()
+    text_as_missing: bool = False
+    max_memory: float | None = None  # in bytes
+
+
+@dataclass(frozen=True, kw_only=True)
+class Table:
+    """The numbers in a file, and what ties them to it."""
+
+    values: np.ndarray  # (n, d) float64, NaN where a value is missing
+    columns: list[str]
+    lines: np.ndarray | None  # each row's line in a text file, or its row in a sheet
+    label_name: str | None
+    labels: list[str] | None
+    notices: list[str]  # everything that was left out, skipped or assumed
+
+
+def quoted(text: str, most: int = 60) -> str:
+    """Users' text for a message: on one line, cut short, with control characters escaped."""
+    return repr(text if len(text) <= most else text[: most - 3] + "...")
+
+
+def listed(items: Sequence[object], most: int = 8) -> str:
+    """The first few items, and how many more there are."""
+    shown = ", ".join(quoted(item) if isinstance(item, str) else str(item) for item in items[:most])
+    return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -1,0 +1,69 @@
+"""Write results without touching the input, and without turning text into formulas."""
+
+import csv
+import io
+import os
+import sys
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from jaxcov._tables.table import TableError
+
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "＝", "＋", "－", "＠")
+
+
+def check_destinations(paths: Sequence[Path], source: str) -> None:
+    """Raise, before any work, if a path is the input under any name or cannot be written."""
+    if len({os.path.realpath(path) for path in paths}) < len(paths):
+        raise TableError("--report names a file that --out also writes. Choose another name.")
+    for path in paths:
+        if _is_source(path, source):
+            raise TableError(f"{path} is the input, which is never overwritten. Write elsewhere.")
+        if os.path.isdir(path):
+            raise TableError(f"cannot write {path}: it is a folder.")
+        folder = next(parent for parent in path.absolute().parents if os.path.lexists(parent))
+        if not os.path.isdir(folder):
+            raise TableError(f"cannot write {path}: {folder} is a file, not a folder.")
+        if not os.access(path if os.path.exists(path) else folder, os.W_OK):
+            raise TableError(f"cannot write {path}: permission denied.")
+
+
+def _is_source(path: Path, source: str) -> bool:
+    # Standard input may be redirected from a file too. A missing file is reported when read.
+    with suppress(OSError, ValueError, AttributeError):
+        original = os.fstat(sys.stdin.fileno()) if source == "-" else os.stat(source)
+        return os.path.samestat(original, os.stat(os.path.realpath(path)))
+    return False
+
+
+def write_text(path: Path, text: str, *, encoding: str = "utf-8") -> None:
+    """Replace the file in one step, so that a failure leaves any earlier one whole."""
+    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        if path.exists() and not path.is_file():  # a pipe or a device is written, not replaced
+            path.write_text(text, encoding, "replace", "")
+        else:
+            partial.write_text(text, encoding, "replace", "")
+            partial.replace(os.path.realpath(path))
+    except OSError as error:
+        with suppress(OSError):
+            partial.unlink()
+        raise TableError(f"cannot write {path}: {error.strerror or error}.") from None
+
+
+def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Write CSV that a spreadsheet opens as it is meant. None is an empty cell."""
+    buffer = io.StringIO()
+    writer = csv.writer(buffer, lineterminator="\n")
+    writer.writerow(map(_inert, header))
+    writer.writerows(map(_inert, row) for row in rows)
+    text = buffer.getvalue()
+    # Excel assumes a legacy code page unless there is a byte-order mark.
+    write_text(path, text, encoding="utf-8" if text.isascii() else "utf-8-sig")
+
+
+def _inert(cell: object) -> object:
+    is_formula = isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_STARTS)
+    return f"'{cell}" if is_formula else cell
