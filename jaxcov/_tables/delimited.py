@@ -32,7 +32,7 @@ def read_delimited(text: str, options: ReadOptions, limit: float) -> Grid:
         text = text.rstrip().removesuffix("```")
     hint = _EXCEL_HINT.match(text)
     text = text[hint.end() :] if hint else text
-    head = list(islice(_lines(text), HEAD_ROWS))
+    head = list(islice((line for line in _lines(text) if not line.startswith("# ")), HEAD_ROWS))
     if options.delimiter is not None:
         delimiter = named_delimiter(options.delimiter)
     else:

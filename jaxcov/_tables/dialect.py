@@ -3,6 +3,7 @@
 import csv
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from itertools import islice
 
 from jaxcov._tables.cells import any_number, is_missing
 from jaxcov._tables.table import TableError, quoted
@@ -43,8 +44,10 @@ def _merit(lines: list[str], delimiter: str, decimal: str | None) -> tuple[bool,
         rows = [row for row in split_fields(lines, delimiter) if "".join(row).strip()]
     except csv.Error:
         rows = []
-    start = max(len(rows) // 2, len(rows) - _SAMPLE_ROWS)
-    body = rows[start:]
+    numeric = (i for i in reversed(range(len(rows))) if any(map(any_number, rows[i])))
+    sample = list(islice(numeric, _SAMPLE_ROWS)) or list(range(len(rows)))[::-1]
+    sample = sample[: max(1, 2 * len(sample) // 3)]  # the highest may be titles
+    start, body = min(sample, default=0), [rows[i] for i in sample]
     widths = Counter(map(len, body))
     width = max(widths, key=lambda count: (widths[count], count), default=0)
     if width <= 1 and delimiter != NO_DELIMITER:

@@ -8,7 +8,7 @@ from itertools import zip_longest
 import numpy as np
 
 TEXT = np.dtypes.StringDType()
-# Titles, export details and the header are looked for in this many rows.
+# How many rows are looked at to tell how a file is written.
 HEAD_ROWS = 200
 
 

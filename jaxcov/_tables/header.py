@@ -2,12 +2,13 @@
 
 import re
 from collections import Counter
+from statistics import median_low
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxcov._tables.cells import MISSING, any_number
-from jaxcov._tables.grid import HEAD_ROWS, Grid
+from jaxcov._tables.grid import Grid
 from jaxcov._tables.table import ReadOptions, TableError, quoted
 
 _SAMPLE_ROWS = 12
@@ -35,10 +36,7 @@ class NumericColumns:
     def __init__(self, grid: Grid, options: ReadOptions) -> None:
         self.grid = grid
         self.missing = MISSING | {word.strip().lower() for word in options.missing}
-        end = min(len(grid), HEAD_ROWS)
-        # The last rows may be totals and notes, so the sample reaches back to the middle.
-        self.sample = np.unique(np.linspace(min(1, end - 1), end - 1, 2 * _SAMPLE_ROWS).astype(int))
-        self.sample = self.sample[len(self.sample) // 3 :]
+        self.sample = _sample_rows(grid)
         self.units: dict[int, str] = {}
         for j, column in enumerate(grid.columns):
             cells = [column.cell(i) for i in self.sample]
@@ -62,6 +60,17 @@ class NumericColumns:
         return Tally(numbers, words, blanks)
 
 
+def _sample_rows(grid: Grid) -> list[int]:
+    """Rows that are likely to be data: spread over the grid, with a number, and not the first."""
+    spread = np.linspace(0, len(grid) - 1, 2 * _SAMPLE_ROWS).astype(int).tolist()
+    rows = [
+        row
+        for row in sorted({*spread, *range(len(grid))[-_SAMPLE_ROWS // 2 :]})
+        if any(map(any_number, grid.row(row))) and not grid.columns[0].cell(row).startswith("# ")
+    ]
+    return rows[max(len(rows) // 3, len(rows) > 1 and rows[0] == 0) :] or [len(grid) - 1]
+
+
 def find_header(
     grid: Grid, numeric: NumericColumns, options: ReadOptions, notices: list[str]
 ) -> tuple[int | None, int]:
@@ -72,9 +81,9 @@ def find_header(
         return _given_header(grid, numeric, options.header_line)
     if not numeric.units:
         return 0, 1
-    head = range(min(len(grid), HEAD_ROWS))
+    head = range(numeric.sample[-1] + 1)
     # Export details such as "Rows:,150" hold numbers too, but do not fill the table's width.
-    usual = min(_filled(grid, row) for row in numeric.sample[: len(numeric.sample) // 2 + 1])
+    usual = median_low(_filled(grid, row) for row in numeric.sample)
     candidates = (row for row in head if _is_data(grid, numeric, row, usual))
     first = next((row for row in candidates if not _is_title(grid, numeric, row)), 0)
     if _numbers_are_names(grid, numeric, first):
@@ -87,7 +96,11 @@ def find_header(
     above = [row for row in wide if numeric.tally(row).is_names]
     if not above:
         # What is left above the data is a title, or data with gaps, or names like "Na".
-        return None, next(row for row in head if row == first or _has_values(numeric, row))
+        start = next(row for row in head if row == first or _has_values(numeric, row))
+        notices.append(
+            f"No header was found, so line {grid.line(start)} is data (see --header-line)."
+        )
+        return None, start
     header = _best_names(grid, numeric, above)
     start = header + 1
     while start < first and _is_units(grid, numeric, start):
@@ -129,7 +142,8 @@ def _is_units(grid: Grid, numeric: NumericColumns, row: int) -> bool:
     """Whether a row below the header describes the columns. One word alone may be a typo."""
     tally = numeric.tally(row)
     cells = [grid.columns[j].cell(row) for j in numeric.units]
-    return tally.words > 0 and not tally.numbers and (tally.words > 1 or _has_units(cells))
+    is_varied = len({cell for cell in cells if cell.lower() not in numeric.missing}) > 1
+    return tally.words > 0 and not tally.numbers and (is_varied or _has_units(cells))
 
 
 def _has_units(cells: list[str]) -> bool:
@@ -149,6 +163,9 @@ def _best_names(grid: Grid, numeric: NumericColumns, rows: list[int]) -> int:
 
     best = max(map(merit, rows))
     *others, last = [row for row in rows if merit(row) == best]
+    # Descriptions may follow the names, but no title has as many parts as a wide header.
+    while last - 1 in others and _filled(grid, last) > 2:
+        last -= 1
     # With one numeric column, a word in the first row of data looks just like a name.
     if (
         len(numeric.units) == 1
@@ -174,11 +191,11 @@ def _numbers_are_names(grid: Grid, numeric: NumericColumns, row: int) -> bool:
     below = [numeric.tally(other).numbers for other in numeric.sample if other > row]
     if not below or not _is_series(names) or 2 * sum(map(_is_series, below)) >= len(below):
         return False
+    if len(names) <= 4 and any(set(grid.columns[j].cell(row)) & set(".,") for j in numeric.units):
+        return False  # a few decimals are evenly spaced by chance
     values = np.concatenate(below)
-    is_whole = all(float(name).is_integer() for name in names)
-    stands_out = (is_whole and np.any(values != np.round(values))) or not np.any(
-        (min(names) <= values) & (values <= max(names))
-    )
+    is_apart = len(names) > 1 and not np.any((min(names) <= values) & (values <= max(names)))
+    stands_out = is_apart or np.any(values != np.round(values))
     if len(names) > 4 or stands_out:
         return True
     raise TableError(
@@ -195,4 +212,4 @@ def _is_series(numbers: list[float]) -> bool:
         return False
     are_years = all(1900 <= number <= 2100 and number.is_integer() for number in numbers)
     is_even = len(numbers) > 2 and np.allclose(steps, steps[0], rtol=0.01, atol=0)
-    return are_years or numbers == [0, 1] or bool(is_even)
+    return len(numbers) > 8 or are_years or numbers == [0, 1] or bool(is_even)

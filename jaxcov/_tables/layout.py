@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxcov._tables.cells import is_missing
-from jaxcov._tables.grid import Grid
+from jaxcov._tables.cells import is_missing, proven_mark
+from jaxcov._tables.grid import HEAD_ROWS, Grid
 from jaxcov._tables.header import NumericColumns, find_header
 from jaxcov._tables.table import ReadOptions, TableError, counted, listed, quoted
 
@@ -58,7 +58,8 @@ def _names(grid: Grid, header: int, body: Grid) -> list[str]:
     names[0] = names[0].removeprefix("# ")
     if np.all(body.fields == len(names) + 1) and body.columns[len(names)].filled.any():
         first = body.columns[0].text
-        if len(set(first)) == len(first):  # R's write.table leaves the row names unnamed
+        # R's write.table gives the row names no field in the header.
+        if len(set(first)) == len(first) and not any(map(proven_mark, first[:HEAD_ROWS])):
             return ["", *names]
     return names
 
@@ -110,7 +111,7 @@ def _is_note(grid: Grid, numeric: NumericColumns, row: int) -> bool:
         return True
     # A lone label may be a row whose values are missing, but a sentence is not.
     alone = [cell for cell in cells if cell]
-    is_prose = ":" in alone[0].replace(":0", "") or len(alone[0].split()) > 3
+    is_prose = bool(re.search(r"\D:", alone[0])) or len(alone[0].split()) > 3
     return len(cells) > 1 and len(alone) == 1 and is_prose
 
 
