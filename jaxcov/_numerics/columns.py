@@ -1,0 +1,53 @@
+"""Robust facts about single columns: where they lie, how wide they are, how they are rounded."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import ndtri
+
+from jaxcov._numerics.quantiles import SLOTS, hash_rows, histogram, quantile
+from jaxcov._numerics.staging import stage
+
+# Mantissa digits of the scale. Rescaling a column then moves its standardised values by < 1e-3.
+SCALE_BITS = 11
+
+
+class Columns(NamedTuple):
+    centre: Array
+    scale: Array  # always positive
+    rounding: Array  # the step between neighbouring values in standard deviations, or zero
+
+
+@stage("centered")
+def describe_columns(x: Array, usable: Array, *, centered: bool) -> Columns:
+    """The median, and the median of the nonzero deviations from it, over the usable rows.
+
+    Leaving out the zero deviations keeps the scale positive when most values are tied.
+    """
+    centre = jnp.zeros(x.shape[1], x.dtype) if centered else quantile(x, usable, 0.5)
+    deviation = jnp.abs(x - centre)
+    apart = jnp.where(deviation > 0, usable[:, None], 0)
+    spread = quantile(deviation, apart, 0.5, bits=SCALE_BITS)
+
+    # A constant column has no unit of its own, so it borrows one.
+    narrowest = jnp.min(jnp.where(spread > 0, spread, jnp.inf))
+    borrowed = jnp.where(jnp.isfinite(narrowest), narrowest, 1)
+    scale = jnp.where(spread > 0, spread, jnp.where(centre != 0, jnp.abs(centre), borrowed))
+    scale = jnp.minimum(scale, jnp.finfo(x.dtype).max / 8)
+
+    # Rounding ties values everywhere. A point mass ties them at the median at most.
+    tied = 1 - apart.sum(0) / jnp.maximum(usable.sum(), 1)
+    at_spread = jnp.where(jnp.abs(deviation / scale - 1) < 2.0 ** (1 - SCALE_BITS), apart, 0)
+    rounded = at_spread.sum(0) > 0.5 * tied * apart.sum(0)
+    step = 2 * ndtri((1 + jnp.clip(tied, 0, 0.9)) / 2)
+    return Columns(centre, scale, jnp.where(rounded & (tied * usable.sum() > 2.5), step, 0))
+
+
+@stage()
+def repeat_share(x: Array, weights: Array) -> Array:
+    """The chance that two different rows, drawn by weight, are identical."""
+    bits = lax.bitcast_convert_type(x, jnp.uint32).reshape(len(x), -1)
+    mass = histogram(hash_rows(bits ^ (bits >> 15)), weights, SLOTS)
+    pairs = jnp.maximum(weights.sum() ** 2 - jnp.sum(weights**2), 1)
+    return (jnp.sum(mass**2) - jnp.sum(weights**2)) / pairs - 1 / SLOTS

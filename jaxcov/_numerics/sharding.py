@@ -1,0 +1,25 @@
+"""One code path for rows on one device, on an Auto mesh and on an Explicit mesh."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+from jax import Array
+from jax.sharding import NamedSharding, PartitionSpec
+
+R = TypeVar("R")
+
+
+def over_rows(function: Callable[..., tuple[Array, R]], x: Array, *args: Any) -> tuple[Array, R]:
+    """Call `function(x, *args)`, which returns one value per row and a pytree of small arrays.
+
+    Explicit axes reject a sum over sharded rows, so they are handed to the compiler for the
+    duration. The first result comes back sharded like the rows, and the second replicated.
+    """
+    sharding = jax.typeof(x).sharding
+    mesh = sharding.mesh
+    if not mesh.explicit_axes:
+        return function(x, *args)
+    by_row = NamedSharding(mesh, PartitionSpec(sharding.spec[0]))
+    layout = (by_row, NamedSharding(mesh, PartitionSpec()))
+    return jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=layout)(x, *args)

@@ -1,0 +1,54 @@
+"""Weights near uniform: the capped simplex, and a budget on the weight that is removed."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcov._numerics.quantiles import quantile
+from jaxcov._numerics.staging import stage
+
+# A row's log weight falls no further than this below the largest, where it counts as zero.
+LOG_FLOOR = -60.0
+# Bisection steps that take the projection's shift from [0, −LOG_FLOOR] to float32 resolution.
+PROJECTION_STEPS = 28
+
+
+def removal_budget(eps: Array) -> Array:
+    """The share of the weight that a solver may remove."""
+    return jnp.minimum(2 * eps, 0.5)
+
+
+@stage()
+def project_capped(log_weights: Array, usable: Array, mass: Array) -> Array:
+    """The KL projection onto {0 ≤ w ≤ usable, Σw = mass}, in logarithms: min(0, log w + shift)."""
+    top = jnp.max(jnp.where(usable > 0, log_weights, -jnp.inf))
+    log_weights = jnp.where(usable > 0, jnp.maximum(log_weights - top, LOG_FLOOR), LOG_FLOOR)
+    weights = usable * jnp.exp(log_weights)
+
+    def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = bracket
+        middle = (low + high) / 2
+        enough = jnp.minimum(weights * jnp.exp(middle), 1).sum() >= mass
+        return jnp.where(enough, low, middle), jnp.where(enough, middle, high)
+
+    low = jnp.log(jnp.maximum(mass, 1e-6) / jnp.maximum(usable.sum(), 1))
+    _, shift = lax.fori_loop(0, PROJECTION_STEPS, halve, (low, jnp.full_like(low, -LOG_FLOOR)))
+    return jnp.minimum(log_weights + shift, 0)
+
+
+def take_largest(values: Array, weights: Array, amount: Array) -> Array:
+    """The part of `weights`, `amount` in all, that lies on the largest values. Ties share."""
+    tiny = jnp.finfo(weights.dtype).tiny
+    cut = -quantile(-values, weights, jnp.minimum(amount / jnp.maximum(weights.sum(), tiny), 1))
+    above, level = jnp.where(values > cut, weights, 0), jnp.where(values == cut, weights, 0)
+    return above + level * jnp.clip((amount - above.sum()) / jnp.maximum(level.sum(), tiny), 0, 1)
+
+
+@stage()
+def spend_budget(wanted: Array, evidence: Array, usable: Array, budget: Array) -> Array:
+    """The weights `wanted`, but with at most `budget` removed: the weakest evidence is spared."""
+    removed = usable - wanted
+    return lax.cond(
+        removed.sum() > budget,
+        lambda: usable - take_largest(evidence, removed, budget),
+        lambda: wanted,
+    )

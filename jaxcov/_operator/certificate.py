@@ -1,0 +1,94 @@
+"""The spectral test: is the top eigenvalue of Ψ as small as it is for Gaussian rows?"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcov._numerics.lanczos import Ritz, lanczos
+from jaxcov._numerics.staging import stage
+from jaxcov._numerics.whitening import augment
+from jaxcov._operator.points import outer_products, total
+
+# Above the threshold, Lanczos stops at this residual relative to the Ritz value.
+SETTLED_RESIDUAL = 0.06
+
+
+class Certificate(NamedTuple):
+    """The evidence that no small set of the kept rows can move the estimate far.
+
+    Attributes:
+        eigenvalue: λ, the top eigenvalue of the weighted covariance Ψ of the whitened rows' outer
+            products (of the rows themselves for a mean). Lanczos estimates it from below.
+        threshold: The largest λ that clean rows give at this sample size.
+        sensitivity: √(λ·eps/(1−eps)), how far dropping any eps of the remaining weight can move
+            the whitened second moment in Frobenius norm (a mean, in Euclidean norm).
+    """
+
+    eigenvalue: Array
+    threshold: Array
+    sensitivity: Array
+
+
+def make_certificate(eigenvalue: Array, threshold: Array, eps: Array) -> Certificate:
+    eigenvalue = jnp.maximum(eigenvalue, 0)
+    return Certificate(eigenvalue, threshold, jnp.sqrt(eigenvalue * eps / (1 - eps)))
+
+
+def gaussian_edge(count: Array, rank: Array, *, centered: bool) -> Array:
+    """The top eigenvalue of Ψ that `count` Gaussian rows stay under.
+
+    The terms are the Marchenko–Pastur edge of 2·I with 3% of slack, the pull of the longest row,
+    and the sampling noise of a kurtosis, which matters only in few dimensions.
+    """
+    dimension = jnp.maximum(rank * (rank + 1) / 2 + (0 if centered else rank), 1)
+    bulk = 2.06 * (1 + jnp.sqrt(dimension / count)) ** 2
+    longest = 0.3 * (rank + 3 * jnp.sqrt(2 * rank)) ** 2 / count
+    return bulk + longest + 14 / jnp.sqrt(count * dimension)
+
+
+def random_form(key: Array, like: Array, *, centered: bool) -> Array:
+    """A random symmetric form of unit length, to start Lanczos on the rows `like`."""
+    d = like.shape[1]
+    form = jax.random.normal(key, (d + 1, d + 1), jnp.float32).astype(like.dtype)
+    form = form.at[d].multiply(0 if centered else 1).at[:, d].multiply(0 if centered else 1)
+    form = (form + form.T).at[d, d].set(0)
+    return form / jnp.linalg.norm(form)
+
+
+class Spectrum(NamedTuple):
+    ritz: Ritz
+    threshold: Array
+
+
+@stage("centered", "steps")
+def spectral_test(
+    rows: Array,
+    weights: Array,
+    change: Array,
+    projector: Array,
+    start: Array,
+    miss: Array | float,
+    *,
+    centered: bool,
+    steps: int,
+) -> Spectrum:
+    """The top of Ψ's spectrum, for the rows as `change` whitens them onto `projector`.
+
+    Below the threshold it runs until an eigenvalue 10% above it could have hidden from a random
+    `start` only with probability about `miss`, or for `steps` steps.
+    """
+    d = rows.shape[1]
+    onto_range = change @ augment(projector, jnp.zeros(d, rows.dtype))
+    points = outer_products(rows, centered=centered, change=onto_range)
+    threshold = gaussian_edge(total(weights), jnp.round(jnp.trace(projector)), centered=centered)
+    ritz = lanczos(
+        points.covariance(weights),
+        start,
+        steps=steps,
+        threshold=threshold,
+        residual=SETTLED_RESIDUAL,
+        hidden_mass=miss**2 / (d * (d + 3) / 2),
+    )
+    return Spectrum(ritz, threshold)

@@ -1,0 +1,37 @@
+"""Fitting a whitening frame to weighted rows."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcov._numerics.staging import stage
+from jaxcov._numerics.whitening import Frame, Refinement, refine, whiten
+from jaxcov._operator.points import outer_products, split_moments
+
+# A refinement that moves the moments by less than this lost no digits to conditioning.
+WELL_CONDITIONED = 0.9
+# Each pass resolves a factor of 1e3 to 1e7 in scale, so this many span float32's whole range.
+MAX_PASSES = 6
+
+
+@stage("centered")
+def refit(frame: Frame, whitened: Array, weights: Array, *, centered: bool) -> Refinement:
+    """Refine `frame` to the weighted moments of the rows that it whitened. One product."""
+    moments = outer_products(whitened, centered=centered).mean(weights)
+    return refine(frame, *split_moments(moments))
+
+
+@stage("centered")
+def fit_frame(x: Array, weights: Array, frame: Frame, *, centered: bool) -> tuple[Frame, Array]:
+    """Refine `frame` until it whitens the weighted rows. Also returns the products used."""
+
+    def step(state: tuple[Frame, Array, Array]) -> tuple[Frame, Array, Array]:
+        frame, _, passes = state
+        refined = refit(frame, whiten(x, frame), weights, centered=centered)
+        return refined.frame, refined.movement, passes + 1
+
+    frame, _, passes = lax.while_loop(
+        lambda state: (state[1] > WELL_CONDITIONED) & (state[2] < MAX_PASSES),
+        step,
+        (frame, jnp.asarray(jnp.inf, x.dtype), jnp.int32(0)),
+    )
+    return frame, 2 * passes

@@ -1,0 +1,74 @@
+"""Points z_i that are only ever multiplied by, never stored."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+class Points(NamedTuple):
+    """The operator v ↦ (⟨z_i, v⟩)_i and its adjoint s ↦ Σ s_i z_i."""
+
+    project: Callable[[Array], Array]
+    element: jax.ShapeDtypeStruct  # the shape of one z_i
+
+    def accumulate(self, coefficients: Array) -> Array:
+        """Σ s_i z_i, by the paper's transposition principle."""
+        return jax.linear_transpose(self.project, self.element)(coefficients)[0]
+
+    def mean(self, weights: Array) -> Array:
+        return self.accumulate(weights) / total(weights)
+
+    def around(self, guess: Array) -> "Points":
+        """The points z_i − ν."""
+        return Points(lambda v: self.project(v) - jnp.sum(guess * v), self.element)
+
+    def second_moment(self, weights: Array) -> Callable[[Array], Array]:
+        """v ↦ Ψv, where Ψ is the weighted mean of z_i z_iᵀ."""
+        return lambda v: self.accumulate(weights * self.project(v)) / total(weights)
+
+    def covariance(self, weights: Array) -> Callable[[Array], Array]:
+        """v ↦ Ψv, where Ψ is the weighted covariance of the z_i."""
+
+        def apply(v: Array) -> Array:
+            scores = self.project(v)
+            deviations = scores - jnp.sum(weights * scores) / total(weights)
+            return self.accumulate(weights * deviations) / total(weights)
+
+        return apply
+
+
+def total(weights: Array) -> Array:
+    """The sum of the weights, kept away from zero."""
+    return jnp.maximum(weights.sum(), 1e-6)
+
+
+def vectors(rows: Array) -> Points:
+    """The rows themselves."""
+    return Points(lambda v: rows @ v, jax.ShapeDtypeStruct(rows.shape[1:], rows.dtype))
+
+
+def outer_products(rows: Array, *, centered: bool = False, change: Array | None = None) -> Points:
+    """z_i = ỹ_i ỹ_iᵀ, where ỹ_i = (y_i, 1) @ change.
+
+    The constant coordinate makes one operator cover the first moment too; `centered` leaves that
+    moment out. `change` whitens the rows further at the cost of d×d products alone.
+    """
+    d = rows.shape[1]
+
+    def project(form: Array) -> Array:
+        form = (form + form.T) / 2
+        if change is not None:
+            form = change @ form @ change.T
+        scores = jnp.sum((rows @ form[:d, :d]) * rows, 1) + form[d, d]
+        return scores if centered else scores + rows @ (2 * form[d, :d])
+
+    return Points(project, jax.ShapeDtypeStruct((d + 1, d + 1), rows.dtype))
+
+
+def split_moments(moments: Array) -> tuple[Array, Array]:
+    """The mean and the covariance of y, from the mean of (y, 1)(y, 1)ᵀ."""
+    mean = moments[-1, :-1]
+    return mean, moments[:-1, :-1] - jnp.outer(mean, mean)
