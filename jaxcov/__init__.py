@@ -1,0 +1,50 @@
+"""Covariance estimation in JAX when an adversary has replaced a fraction of the rows.
+
+The names below are imported on first use, so the command line starts without loading JAX.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from jaxcov import attacks, metrics
+    from jaxcov._estimators.covariance import robust_covariance
+    from jaxcov._estimators.mean import robust_mean
+    from jaxcov._estimators.results import CovarianceFit, MeanFit
+    from jaxcov._operator.certificate import Certificate
+    from jaxcov._solvers.filter import Filter
+    from jaxcov._status import Status
+
+__all__ = [
+    "Certificate",
+    "CovarianceFit",
+    "Filter",
+    "MeanFit",
+    "Status",
+    "attacks",
+    "metrics",
+    "robust_covariance",
+    "robust_mean",
+]
+
+_HOMES = {
+    "Certificate": "_operator.certificate",
+    "CovarianceFit": "_estimators.results",
+    "Filter": "_solvers.filter",
+    "MeanFit": "_estimators.results",
+    "Status": "_status",
+    "robust_covariance": "_estimators.covariance",
+    "robust_mean": "_estimators.mean",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'jaxcov' has no attribute {name!r}")
+    module = importlib.import_module(f"jaxcov.{_HOMES.get(name, name)}")
+    globals()[name] = getattr(module, name) if name in _HOMES else module
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""The public estimators: checking the input, running a solver, building the result."""

@@ -1,0 +1,117 @@
+"""From a solver's weights to the result, with everything that the status has to say."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcov._estimators.inputs import Units, valid_eps
+from jaxcov._estimators.metric import Metric
+from jaxcov._estimators.results import FAILED, CovarianceFit, MeanFit, Model
+from jaxcov._numerics.columns import repeat_share
+from jaxcov._numerics.sharding import over_rows
+from jaxcov._numerics.whitening import rounding_noise
+from jaxcov._operator.certificate import Certificate
+from jaxcov._solvers.problem import SPARE_ROWS, Problem, Solution
+from jaxcov._status import Finding, Status, flag
+
+Fit = TypeVar("Fit", CovarianceFit, MeanFit)
+
+# The chance that two kept rows are identical, above which the status mentions it. Fifty distinct
+# rows, equally repeated, reach it.
+REPEATED = 0.02
+
+
+def with_sharded_weights(estimate: Callable[..., Fit], x: Array, *args: Any) -> Fit:
+    """`estimate(x, *args)`, with the weights laid out like the rows of `x`."""
+
+    def split(*args: Any) -> tuple[Array, Fit]:
+        fit = estimate(*args)
+        return fit.weights, dataclasses.replace(fit, weights=jnp.zeros(0))
+
+    weights, fit = over_rows(split, x, *args)
+    return dataclasses.replace(fit, weights=weights)
+
+
+def common_findings(usable: Array, valid: Array, certificate: Certificate) -> Array:
+    failed = flag(Finding.NO_DATA, ~usable.any()) | flag(Finding.INVALID_ARGUMENT, ~valid)
+    return (
+        failed
+        | flag(Finding.NONFINITE_ROWS, ~usable.all())
+        | flag(Finding.NOT_CERTIFIED, ~(certificate.eigenvalue <= certificate.threshold))
+    )
+
+
+def final_status(findings: Array) -> tuple[Status, Callable[[Array], Array]]:
+    """The status, and a function that turns a value into NaN if the estimate failed."""
+    failures = findings & int(FAILED)
+    status = Status(jnp.where(failures > 0, failures, findings))
+    return status, lambda value: jnp.where(failures > 0, jnp.nan, value)
+
+
+def _data_findings(problem: Problem, solution: Solution, rank: Array, centered: bool) -> Array:
+    """What is odd about the kept rows themselves."""
+    d = problem.x.shape[1]
+    frame, pilot, weights = solution.frame, problem.pilot(), problem.sample(solution.weights)
+    count = problem.usable.sum()
+    too_few = (count <= d + SPARE_ROWS) | (solution.weights.sum() <= frame.rank + (not centered))
+
+    def any_row_leaves() -> Array:
+        offsets = jnp.where(pilot.usable[:, None] > 0, (pilot.x - frame.centre) / frame.scale, 0)
+        outside = offsets @ (frame.transform - frame.transform @ frame.projector)
+        return jnp.any(jnp.abs(outside) > 1e3)
+
+    exact_fit = lax.cond((frame.rank < d) & ~too_few, any_row_leaves, lambda: jnp.bool_(False))
+    return (
+        flag(Finding.TOO_FEW_ROWS, too_few)
+        | flag(Finding.SINGULAR, rank < d)
+        | flag(Finding.EXACT_FIT, exact_fit & (rank < d))
+        | flag(Finding.REPEATED_ROWS, repeat_share(pilot.x, weights) > REPEATED)
+    )
+
+
+def covariance_fit(
+    problem: Problem,
+    solution: Solution,
+    metric: Metric,
+    units: Units,
+    *,
+    centered: bool,
+    valid: Array | bool = True,
+) -> CovarianceFit:
+    frame, (offset, standard) = metric
+    scale = frame.scale * units.unit
+    covariance = standard * scale[:, None] * scale
+    covariance = covariance / 2 + covariance.T / 2
+    location = units.origin + (units.remainder + offset * units.unit)
+
+    deviation = jnp.sqrt(jnp.diag(standard))
+    vanished = (deviation > rounding_noise(frame, deviation)) & (jnp.diag(covariance) == 0)
+    overflow = ~jnp.isfinite(covariance).all() | ~jnp.isfinite(location).all() | vanished.any()
+    findings = (
+        solution.findings
+        | common_findings(problem.usable, valid & valid_eps(problem.eps), solution.certificate)
+        | _data_findings(problem, solution, frame.rank, centered)
+        | flag(Finding.OVERFLOW, overflow)
+    )
+    # With too few rows the certificate means nothing, and the usual advice would mislead.
+    moot = int(Finding.NOT_CERTIFIED | Finding.HEAVY_TAILS)
+    findings &= ~jnp.where(findings & int(Finding.TOO_FEW_ROWS), moot, 0).astype(findings.dtype)
+    status, or_nan = final_status(findings)
+    metric = metric._replace(moments=metric.moments._replace(location=or_nan(offset)))
+    return CovarianceFit(
+        covariance=or_nan(covariance),
+        location=or_nan(location),
+        weights=solution.weights,
+        status=status,
+        certificate=Certificate(*map(or_nan, solution.certificate)),
+        rank=frame.rank.astype(jnp.int32),
+        nonfinite_rows=jnp.sum(problem.usable == 0, dtype=jnp.int32),
+        products=solution.products,
+        trace=solution.trace,
+        _units=units,
+        _offset=or_nan(offset),
+        _model=Model(metric, solution.detector),
+    )

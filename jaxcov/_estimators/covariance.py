@@ -1,0 +1,130 @@
+"""`robust_covariance`: the estimator with the paper's multiplicative guarantee."""
+
+import functools
+from typing import Any, Literal
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxcov._estimators import inputs
+from jaxcov._estimators.assemble import covariance_fit, with_sharded_weights
+from jaxcov._estimators.elliptical import solve_elliptical
+from jaxcov._estimators.metric import Metric, frame_for
+from jaxcov._estimators.moments import bessel_factor, weighted_moments
+from jaxcov._estimators.results import CovarianceFit
+from jaxcov._numerics.staging import select, stage
+from jaxcov._solvers.filter import Filter
+from jaxcov._solvers.problem import Progress, Solver, is_wide, pose
+from jaxcov._solvers.wide import solve_wide
+
+MODELS = ("gaussian", "elliptical")
+
+
+def robust_covariance(
+    x: Any,
+    eps: ArrayLike = 0.1,
+    *,
+    key: Array | None = None,
+    assume_centered: bool = False,
+    model: Literal["gaussian", "elliptical"] = "gaussian",
+    solver: Solver = Filter(),  # noqa: B008 (it is immutable)
+    shrinkage: ArrayLike = 0.0,
+    progress: Progress | None = None,
+) -> CovarianceFit:
+    """Estimate a covariance and a mean when up to `eps` of the rows have been replaced.
+
+    The aim is a small ‖Σ^(−1/2) Σ̂ Σ^(−1/2) − I‖_F, the error of the paper's Theorem 1.2. The
+    function works under `jit`, `vmap` and `grad`; derivatives hold the weights fixed.
+
+    Args:
+        x: (n, d) rows: an array, or anything that converts to one. A row that holds NaN or
+            infinity gets weight 0 and does not use up `eps`.
+        eps: An upper bound on the corrupted fraction, in [0, 0.5). At most min(2·eps, 1/2) of the
+            weight is removed, so 0 gives `np.cov`. It may be traced.
+        key: A JAX random key. None stands for `jax.random.key(0)`.
+        assume_centered: Whether the good rows' mean is known to be zero.
+        model: "gaussian", or "elliptical" for heavy tails. The elliptical estimate has the
+            covariance's shape, and its scale is right for Gaussian rows.
+        solver: `Filter()` or `PrimalDual()`.
+        shrinkage: In [0, 1]. The estimate becomes (1 − shrinkage)·Σ̂ + shrinkage·diag(Σ̂), which has
+            full rank even with fewer rows than columns. It may be traced.
+        progress: Called on the host as `progress(round, max_rounds)` after each round.
+
+    Returns:
+        A `CovarianceFit`. What depends on the data is reported in its `status`.
+
+    Raises:
+        TypeError: If `x` does not hold real numbers, or an option has the wrong type.
+        ValueError: If `x` is not a table, or a concrete option is out of range.
+
+    Example:
+        >>> import jax, jaxcov
+        >>> x = jax.random.normal(jax.random.key(0), (2000, 8)).at[:100].add(50.0)
+        >>> fit = jaxcov.robust_covariance(x, eps=0.1)
+        >>> bool(fit.certified), bool(fit.outliers[:100].all())
+        (True, True)
+    """
+    centered = inputs.as_switch("assume_centered", assume_centered)
+    inputs.check_key(key)
+    inputs.check_solver(solver)
+    if model not in MODELS:
+        raise ValueError(f'model must be "gaussian" or "elliptical", not {model!r}.')
+    if not (progress is None or callable(progress)):
+        raise TypeError(f"progress must be a function of (round, max_rounds), not {progress!r}.")
+    x, units = inputs.as_table(x, centered=centered, isotropic=False)
+    eps = inputs.as_eps(eps, x.dtype)
+    shrinkage = inputs.as_scalar("shrinkage", shrinkage, x.dtype, "in [0, 1]", _valid_shrinkage)
+    wanted = None if inputs.is_concrete(shrinkage) and shrinkage == 0 else shrinkage
+    return _compiled(
+        x, eps, key, units, wanted, centered=centered, model=model, solver=solver, progress=progress
+    )
+
+
+def _valid_shrinkage(shrinkage: Any) -> Any:
+    return (shrinkage >= 0) & (shrinkage <= 1)
+
+
+@stage("centered", "model", "solver", "progress")
+def _compiled(*arrays: Any, **options: Any) -> CovarianceFit:
+    return with_sharded_weights(functools.partial(_estimate, **options), *arrays)
+
+
+def _estimate(
+    x: Array,
+    eps: Array,
+    key: Array | None,
+    units: inputs.Units,
+    shrinkage: Array | None,
+    *,
+    centered: bool,
+    model: str,
+    solver: Solver,
+    progress: Progress | None,
+) -> CovarianceFit:
+    problem = pose(lax.stop_gradient(x), eps, inputs.key_or_default(key), centered=centered)
+    solve = functools.partial(solver.solve, centered=centered, progress=progress)
+    radial: Array | float = 1.0
+    if is_wide(x):
+        solution = solve_wide(problem, centered=centered)
+    elif model == "elliptical":
+        solution, radial = solve_elliptical(problem, solve, centered=centered)
+    else:
+        solution = solve(problem)
+
+    weights, frame = solution.weights, solution.frame
+    moments = weighted_moments(x, weights, frame, centered=centered, radial=radial)
+    widening = jnp.sqrt(bessel_factor(weights, centered=centered))
+    metric = Metric(
+        frame._replace(transform=frame.transform / widening, root=frame.root * widening), moments
+    )
+    if shrinkage is None:
+        return covariance_fit(problem, solution, metric, units, centered=centered)
+
+    diagonal = jnp.diag(jnp.diag(moments.covariance))
+    shrunk = moments._replace(
+        covariance=(1 - shrinkage) * moments.covariance + shrinkage * diagonal
+    )
+    metric = Metric(select(shrinkage > 0, frame_for(shrunk, frame.scale), metric.frame), shrunk)
+    valid = _valid_shrinkage(shrinkage)
+    return covariance_fit(problem, solution, metric, units, centered=centered, valid=valid)

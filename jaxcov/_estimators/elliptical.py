@@ -1,0 +1,119 @@
+"""Heavy tails: make the rows Gaussian, and let either solver filter them as usual.
+
+After whitening, a row's direction is uniform under every elliptical law, and independent of its
+length. Giving each row the χ quantile of its length's rank therefore makes good rows Gaussian,
+with no randomness, and leaves Gaussian rows as they are.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import log_ndtr, ndtri
+
+from jaxcov._numerics.quantiles import histogram, quantile
+from jaxcov._numerics.saddlepoint import Law, log_distance_law
+from jaxcov._numerics.simplex import removal_budget, spend_budget
+from jaxcov._numerics.staging import blank, stage
+from jaxcov._numerics.whitening import Frame, whiten
+from jaxcov._operator.certificate import make_certificate
+from jaxcov._operator.frames import refit
+from jaxcov._operator.points import total
+from jaxcov._solvers.nulls import NEAREST
+from jaxcov._solvers.problem import Problem, Solution
+from jaxcov._solvers.start import trimmed_start
+from jaxcov._solvers.tail import last_deviate
+from jaxcov._status import Finding
+
+# Ranks are counted in cells of asinh(4 · log of squared length over its median).
+CELLS = 1024
+REACH = 6.0
+# No row is stretched by more than this, or rounding noise near the centre would become signal.
+MAX_STRETCH = 30.0
+# Fixed-point steps for the shape before each filtering, and the most filterings.
+SHAPE_STEPS = 3
+MAX_REPEATS = 5
+# The filtering is repeated until it changes less than this share of the weight.
+STEADY = 0.004
+
+
+@stage()
+def radial_factors(whitened: Array, weights: Array, rank: Array) -> tuple[Array, Array]:
+    """What makes each row's length Gaussian and keeps the median's; and the log squared lengths."""
+    lengths = jnp.log(jnp.sum(whitened**2, 1) + NEAREST)
+    middle = quantile(lengths, weights, 0.5)
+    position = jnp.clip((jnp.arcsinh(4 * (lengths - middle)) / REACH + 1) / 2, 0, 1 - 1e-6) * CELLS
+    cell = position.astype(jnp.int32)
+    count = total(weights)
+    ranks = jnp.append(0, jnp.cumsum(histogram(cell, weights, CELLS)))
+    law = log_distance_law(jnp.maximum(rank, 1), jnp.zeros_like(rank))
+    gaussian = law.quantile(ndtri(jnp.clip((ranks + 0.5) / (count + 1), 1e-7, 1 - 1e-7)))
+    target = gaussian[cell] + (position - cell) * (gaussian[cell + 1] - gaussian[cell])
+    change = target - law.quantile(jnp.zeros_like(rank)) - (lengths - middle)
+    return jnp.minimum(jnp.exp(change / 2), MAX_STRETCH), lengths
+
+
+def heaviest_law(middle: Array) -> Law:
+    """The law of log squared lengths if their tail is Student's with two degrees of freedom.
+
+    That is the heaviest tail with a chance of a covariance, so a row beyond it is an outlier.
+    """
+    deviates = jnp.asarray(np.linspace(-14, 14, 57), middle.dtype)
+    rise = np.log(0.5) - log_ndtr(-jnp.abs(deviates))
+    return Law(middle + jnp.sign(deviates) * rise.astype(middle.dtype), deviates)
+
+
+class _State(NamedTuple):
+    solution: Solution
+    factors: Array
+    change: Array
+    repeats: Array
+
+
+def solve_elliptical(
+    problem: Problem, solve: Callable[[Problem], Solution], *, centered: bool
+) -> tuple[Solution, Array]:
+    """The solution for the rescaled rows, and the factor that each row's offset was scaled by."""
+    x, usable, eps = problem.x, problem.usable, problem.eps
+    budget = removal_budget(eps) * usable.sum()
+
+    def repeat(weights: Array, frame: Frame, products: Array, repeats: Array) -> _State:
+        def reshape(_: Array, state: tuple[Frame, Array, Array, Array]) -> tuple:
+            frame = state[0]
+            whitened = whiten(x, frame)
+            factors, lengths = radial_factors(whitened, weights, frame.rank)
+            refined = refit(frame, whitened * factors[:, None], weights, centered=centered).frame
+            return refined, frame.centre, factors, lengths
+
+        state = (frame, frame.centre, usable, usable)
+        _, centre, factors, lengths = lax.fori_loop(0, SHAPE_STEPS + 1, reshape, state)
+        law = heaviest_law(quantile(lengths, weights, 0.5))
+        gross = lengths > law.quantile(last_deviate(usable.sum()))
+        rest = spend_budget(jnp.where(gross, 0, usable), lengths, usable, budget / 2)
+        rest = jnp.ceil(rest)
+        # The solver may spend what the gross outliers left of the budget.
+        share = (budget - jnp.sum(usable - rest)) / (2 * total(rest))
+        rescaled = centre + factors[:, None] * jnp.where(rest[:, None] > 0, x - centre, 0)
+        solution = solve(problem._replace(x=rescaled, usable=rest, eps=jnp.minimum(eps, share)))
+        solution = solution._replace(
+            detector=solution.detector._replace(distance_law=law, directional=jnp.bool_(True)),
+            findings=solution.findings & ~int(Finding.HEAVY_TAILS),
+            products=products + solution.products + 2 * (SHAPE_STEPS + 1),
+        )
+        change = jnp.abs(solution.weights - weights).sum() / total(usable)
+        return _State(solution, factors, change, repeats + 1)
+
+    weights, frame, products = trimmed_start(problem, centered=centered)
+    products = products.astype(x.dtype)
+    first = blank(repeat, weights, frame, products, jnp.int32(0))
+    first = first._replace(solution=first.solution._replace(weights=usable, frame=frame))
+    last = lax.while_loop(
+        lambda state: (state.repeats < 2) | (state.change > STEADY) & (state.repeats < MAX_REPEATS),
+        lambda state: repeat(*state.solution[:2], state.solution.products, state.repeats),
+        first._replace(solution=first.solution._replace(products=products)),
+    )
+    certificate = last.solution.certificate
+    certificate = make_certificate(certificate.eigenvalue, certificate.threshold, eps)
+    return last.solution._replace(certificate=certificate), last.factors

@@ -1,0 +1,167 @@
+"""Checking the arguments in Python, and bringing a table onto the device without losing digits."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcov._solvers.problem import Solver
+from jaxcov._status import is_concrete
+
+# The seed of the key that `key=None` stands for.
+DEFAULT_SEED = 0
+# Rows that decide where a wide table is centred before it is narrowed. Any typical row would do.
+CENTRING_ROWS = 1001
+# Rows that are narrowed at a time, so that the float64 temporaries stay small.
+NARROWING_ROWS = 1 << 14
+
+
+class Units(NamedTuple):
+    """The table is origin + remainder + unit · rows. The origin takes two floats to hold."""
+
+    origin: Any
+    remainder: Any
+    unit: Any
+
+    def precise_origin(self) -> np.ndarray:
+        return np.asarray(self.origin, np.float64) + np.asarray(self.remainder, np.float64)
+
+
+def as_numbers(x: Any) -> Array | np.ndarray:
+    """`x` as an array of real numbers, of any shape. Missing values become NaN."""
+    if not isinstance(x, jax.Array):
+        x = _host_array(x)
+    if not any(jnp.issubdtype(x.dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_)):
+        raise TypeError(f"x must hold real numbers, but its dtype is {x.dtype}.")
+    return x
+
+
+def _host_array(x: Any) -> Array | np.ndarray:
+    if isinstance(x, np.ma.MaskedArray) and x.dtype.kind in "fiub":
+        return np.where(np.ma.getmaskarray(x), np.nan, x.data)
+    try:
+        array = np.asarray(x)
+    except jax.errors.TracerArrayConversionError:
+        return jnp.asarray(x)
+    except ValueError as error:
+        raise ValueError("x must be a table whose rows all have the same length.") from error
+    if array.dtype != object:
+        return array
+    if array.ndim == 0:
+        raise TypeError(f"x must be a dense array of numbers, not a {type(x).__name__}.")
+    values = np.full(array.shape, np.nan)
+    for index, value in np.ndenumerate(array):
+        if isinstance(value, numbers.Number | np.bool_) and not isinstance(value, complex):
+            values[index] = value
+        elif value is not None and type(value).__name__ != "NAType":
+            column = getattr(x, "columns", range(array.shape[-1]))[index[-1]]
+            raise TypeError(f"x must hold real numbers, but column {column!r} holds {value!r}.")
+    return values
+
+
+def working_type(dtype: Any) -> np.dtype:
+    """Float64 stays, if JAX has it enabled. Everything else is computed in float32."""
+    is_double = jnp.issubdtype(dtype, jnp.floating) and np.dtype(dtype).itemsize >= 8
+    return jax.dtypes.canonicalize_dtype(np.float64 if is_double else np.float32)
+
+
+def loses_digits(x: Array | np.ndarray, dtype: np.dtype) -> bool:
+    """Whether `x` is a host array that `dtype` cannot hold exactly."""
+    return isinstance(x, np.ndarray) and not np.can_cast(x.dtype, dtype)
+
+
+def narrow(x: np.ndarray, units: Units) -> np.ndarray:
+    """(x − origin) / unit, subtracted before it is narrowed. Finite values stay finite."""
+    dtype = units.unit.dtype
+    origin, limit = units.precise_origin(), np.finfo(dtype).max
+    rows = np.empty(x.shape, dtype)
+    with np.errstate(over="ignore", invalid="ignore"):
+        for start in range(0, len(x), NARROWING_ROWS):
+            block = x[start : start + NARROWING_ROWS]
+            scaled = np.clip((block - origin) / np.asarray(units.unit), -limit, limit)
+            rows[start : start + NARROWING_ROWS] = np.where(np.isfinite(block), scaled, np.nan)
+    return rows
+
+
+def _host_units(x: np.ndarray, dtype: np.dtype, centered: bool, isotropic: bool) -> Units:
+    usable = np.flatnonzero(np.isfinite(x).all(1))
+    if len(usable) > CENTRING_ROWS:
+        usable = np.random.default_rng(DEFAULT_SEED).choice(usable, CENTRING_ROWS, replace=False)
+    sample = x[usable].astype(np.float64) if len(usable) else np.zeros((1, x.shape[1]))
+    limit = np.finfo(dtype).max
+    middle = np.quantile(sample, 0.5, axis=0, method="lower") * (not centered)
+    middle = np.clip(middle, -limit, limit)
+    origin = middle.astype(dtype)
+    remainder = (middle - origin).astype(dtype)
+    spread = np.quantile(np.abs(sample - middle), 0.5, axis=0, method="higher")
+    spread = np.full_like(spread, spread.max()) if isotropic else spread
+    # A power of two, so that scaling rounds nothing.
+    exponent = np.clip(np.frexp(spread)[1], np.finfo(dtype).minexp + 2, np.finfo(dtype).maxexp - 2)
+    return Units(origin, remainder, np.ldexp(1.0, exponent).astype(dtype))
+
+
+def as_table(x: Any, *, centered: bool, isotropic: bool) -> tuple[Any, Units]:
+    """The rows in their working type, and their units. `isotropic` gives all columns one unit."""
+    x = as_numbers(x)
+    if x.ndim != 2:
+        hint = {1: " For one column, pass x[:, None].", 3: " For a batch of tables, use jax.vmap."}
+        raise ValueError(
+            f"x must have shape (rows, columns), but its shape is {x.shape}.{hint.get(x.ndim, '')}"
+        )
+    if 0 in x.shape:
+        raise ValueError(f"x is empty: its shape is {x.shape}.")
+    dtype = working_type(x.dtype)
+    if loses_digits(x, dtype):
+        units = _host_units(x, dtype, centered, isotropic)
+        return narrow(x, units), units
+    zeros = np.zeros(x.shape[1], dtype)
+    return x if x.dtype == dtype else x.astype(dtype), Units(zeros, zeros, zeros + 1)
+
+
+def as_scalar(name: str, value: Any, dtype: Any, rule: str, holds: Callable[[Any], Any]) -> Any:
+    """`value` as a scalar of this type. It is checked if it is concrete."""
+    if not isinstance(value, numbers.Real | jax.Array | np.ndarray) or isinstance(value, bool):
+        raise TypeError(f"{name} must be a number, not {value!r}.")
+    if np.ndim(value) != 0:
+        raise ValueError(f"{name} must be a scalar; for several values, use jax.vmap.")
+    if isinstance(value, jax.Array) and not is_concrete(value):
+        return jax.lax.stop_gradient(value.astype(dtype))
+    if not holds(float(value)):
+        raise ValueError(f"{name} must be {rule}, not {float(value):g}.")
+    return np.asarray(float(value), dtype)
+
+
+def valid_eps(eps: Any) -> Any:
+    return (eps >= 0) & (eps < 0.5)
+
+
+def as_eps(eps: Any, dtype: Any) -> Any:
+    eps = as_scalar("eps", eps, dtype, "a fraction in [0, 0.5)", valid_eps)
+    # A value just under one half must not be rounded up to it.
+    return np.minimum(eps, np.nextafter(dtype.type(0.5), 0)) if isinstance(eps, np.ndarray) else eps
+
+
+def check_key(key: Any) -> None:
+    is_typed = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+    is_raw = getattr(key, "dtype", None) == np.uint32 and np.ndim(key) == 1
+    if not (key is None or (is_typed and key.ndim == 0) or is_raw):
+        raise TypeError("key must be None or one JAX random key, such as jax.random.key(0).")
+
+
+def key_or_default(key: Array | None) -> Array:
+    return jax.random.key(DEFAULT_SEED) if key is None else key
+
+
+def check_solver(solver: Any) -> None:
+    if isinstance(solver, type) or not isinstance(solver, Solver):
+        raise TypeError(f"solver must be jaxcov.Filter() or jaxcov.PrimalDual(), not {solver!r}.")
+
+
+def as_switch(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)

@@ -1,0 +1,165 @@
+"""`robust_mean`: the paper's Algorithms 2 and 5 on plain vectors."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.stats import norm
+from jax.typing import ArrayLike
+
+from jaxcov._estimators import inputs
+from jaxcov._estimators.assemble import common_findings, final_status, with_sharded_weights
+from jaxcov._estimators.results import MeanFit
+from jaxcov._numerics.lanczos import lanczos
+from jaxcov._numerics.quantiles import quantile
+from jaxcov._numerics.simplex import take_largest
+from jaxcov._numerics.staging import stage
+from jaxcov._operator.certificate import Certificate, make_certificate
+from jaxcov._operator.points import total, vectors
+from jaxcov._solvers.filter import Filter
+from jaxcov._solvers.problem import MeanProblem, Solver
+from jaxcov._status import Finding, flag
+
+# The solvers see rows no farther than this from the median, in units of a typical row.
+FARTHEST = 1e6
+# Algorithm 5's constant c, and the constant of Algorithm 2's 1 + tau + c·eps·ln²(1/eps). The
+# threshold has to clear clean rows, and the error grows with the square root of what is left.
+BOUNDED_SLACK = 1.15
+KNOWN_SLACK = 0.1
+# Directions in which a scale is looked for when none is given.
+SCALE_DIRECTIONS = 16
+
+
+def robust_mean(
+    x: Any,
+    eps: ArrayLike = 0.1,
+    *,
+    key: Array | None = None,
+    sigma: ArrayLike | None = None,
+    tau: ArrayLike | None = None,
+    solver: Solver = Filter(),  # noqa: B008 (it is immutable)
+) -> MeanFit:
+    """Estimate a mean when up to `eps` of the rows have been replaced.
+
+    The Euclidean error does not grow with the number of columns. With neither `sigma` nor `tau`,
+    `sigma` is estimated as the largest trimmed standard deviation in any direction.
+
+    Args:
+        x: (n, d) rows, as for `robust_covariance`.
+        eps: An upper bound on the corrupted fraction, in [0, 0.5). It may be traced.
+        key: A JAX random key. None stands for `jax.random.key(0)`.
+        sigma: A bound Σ ⪯ sigma²·I on the good rows' covariance, which selects Algorithm 5 and
+            its error of O(sigma·√eps). It may be traced.
+        tau: A bound ‖Σ/sigma² − I‖₂ ≤ tau for good rows with exponential tails, which selects
+            Algorithm 2 and its error of O(sigma·(√(tau·eps) + eps·ln(1/eps))). `sigma` is then 1
+            unless it is given. It may be traced.
+        solver: `Filter()` or `PrimalDual()`.
+
+    Returns:
+        A `MeanFit`. What depends on the data is reported in its `status`.
+
+    Example:
+        >>> import jax, jaxcov
+        >>> x = jax.random.normal(jax.random.key(0), (2000, 8)).at[:100].add(50.0)
+        >>> bool(abs(jaxcov.robust_mean(x, eps=0.1).location).max() < 0.1)
+        True
+    """
+    inputs.check_key(key)
+    inputs.check_solver(solver)
+    x, units = inputs.as_table(x, centered=False, isotropic=True)
+    if sigma is not None:
+        sigma = inputs.as_scalar("sigma", sigma, x.dtype, "finite and above 0", _valid_sigma)
+    if tau is not None:
+        tau = inputs.as_scalar("tau", tau, x.dtype, "finite and at least 0", _valid_tau)
+    return _compiled(x, inputs.as_eps(eps, x.dtype), key, units, sigma, tau, solver=solver)
+
+
+def _valid_sigma(sigma: Any) -> Any:
+    return (sigma > 0) & (sigma < float("inf"))
+
+
+def _valid_tau(tau: Any) -> Any:
+    return (tau >= 0) & (tau < float("inf"))
+
+
+@stage("solver")
+def _compiled(*arrays: Any, solver: Solver) -> MeanFit:
+    return with_sharded_weights(functools.partial(_estimate, solver=solver), *arrays)
+
+
+def largest_variance(key: Array, rows: Array, usable: Array, eps: Array) -> Array:
+    """The largest trimmed variance along the leading directions of the shortest rows."""
+    norms = jnp.sum(rows**2, 1)
+    shortest = usable - take_largest(norms, usable, eps * usable.sum())
+    start = jax.random.normal(key, rows.shape[1:], rows.dtype)
+    ritz = lanczos(vectors(rows).covariance(shortest), start, steps=SCALE_DIRECTIONS)
+    # Trimming well past eps keeps the bad rows from shifting which good rows are trimmed.
+    level = 1 - jnp.clip(3 * eps, 1e-6, 0.5)
+    cut = norm.ppf((1 + level) / 2)
+    gaussian_share = level - 2 * cut * norm.pdf(cut)
+
+    def trimmed_variance(scores: Array) -> Array:
+        squares = (scores - quantile(scores, usable, 0.5)) ** 2
+        kept = usable - take_largest(squares, usable, (1 - level) * usable.sum())
+        return jnp.sum(kept * squares) / (total(usable) * gaussian_share)
+
+    return jax.vmap(trimmed_variance)(ritz.vectors @ rows.T).max()
+
+
+def _estimate(
+    x: Array,
+    eps: Array,
+    key: Array | None,
+    units: inputs.Units,
+    sigma: Array | None,
+    tau: Array | None,
+    *,
+    solver: Solver,
+) -> MeanFit:
+    scale_key, solver_key = jax.random.split(inputs.key_or_default(key))
+    usable = jnp.isfinite(x).all(1).astype(x.dtype)
+    median = quantile(lax.stop_gradient(x), usable, 0.5)
+    offsets = jnp.where(usable[:, None] > 0, x - median, 0)
+    sizes = jnp.abs(lax.stop_gradient(offsets)).max(1)
+    typical = quantile(sizes, usable * (sizes > 0), 0.5)
+    typical = jnp.where(typical > 0, typical, 1)
+    rows = jnp.clip(lax.stop_gradient(offsets) / typical, -FARTHEST, FARTHEST)
+    unit = typical * units.unit[0]
+
+    count = jnp.maximum((1 - eps) * usable.sum(), 1)
+    noise = 1 + 3 * jnp.sqrt(2 / count)
+    valid = inputs.valid_eps(eps)
+    if sigma is None and tau is None:
+        baseline = largest_variance(scale_key, rows, usable, eps) * noise
+    else:
+        edge = (1 + jnp.sqrt(x.shape[1] / count)) ** 2 * noise
+        bound = jnp.ones_like(eps) if sigma is None else sigma
+        baseline = (bound / unit) ** 2 * edge * (1 if tau is None else 1 + tau)
+        valid &= _valid_sigma(bound) & (tau is None or _valid_tau(tau))
+    if tau is None:
+        threshold = baseline * BOUNDED_SLACK
+    else:
+        threshold = baseline * (1 + KNOWN_SLACK * eps * jnp.log(jnp.maximum(eps, 1e-6)) ** 2)
+
+    solution = solver.solve_mean(MeanProblem(rows, usable, eps, solver_key, threshold, baseline))
+    weights = solution.weights
+    offset = median + (weights / total(weights)) @ jnp.where(weights[:, None] > 0, offsets, 0)
+    location = units.origin + (units.remainder + offset * units.unit)
+    scaled = make_certificate(solution.eigenvalue, threshold, eps)
+    findings = solution.findings | common_findings(usable, valid, scaled)
+    status, or_nan = final_status(findings | flag(Finding.OVERFLOW, ~jnp.isfinite(location).all()))
+    return MeanFit(
+        location=or_nan(location),
+        weights=weights,
+        status=status,
+        certificate=Certificate(
+            or_nan(scaled.eigenvalue * unit**2),
+            or_nan(scaled.threshold * unit**2),
+            or_nan(scaled.sensitivity * unit),
+        ),
+        nonfinite_rows=jnp.sum(usable == 0, dtype=jnp.int32),
+        _units=units,
+        _offset=or_nan(offset),
+    )

@@ -1,0 +1,66 @@
+"""The weighted moments as differentiable functions of the rows, with the weights held fixed."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcov._numerics.staging import precise
+from jaxcov._numerics.whitening import Frame, rounding_noise
+from jaxcov._operator.points import total
+
+
+class Moments(NamedTuple):
+    location: Array
+    covariance: Array  # of x / scale
+
+
+class Weighting(NamedTuple):
+    """location = Σ first_i x_i, and covariance = Σ second_i (x_i − location)(x_i − location)ᵀ."""
+
+    first: Array
+    second: Array
+    scale: Array
+
+
+def bessel_factor(weights: Array, *, centered: bool) -> Array:
+    """n / (n − 1) for weighted rows, as in `np.cov(aweights=...)`; 1 if the mean is known."""
+    spare = 1 - jnp.sum(weights**2) / total(weights) ** 2
+    return jnp.ones_like(spare) if centered else 1 / jnp.where(spare > 1e-6, spare, 1)
+
+
+@jax.custom_jvp
+def _attach(x: Array, weighting: Weighting, known: Moments) -> Moments:
+    """`known`, which the solver has already paid for, with the derivatives of its formula."""
+    return known
+
+
+@_attach.defjvp
+@precise
+def _attach_jvp(
+    primals: tuple[Array, Weighting, Moments], tangents: tuple[Array, Weighting, Moments]
+) -> tuple[Moments, Moments]:
+    x, (first, second, scale), _ = primals
+    moments = _attach(*primals)
+    kept = second[:, None] > 0
+    motion = jnp.where(kept, tangents[0], 0)
+    drift = first @ motion
+    weighted = second[:, None] * jnp.where(kept, x - moments.location, 0) / scale
+    half = (weighted.T @ motion - jnp.outer(weighted.sum(0), drift)) / scale
+    return moments, Moments(drift, half + half.T)
+
+
+def weighted_moments(
+    x: Array, weights: Array, frame: Frame, *, centered: bool, radial: Array | float = 1.0
+) -> Moments:
+    """The moments that `frame` was fitted to, after each row's offset was scaled by `radial`."""
+    bessel = bessel_factor(weights, centered=centered)
+    covariance = frame.standard_covariance
+    # A constant column has a variance of exactly zero, whatever rounding left in the frame.
+    deviation = jnp.sqrt(jnp.diag(covariance))
+    varies = deviation > 0.5 * rounding_noise(frame, deviation)
+    covariance = jnp.where(jnp.outer(varies, varies), bessel * (covariance + covariance.T) / 2, 0)
+    first = jnp.zeros_like(weights) if centered else weights * radial / total(weights * radial)
+    weighting = Weighting(first, bessel * weights * radial**2 / total(weights), frame.scale)
+    return _attach(x, weighting, Moments(frame.centre, covariance))

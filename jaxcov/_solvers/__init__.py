@@ -1,0 +1,1 @@
+"""The searches for weights that pass the spectral test."""

@@ -1,0 +1,86 @@
+"""`Filter`, the tuned default solver."""
+
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+
+from jaxcov._numerics.sampling import pilot_stride
+from jaxcov._operator.certificate import make_certificate
+from jaxcov._solvers.detector import gaussian_detector
+from jaxcov._solvers.filter.mean import filter_mean
+from jaxcov._solvers.filter.rounds import first_state, resume, run_rounds
+from jaxcov._solvers.problem import (
+    MeanProblem,
+    MeanSolution,
+    Problem,
+    Progress,
+    Solution,
+    check_counts,
+)
+from jaxcov._solvers.start import trimmed_start
+from jaxcov._status import Finding, flag
+
+# The tests overshoot a little, and flag a stray good row, so they may want this much more weight
+# than eps before the status says that eps is too small.
+OVERSHOOT = 1.35
+STRAY_ROWS = 3
+# The log norms are called heavy-tailed when they are this much wider than Gaussian rows'.
+HEAVY_WIDTH = 1.15
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Filter:
+    """The default solver: find where the rows look least Gaussian, and trim only what is in excess.
+
+    Attributes:
+        max_rounds: The most rounds of searching and trimming. Clean rows take one.
+        lanczos_steps: The most Lanczos steps in one spectral test.
+    """
+
+    max_rounds: int = 24
+    lanczos_steps: int = 16
+
+    def __post_init__(self) -> None:
+        check_counts(1, max_rounds=self.max_rounds)
+        check_counts(4, lanczos_steps=self.lanczos_steps)
+
+    def solve(self, problem: Problem, *, centered: bool, progress: Progress | None) -> Solution:
+        run = functools.partial(
+            run_rounds,
+            centered=centered,
+            max_rounds=self.max_rounds,
+            lanczos_steps=self.lanczos_steps,
+            progress=progress,
+        )
+        pilot = problem.pilot()
+        state = run(pilot, first_state(trimmed_start(pilot, centered=centered)), thorough=True)
+        if pilot_stride(*problem.x.shape) > 1:
+            state = run(problem, resume(state, problem.usable), thorough=False)
+
+        allowed = jnp.minimum(OVERSHOOT * problem.eps, 0.5) * problem.usable.sum() + STRAY_ROWS
+        too_many = state.wanted > allowed
+        failed = too_many | (state.eigenvalue > state.threshold)
+        findings = (
+            flag(Finding.OUT_OF_STEPS, ~state.done)
+            | flag(Finding.TOO_MANY_OUTLIERS, too_many)
+            | flag(Finding.HEAVY_TAILS, failed & (state.width > HEAVY_WIDTH))
+        )
+        rounding = problem.columns.rounding
+        return Solution(
+            weights=state.weights,
+            frame=state.frame,
+            certificate=make_certificate(state.eigenvalue, state.threshold, problem.eps),
+            detector=gaussian_detector(state.frame, state.suspects, rounding, state.count),
+            findings=findings,
+            products=state.products,
+        )
+
+    def solve_crude(self, problem: Problem, *, centered: bool) -> Solution:
+        # The filter's work does not depend on the condition number, so it has no cheaper mode.
+        return self.solve(problem, centered=centered, progress=None)
+
+    def solve_mean(self, problem: MeanProblem) -> MeanSolution:
+        return filter_mean(problem, max_rounds=self.max_rounds, lanczos_steps=self.lanczos_steps)

@@ -1,0 +1,36 @@
+"""Finding a tight cluster, which is easy to see in any dimension even where Ψ cannot see it."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcov._numerics.quantiles import SLOTS, hash_rows, histogram
+from jaxcov._numerics.staging import stage
+from jaxcov._operator.points import total
+
+# Rows are hashed by their cell in a grid over this many random directions. The grid is as coarse
+# as it can be while its central cell holds only this share of Gaussian rows.
+DIRECTIONS = 8
+CENTRAL_SHARE = 0.002
+# Steps of reweighting by inverse squared distance, which shed the cell's other rows.
+CENTRING_STEPS = 3
+
+
+@stage()
+def densest_point(key: Array, whitened: Array, weights: Array) -> Array:
+    """The centre of the rows in the fullest cell of a random grid."""
+    d = whitened.shape[1]
+    k = min(d, DIRECTIONS)
+    width = float(CENTRAL_SHARE ** (1 / k) * np.sqrt(2 * np.pi))
+    draws = jax.random.normal(key, (d + 1, k), jnp.float32).astype(whitened.dtype)
+    directions = draws[:d] / jnp.linalg.norm(draws[:d], axis=0)
+    cells = jnp.floor(jnp.clip(whitened @ directions / width + draws[d], -1e6, 1e6))
+    slots = hash_rows(cells.astype(jnp.int32).astype(jnp.uint32))
+    members = jnp.where(slots == jnp.argmax(histogram(slots, weights, SLOTS)), weights, 0)
+
+    def recentre(_: Array, centre: Array) -> Array:
+        pull = members / (jnp.sum((whitened - centre) ** 2, 1) + 1e-12)
+        return centre + pull @ (whitened - centre) / jnp.maximum(pull.sum(), 1e-30)
+
+    return lax.fori_loop(0, CENTRING_STEPS, recentre, members @ whitened / total(members))

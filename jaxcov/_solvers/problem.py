@@ -1,0 +1,99 @@
+"""What a solver is given and what it returns."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol, runtime_checkable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcov._numerics.columns import Columns, describe_columns
+from jaxcov._numerics.sampling import pilot_stride, subsample
+from jaxcov._numerics.whitening import Frame
+from jaxcov._operator.certificate import Certificate
+from jaxcov._solvers.detector import Detector
+
+# With no more rows than this beyond the rank, every row's distance is much the same.
+SPARE_ROWS = 4
+
+Progress = Callable[[int, int], None]
+
+
+class Problem(NamedTuple):
+    x: Array
+    usable: Array  # 1 for a finite row, else 0
+    eps: Array
+    key: Array
+    columns: Columns
+
+    def pilot(self) -> "Problem":
+        """The same problem on a random sample of the rows, if there are enough to spare."""
+        return self._replace(x=self.sample(self.x), usable=self.sample(self.usable))
+
+    def sample(self, values: Array) -> Array:
+        """The entries of `values` that belong to the pilot's rows."""
+        return subsample(self.key, values, pilot_stride(*self.x.shape))
+
+
+def pose(x: Array, eps: Array, key: Array, *, centered: bool) -> Problem:
+    """Find the usable rows and describe the columns."""
+    usable = jnp.isfinite(x).all(1).astype(x.dtype)
+    stride = pilot_stride(*x.shape)
+    sample = subsample(key, x, stride), subsample(key, usable, stride)
+    return Problem(x, usable, eps, key, describe_columns(*sample, centered=centered))
+
+
+class Solution(NamedTuple):
+    weights: Array  # in [0, 1]
+    frame: Frame  # whitens the weighted rows
+    certificate: Certificate
+    detector: Detector
+    findings: Array
+    products: Array
+    trace: Any = None
+
+
+class MeanProblem(NamedTuple):
+    rows: Array  # centred near the mean, and zero where not usable
+    usable: Array
+    eps: Array
+    key: Array
+    threshold: Array  # on the top eigenvalue of the weighted covariance
+    baseline: Array  # the part of the threshold that good rows account for
+
+
+class MeanSolution(NamedTuple):
+    weights: Array
+    eigenvalue: Array
+    findings: Array
+
+
+@runtime_checkable
+class Solver(Protocol):
+    def solve(self, problem: Problem, *, centered: bool, progress: Progress | None) -> Solution:
+        """Weights for the multiplicative guarantee of the paper's Algorithm 1."""
+
+    def solve_crude(self, problem: Problem, *, centered: bool) -> Solution:
+        """Weights for the weaker, additive guarantee of its Algorithm 4."""
+
+    def solve_mean(self, problem: MeanProblem) -> MeanSolution:
+        """Weights for the guarantees of its Algorithms 2 and 5."""
+
+
+def report(progress: Progress | None, done: Array, limit: int) -> None:
+    """Tell the host that a round has ended, if it asked."""
+    if progress is not None:
+        jax.debug.callback(lambda done: progress(int(done), limit), done)
+
+
+def check_counts(least: int, **counts: int) -> None:
+    """Raise unless each of a solver's loop lengths is an integer of at least `least`."""
+    for name, count in counts.items():
+        if isinstance(count, bool) or not isinstance(count, numbers.Integral) or count < least:
+            raise ValueError(f"{name} must be an integer of at least {least}, not {count!r}.")
+
+
+def is_wide(x: Array) -> bool:
+    """Whether the table has too few rows for the spectral test to have any power."""
+    return len(x) <= x.shape[1] + SPARE_ROWS

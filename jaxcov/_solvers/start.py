@@ -1,0 +1,33 @@
+"""The starting bound of the paper's Lemma 3.1: the covariance of the shortest rows."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcov._numerics.quantiles import quantile
+from jaxcov._numerics.staging import stage
+from jaxcov._numerics.whitening import LIMIT, Frame, column_frame, standardise
+from jaxcov._operator.frames import fit_frame
+from jaxcov._solvers.problem import Problem
+
+
+class Start(NamedTuple):
+    weights: Array
+    frame: Frame
+    products: Array
+
+
+@stage("centered")
+def trimmed_start(problem: Problem, *, centered: bool) -> Start:
+    """Whiten by the (1−eps)n rows of smallest standardised norm, so no far row can mask itself.
+
+    At least (n + d + 1)/2 rows are kept: fewer could span a subspace by their number alone.
+    """
+    x, usable, eps, _, columns = problem
+    frame = column_frame(columns)
+    norms = jnp.sum(jnp.clip(standardise(x, frame), -LIMIT, LIMIT) ** 2, 1)
+    fewest = 0.5 + (x.shape[1] + 1) / (2 * jnp.maximum(usable.sum(), 1))
+    cut = quantile(norms, usable, jnp.clip(1 - eps, jnp.minimum(fewest, 1), 1))
+    weights = jnp.where(norms <= cut, usable, 0)
+    return Start(weights, *fit_frame(x, weights, frame, centered=centered))

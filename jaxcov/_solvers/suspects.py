@@ -1,0 +1,48 @@
+"""What a solver found bad rows by."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcov._numerics.whitening import Refinement
+
+
+class Stack(NamedTuple):
+    """A list of fixed capacity, newest first."""
+
+    items: Array
+    size: Array
+
+    def push(self, item: Array, wanted: Array) -> "Stack":
+        pushed = jnp.concatenate([item[None], self.items[:-1]])
+        size = jnp.minimum(self.size + wanted, len(self.items))
+        return Stack(jnp.where(wanted, pushed, self.items), size)
+
+    def keep(self, wanted: Array) -> "Stack":
+        wanted = wanted & (jnp.arange(len(wanted)) < self.size)
+        order = jnp.nonzero(wanted, size=len(wanted))[0]
+        return Stack(self.items[order], wanted.sum(dtype=jnp.int32))
+
+
+class Suspects(NamedTuple):
+    """Both are in whitened coordinates."""
+
+    forms: Stack  # symmetric matrices V, which score a row by (y, 1) V (y, 1)ᵀ
+    clusters: Stack  # points near which there are too many rows
+
+    def moved(self, refinement: Refinement) -> "Suspects":
+        """The same suspects in the coordinates of the refined frame."""
+        forms = refinement.backward @ self.forms.items @ refinement.backward.T
+        lengths = jnp.linalg.norm(forms, axis=(1, 2), keepdims=True)
+        forms = forms / jnp.maximum(lengths, 1e-20)
+        centres = self.clusters.items @ refinement.forward[:-1, :-1] + refinement.forward[-1, :-1]
+        return Suspects(Stack(forms, self.forms.size), Stack(centres, self.clusters.size))
+
+
+def no_suspects(like: Array, forms: int, clusters: int) -> Suspects:
+    d = like.shape[1]
+    return Suspects(
+        Stack(jnp.zeros((forms, d + 1, d + 1), like.dtype), jnp.int32(0)),
+        Stack(jnp.zeros((clusters, d), like.dtype), jnp.int32(0)),
+    )

@@ -1,0 +1,148 @@
+"""What an estimator found in the data, as flags that can cross a jit boundary."""
+
+import dataclasses
+import enum
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+
+class Finding(enum.IntFlag):
+    """One bit of a status. The values are stable across releases."""
+
+    OK = 0
+    NO_DATA = 1
+    INVALID_ARGUMENT = 2
+    OVERFLOW = 4
+    TOO_FEW_ROWS = 8
+    TOO_MANY_OUTLIERS = 16
+    OUT_OF_STEPS = 32
+    NOT_CERTIFIED = 64
+    HEAVY_TAILS = 128
+    REPEATED_ROWS = 256
+    SINGULAR = 512
+    EXACT_FIT = 1024
+    NONFINITE_ROWS = 2048
+
+
+_MESSAGES = {
+    Finding.OK: "The certificate holds.",
+    Finding.NO_DATA: "Every row holds NaN or infinity, so the estimate is NaN.",
+    Finding.INVALID_ARGUMENT: (
+        "A traced argument is out of range, so the estimate is NaN: eps must lie in [0, 0.5), "
+        "shrinkage in [0, 1], sigma above 0 and tau at or above 0."
+    ),
+    Finding.OVERFLOW: (
+        "The kept rows' variance is too large or too small for this float type. Rescale the "
+        "columns, raise eps if a few rows are huge, or use float64."
+    ),
+    Finding.TOO_FEW_ROWS: (
+        "There are too few rows for this many columns, so nothing can be certified. Add rows, "
+        "drop columns, or set shrinkage for an estimate of full rank."
+    ),
+    Finding.TOO_MANY_OUTLIERS: (
+        "More rows look bad than eps allows, and some may have been kept. Raise eps."
+    ),
+    Finding.OUT_OF_STEPS: "The solver ran out of steps. Raise its limits, or raise eps.",
+    Finding.NOT_CERTIFIED: (
+        "The certificate does not hold: the kept rows vary more in some direction than the model "
+        "allows. Raise eps, or check whether the good rows fit the model."
+    ),
+    Finding.HEAVY_TAILS: 'The rows have heavier tails than a Gaussian. Try model="elliptical".',
+    Finding.REPEATED_ROWS: (
+        "Many of the kept rows are identical, so distances say little about which rows are bad. "
+        "Check for duplicates and fill values."
+    ),
+    Finding.SINGULAR: (
+        "The kept rows have constant or collinear columns, so the covariance is singular; see "
+        "rank. The precision and the whitening act on its range."
+    ),
+    Finding.EXACT_FIT: (
+        "Only flagged rows leave that range, as with a 0/1 column whose ones are rare. If those "
+        "rows are good, leave the column out or lower eps."
+    ),
+    Finding.NONFINITE_ROWS: "Rows that hold NaN or infinity were given weight 0.",
+}
+
+
+def flag(finding: Finding, condition: ArrayLike) -> Array:
+    """The finding's bit where the condition holds, else zero."""
+    return jnp.where(condition, jnp.int32(finding.value), jnp.int32(0))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Status:
+    """An array-valued set of findings. `Status.OK` is the empty set.
+
+    `status == Status.OK` and `status.has(Status.SINGULAR)` give boolean arrays, so they work under
+    jit and vmap. `name` and `message` need concrete values; in a batch they cover every member.
+    """
+
+    code: Array
+
+    OK: ClassVar = Finding.OK
+    NO_DATA: ClassVar = Finding.NO_DATA
+    INVALID_ARGUMENT: ClassVar = Finding.INVALID_ARGUMENT
+    OVERFLOW: ClassVar = Finding.OVERFLOW
+    TOO_FEW_ROWS: ClassVar = Finding.TOO_FEW_ROWS
+    TOO_MANY_OUTLIERS: ClassVar = Finding.TOO_MANY_OUTLIERS
+    OUT_OF_STEPS: ClassVar = Finding.OUT_OF_STEPS
+    NOT_CERTIFIED: ClassVar = Finding.NOT_CERTIFIED
+    HEAVY_TAILS: ClassVar = Finding.HEAVY_TAILS
+    REPEATED_ROWS: ClassVar = Finding.REPEATED_ROWS
+    SINGULAR: ClassVar = Finding.SINGULAR
+    EXACT_FIT: ClassVar = Finding.EXACT_FIT
+    NONFINITE_ROWS: ClassVar = Finding.NONFINITE_ROWS
+
+    def has(self, finding: Finding) -> Array:
+        """Whether any of the given findings, joined by `|`, is present."""
+        return self.code == 0 if finding == Finding.OK else (self.code & int(finding)) != 0
+
+    @property
+    def name(self) -> str:
+        """The findings' names, gravest first, joined by `|`."""
+        return "|".join(str(finding.name) for finding in self._findings())
+
+    @property
+    def message(self) -> str:
+        """What was found, and what to do next."""
+        return " ".join(_MESSAGES[finding] for finding in self._findings())
+
+    def _findings(self) -> list[Finding]:
+        code = int(np.bitwise_or.reduce(np.asarray(self.code), axis=None))
+        return list(Finding(code)) or [Finding.OK]
+
+    def __eq__(self, other: object) -> Any:
+        if isinstance(other, Status):
+            return self.code == other.code
+        return self.code == int(other) if isinstance(other, int) else NotImplemented
+
+    def __ne__(self, other: object) -> Any:
+        equal = self.__eq__(other)
+        return equal if equal is NotImplemented else ~equal
+
+    def __getitem__(self, index: Any) -> "Status":
+        return Status(self.code[index])
+
+    def __int__(self) -> int:
+        return int(self.code)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.code, dtype)
+
+    def __repr__(self) -> str:
+        return f"Status({self.name if is_concrete(self.code) else self.code})"
+
+    def __str__(self) -> str:
+        return f"{self.name}: {self.message}" if is_concrete(self.code) else repr(self)
+
+
+def is_concrete(value: object) -> bool:
+    """Whether this is an array whose values can be read now."""
+    arrays = (jax.Array, np.ndarray, np.generic)
+    return isinstance(value, arrays) and not isinstance(value, jax.core.Tracer)

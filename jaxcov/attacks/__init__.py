@@ -1,0 +1,31 @@
+"""Adversaries: pure functions `attack(key, x, eps)` that return a `Corrupted` sample.
+
+Each looks at the clean rows `x`, replaces ⌊eps·n⌋ of them and says which. They work under `jit`
+and `vmap`, and `eps` may be traced.
+"""
+
+from jaxcov.attacks.fixed import (
+    far_cluster,
+    hard_instance,
+    hidden_direction,
+    inflate,
+    ladder,
+    many_directions,
+    matched,
+    point_mass,
+    shell,
+)
+from jaxcov.attacks.model import Corrupted
+
+__all__ = [
+    "Corrupted",
+    "far_cluster",
+    "hard_instance",
+    "hidden_direction",
+    "inflate",
+    "ladder",
+    "many_directions",
+    "matched",
+    "point_mass",
+    "shell",
+]

@@ -1,0 +1,67 @@
+"""The paper's corruption model: see the rows, then replace an eps-fraction of them."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxcov._numerics.staging import stage
+
+
+class Corrupted(NamedTuple):
+    """A corrupted sample.
+
+    Attributes:
+        x: (n, d) the rows, of which ⌊eps·n⌋ have been replaced.
+        bad: (n,) booleans that say which.
+    """
+
+    x: Array
+    bad: Array
+
+
+# Maps a key, standard normal rows and eps to bad rows, where good rows are N(0, I).
+Recipe = Callable[..., Array]
+
+
+def checked(x: Any, eps: ArrayLike) -> tuple[Array, Array]:
+    x = jnp.asarray(x)
+    if x.ndim != 2 or 0 in x.shape:
+        raise ValueError(f"x must have shape (rows, columns), but its shape is {x.shape}.")
+    if jnp.iscomplexobj(x):
+        raise TypeError(f"x must hold real numbers, but its dtype is {x.dtype}.")
+    if not isinstance(eps, jax.core.Tracer) and not 0 <= float(eps) < 0.5:  # type: ignore[arg-type]
+        raise ValueError(f"eps must be a fraction in [0, 0.5), not {eps}.")
+    x = x.astype(jnp.promote_types(x.dtype, jnp.float32))
+    return x, jnp.asarray(eps, x.dtype)
+
+
+def choose_rows(key: Array, n: int, eps: Array) -> Array:
+    """⌊eps·n⌋ random rows. The nudge keeps 0.07 · 100 from rounding down to 6."""
+    return jax.random.permutation(key, n) < jnp.floor(eps * n * (1 + 1e-6))
+
+
+def colouring(x: Array) -> tuple[Array, Array]:
+    """The mean, and a root R with RᵀR the covariance, of the rows that the adversary sees."""
+    mean = x.mean(0)
+    scale = jnp.where(x.std(0) > 0, x.std(0), 1)
+    standard = (x - mean) / scale
+    values, axes = jnp.linalg.eigh(standard.T @ standard / len(x))
+    return mean, (axes * jnp.sqrt(jnp.maximum(values, 0))) @ axes.T * scale
+
+
+@stage("recipe")
+def _replace(key: Array, x: Array, eps: Array, *options: Any, recipe: Recipe) -> Corrupted:
+    choice_key, noise_key, recipe_key = jax.random.split(key, 3)
+    bad = choose_rows(choice_key, len(x), eps)
+    rows = recipe(recipe_key, jax.random.normal(noise_key, x.shape, x.dtype), eps, *options)
+    mean, root = colouring(x)
+    return Corrupted(jnp.where(bad[:, None], mean + rows @ root, x), bad)
+
+
+def corrupt(recipe: Recipe, key: Array, x: Any, eps: ArrayLike, *options: Any) -> Corrupted:
+    """Replace rows by the recipe's, mapped from whitened coordinates to those of `x`."""
+    return _replace(key, *checked(x, eps), *options, recipe=recipe)
