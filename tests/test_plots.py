@@ -1,0 +1,119 @@
+import io
+
+import matplotlib
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.figure import Figure
+from numpy.testing import assert_allclose
+from scipy.stats import chi2
+
+import jaxcov
+from jaxcov import plots
+
+PLOTS = [getattr(plots, name) for name in plots.__all__]
+X = np.random.default_rng(0).normal(size=(512, 3)) @ [[2, 1, 0], [0, 1, 1], [0, 0, 1]] + 50
+X[:30] += [0, 25, 0]
+X[-1, 0] = np.nan
+COMPLETE = X[:-1]
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return jaxcov.robust_covariance(X, 0.1)
+
+
+@pytest.fixture
+def ax():
+    return Figure().subplots()
+
+
+def squared_distances(points, location, covariance):
+    centred = points - location
+    return np.einsum("ij,jk,ik->i", centred, np.linalg.inv(covariance), centred)
+
+
+def drawn(ax):
+    ax.figure.savefig(io.BytesIO(), format="png", dpi=30)
+    return ax
+
+
+def test_distance_distance(fit, ax):
+    assert plots.distance_distance(fit, X, ax=ax) is ax
+    classical = squared_distances(COMPLETE, COMPLETE.mean(axis=0), np.cov(COMPLETE.T))
+    expected = np.sqrt(np.column_stack([classical, fit.mahalanobis(X)[:-1]]))
+    flagged = np.asarray(fit.outliers)[:-1]
+    for points, rows in zip(ax.collections, (~flagged, flagged), strict=True):
+        assert_allclose(points.get_offsets(), expected[rows], rtol=1e-4)
+    assert ax.lines[1].get_ydata()[0] == pytest.approx(np.sqrt(chi2.ppf(0.975, 3)))
+
+
+def test_chi2_quantiles(fit, ax):
+    plots.chi2_quantiles(fit, X, ax=ax)
+    points = np.sort(np.vstack([each.get_offsets() for each in ax.collections]), axis=0)
+    assert_allclose(points[:, 0], chi2.ppf((np.arange(511) + 0.5) / 511, 3))
+    assert_allclose(points[:, 1], np.sort(fit.mahalanobis(X)[:-1]))
+
+
+def test_ellipses_lie_at_the_levels_distance(fit, ax):
+    plots.tolerance_ellipses(fit, X, (2, 1), level=0.9, ax=ax)
+    pair = [2, 1]
+    robust = fit.precise_location()[pair], np.asarray(fit.covariance)[np.ix_(pair, pair)]
+    classical = COMPLETE[:, pair].mean(axis=0), np.cov(COMPLETE[:, pair].T)
+    for line, moments in zip(ax.lines, (robust, classical), strict=True):
+        assert_allclose(squared_distances(line.get_xydata(), *moments), chi2.ppf(0.9, 2), rtol=1e-4)
+
+
+def test_a_huge_row_does_not_flatten_the_ellipse(fit, ax):
+    plots.tolerance_ellipses(fit, np.vstack([[1e9, 50, 50], X[1:]]), ax=ax)
+    assert 30 < ax.get_xlim()[0] < ax.get_xlim()[1] < 70
+    assert ax.texts[0].get_text() == "Out of view: 1 of 511 rows"
+
+
+def test_direction_counts_every_complete_row(fit, ax):
+    plots.direction(fit, X, ax=ax)
+    kept, flagged = (patch.get_data().values for patch in ax.patches)
+    assert (kept.sum() + flagged.sum(), flagged.sum()) == (511, fit.outliers.sum() - 1)
+    assert flagged[kept == 0].sum() >= 30
+
+
+def test_names_are_not_read_as_mathematics(fit, ax):
+    frame = pd.DataFrame(X, columns=["a", r"$\nonsense{$", "cost in $ per $"])
+    drawn(plots.tolerance_ellipses(fit, frame, frame.columns[1:], ax=ax))
+    assert [ax.get_xlabel(), ax.get_ylabel()] == list(frame.columns[1:])
+
+
+@pytest.mark.parametrize("plot", PLOTS)
+@pytest.mark.parametrize(
+    "x",
+    [np.zeros_like(X), X * [1, 0, 1], X * [1e-9, 1, 1e9], np.vstack([[1e15, 0, 0], X[1:]])],
+    ids=["zeros", "constant column", "odd units", "one huge row"],
+)
+def test_degenerate_tables_are_drawn(plot, x, ax):
+    drawn(plot(jaxcov.robust_covariance(x, 0.1), x, ax=ax))
+    assert np.isfinite([ax.get_xlim(), ax.get_ylim()]).all()
+
+
+def test_without_axes_a_figure_is_made(fit):
+    matplotlib.use("agg")
+    import matplotlib.pyplot as plt
+
+    figure = plots.chi2_quantiles(fit, X).figure
+    assert plt.fignum_exists(figure.number)
+    plt.close(figure)
+
+
+@pytest.mark.parametrize(
+    ("x", "options", "message"),
+    [
+        (X[:, :2], {}, r"shape \(rows, 3\)"),
+        (X[:9], {}, "predict_outliers"),
+        (X, {"level": 1}, "level"),
+        (X, {"columns": (1, -2)}, "two different columns"),
+        (X, {"columns": (0, "b")}, "no column 'b'"),
+        (X, {"names": ["a"]}, "one name for each"),
+    ],
+)
+def test_bad_arguments_are_named(fit, ax, x, options, message):
+    with pytest.raises(ValueError, match=message):
+        plots.tolerance_ellipses(fit, x, ax=ax, **options)
