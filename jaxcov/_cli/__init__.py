@@ -1,0 +1,18 @@
+"""The `jaxcov` command. JAX is imported only once there is something to fit."""
+
+import atexit
+import gc
+
+import click
+
+from jaxcov._cli.demo import demo
+from jaxcov._cli.fit import fit
+
+
+@click.group(commands=[demo, fit], context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="jaxcov")
+def main() -> None:
+    """Estimate a covariance when some of the rows are corrupted, and find those rows."""
+    # Importing JAX makes many objects that live to the end. Sweeping them all on the way out is
+    # a tenth of a short run.
+    atexit.register(gc.freeze)

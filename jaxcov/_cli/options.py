@@ -1,0 +1,65 @@
+"""Flags that need more than click gives them, and those that the subcommands share."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+
+class FiniteRange(click.FloatRange):
+    """A range that also refuses NaN, which compares as inside every one."""
+
+    name = "number"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        number = super().convert(value, param, ctx)
+        if math.isnan(number):
+            self.fail(f"{value} is not a number.", param, ctx)
+        return number
+
+
+class ListingCommand(click.Command):
+    """Reads `FILE --exclude a b` as `FILE --exclude a --exclude b`."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        options = {
+            name: param
+            for param in self.params
+            for name in param.opts
+            if isinstance(param, click.Option) and not param.is_flag
+        }
+        expanded: list[str] = []
+        flag, has_file, is_value = "", False, False
+        for word in args:
+            if is_value:
+                is_value = False
+            elif word.startswith("-") and word != "-":
+                flag, is_value = word.partition("=")[0], word in options
+            elif not has_file:
+                flag, has_file = "", True
+            elif flag in options and options[flag].multiple:
+                expanded.append(flag)
+            expanded.append(word)
+        return super().parse_args(ctx, expanded)
+
+
+def estimator_options(command: Callable[..., None]) -> Callable[..., None]:
+    eps = click.option(
+        "--eps",
+        type=FiniteRange(0, 0.5, max_open=True),
+        default=0.1,
+        show_default=True,
+        help="The largest fraction of the rows that may be corrupted.",
+    )
+    solver = click.option(
+        "--solver",
+        type=click.Choice(["filter", "primal-dual"], case_sensitive=False),
+        default="filter",
+        show_default=True,
+        help="The fast filter, or the paper's primal-dual method.",
+    )
+    seed = click.option(
+        "--seed", type=click.IntRange(0, 2**31 - 1), help="Another seed than the fixed default."
+    )
+    return eps(solver(seed(command)))

@@ -1,0 +1,24 @@
+"""The estimator's options, as the flags give them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jaxcov
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    eps: float
+    solver: str
+    seed: int | None
+    model: str = "gaussian"
+    shrinkage: float = 0.0
+    assume_centered: bool = False
+
+    def static_options(self) -> dict[str, Any]:
+        """The keywords of `robust_covariance` that shape its compiled program."""
+        return {
+            "assume_centered": self.assume_centered,
+            "model": self.model,
+            "solver": jaxcov.Filter() if self.solver == "filter" else jaxcov.PrimalDual(),
+        }

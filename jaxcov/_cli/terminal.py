@@ -1,0 +1,38 @@
+"""Consoles on which users' text is shown and never obeyed."""
+
+import io
+import re
+import sys
+from collections.abc import Container
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+# Control characters, and those that reorder the text around them.
+_UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
+# Output to a file or a pipe is not wrapped, so that each row and message stays on one line.
+_UNWRAPPED = 10_000
+
+
+def console(*, stderr: bool = False) -> Console:
+    stream = sys.stderr if stderr else sys.stdout
+    if isinstance(stream, io.TextIOWrapper):
+        stream.reconfigure(errors="backslashreplace")
+    width = None if stream.isatty() else _UNWRAPPED
+    return Console(stderr=stderr, width=width, markup=False, emoji=False, highlight=False)
+
+
+def printable(text: str) -> str:
+    return _UNPRINTABLE.sub(lambda match: repr(match[0])[1:-1], text)
+
+
+def plain_table(*headers: str, numeric: Container[int]) -> Table:
+    """A table whose columns at the positions `numeric` are right-aligned and never cut."""
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for position, header in enumerate(headers):
+        if position in numeric:
+            table.add_column(header, justify="right", no_wrap=True)
+        else:
+            table.add_column(printable(header), overflow="fold")
+    return table

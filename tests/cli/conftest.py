@@ -1,0 +1,18 @@
+import pytest
+from click.testing import CliRunner
+
+from jaxcov._cli import main
+
+
+@pytest.fixture
+def run(tmp_path, tmp_path_factory, monkeypatch):
+    """Run the command in this process, in an empty folder, with a cache that all tests share."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("JAXCOV_CACHE_DIR", str(tmp_path_factory.getbasetemp() / "programs"))
+
+    def run(*args, code=0, stdin=None):
+        result = CliRunner().invoke(main, args, input=stdin, catch_exceptions=False)
+        assert result.exit_code == code, result.output
+        return result
+
+    return run
