@@ -1,0 +1,156 @@
+"""`robust_covariance` as a scikit-learn covariance estimator."""
+
+import warnings
+from numbers import Real
+from typing import Any, ClassVar, Literal, Self
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.covariance import EmpiricalCovariance
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import Tags, check_random_state
+from sklearn.utils._param_validation import Interval, StrOptions
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+import jaxcov
+from jaxcov.sklearn._padding import on_rows, padded, without_padding
+
+
+class RobustCovariance(EmpiricalCovariance):
+    """A covariance that withstands an `eps`-fraction of arbitrary rows, in place of `MinCovDet`.
+
+    Parameters
+    ----------
+    eps : float in [0, 0.5), default=0.1
+        An upper bound on the fraction of corrupted rows.
+    model : {"gaussian", "elliptical"}, default="gaussian"
+        What good rows look like. "elliptical" allows heavy tails.
+    solver : jaxcov.Filter or jaxcov.PrimalDual, default=None
+        None is `jaxcov.Filter()`.
+    shrinkage : float in [0, 1], default=0
+        Shrinkage toward the diagonal, for few rows.
+    assume_centered : bool, default=False
+        Take the mean to be zero.
+    store_precision : bool, default=True
+        If False, `precision_` is None and `get_precision` computes it.
+    random_state : int, RandomState or None, default=None
+        None is jaxcov's fixed key, so results repeat.
+
+    Attributes
+    ----------
+    covariance_, precision_ : ndarray of shape (n_features, n_features)
+    location_ : ndarray of shape (n_features,)
+    support_ : ndarray of shape (n_samples,)
+        Whether each training row was kept. Rows with NaN or infinity never are.
+    weights_ : ndarray of shape (n_samples,)
+        From 0 for a row that was removed to 1 for one fully kept.
+    dist_ : ndarray of shape (n_samples,)
+        The training rows' squared Mahalanobis distances.
+    result_ : the result of `jaxcov.robust_covariance`
+        It has the status and the certificate, and is what `jaxcov.plots` takes.
+    n_features_in_, feature_names_in_ : as everywhere in scikit-learn
+    """
+
+    _parameter_constraints: ClassVar[dict[str, list[Any]]] = {
+        **EmpiricalCovariance._parameter_constraints,
+        "eps": [Interval(Real, 0, 0.5, closed="left")],
+        "model": [StrOptions({"gaussian", "elliptical"})],
+        "solver": [jaxcov.Filter, jaxcov.PrimalDual, None],
+        "shrinkage": [Interval(Real, 0, 1, closed="both")],
+        "random_state": ["random_state"],
+    }
+
+    def __init__(
+        self,
+        *,
+        eps: float = 0.1,
+        model: Literal["gaussian", "elliptical"] = "gaussian",
+        solver: Any = None,
+        shrinkage: float = 0.0,
+        assume_centered: bool = False,
+        store_precision: bool = True,
+        random_state: int | np.random.RandomState | None = None,
+    ) -> None:
+        super().__init__(store_precision=store_precision, assume_centered=assume_centered)
+        self.eps = eps
+        self.model = model
+        self.solver = solver
+        self.shrinkage = shrinkage
+        self.random_state = random_state
+
+    def fit(self, X: ArrayLike, y: object = None) -> Self:
+        """Fit the rows of `X`. `y` is ignored."""
+        self._validate_params()
+        self._fit(X, self.eps)
+        return self
+
+    def _fit(self, X: ArrayLike, eps: float) -> np.ndarray:
+        """Set the attributes, and return the validated rows."""
+        x = validate_data(self, X, dtype=np.float64, ensure_all_finite=False, ensure_min_samples=2)
+        if np.count_nonzero(np.isfinite(x).all(axis=1)) < 2:
+            raise ValueError("X needs at least 2 rows without NaN or infinity.")
+        key = None
+        if self.random_state is not None:
+            key = jax.random.key(check_random_state(self.random_state).randint(2**31 - 1))
+        fit = jaxcov.robust_covariance(
+            padded(x),
+            float(eps),
+            key=key,
+            assume_centered=bool(self.assume_centered),
+            model=self.model,
+            solver=jaxcov.Filter() if self.solver is None else self.solver,
+            shrinkage=float(self.shrinkage),
+        )
+        self.result_ = without_padding(fit, x)
+        self.covariance_ = np.array(fit.covariance, np.float64)
+        self.location_ = np.array(fit.precise_location(), np.float64)
+        self.precision_ = self.get_precision() if self.store_precision else None
+        self.weights_ = np.array(self.result_.weights, np.float64)
+        self.support_ = ~np.asarray(fit.outliers)[: len(x)]
+        self.dist_ = on_rows(fit.mahalanobis, x)
+        status = self.result_.status
+        if status.has(status.TOO_MANY_OUTLIERS | status.OUT_OF_STEPS | status.OVERFLOW):
+            warnings.warn(status.message, ConvergenceWarning, stacklevel=3)
+        return x
+
+    def get_precision(self) -> np.ndarray:
+        """The inverse of the covariance, on its range if it is singular."""
+        check_is_fitted(self)
+        return np.array(self.result_.precision, np.float64)
+
+    def mahalanobis(self, X: ArrayLike) -> np.ndarray:
+        """Squared distances: huge for a row off a singular fit's range, NaN for one with NaN."""
+        x = self._new_rows(X)
+        return on_rows(self.result_.mahalanobis, x)
+
+    def score(self, X_test: ArrayLike, y: object = None) -> float:
+        """The mean Gaussian log-likelihood of the complete rows, on the covariance's range."""
+        distances = self.mahalanobis(X_test)
+        if np.isnan(distances).all():
+            raise ValueError("X_test has no row without NaN or infinity.")
+        rank = int(self.result_.rank)
+        log_volume = _log_pseudo_determinant(self.covariance_, rank)
+        return float(-(np.nanmean(distances) + log_volume + rank * np.log(2 * np.pi)) / 2)
+
+    def _new_rows(self, X: ArrayLike) -> np.ndarray:
+        check_is_fitted(self)
+        return validate_data(self, X, dtype=np.float64, ensure_all_finite=False, reset=False)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+
+def _log_pseudo_determinant(covariance: np.ndarray, rank: int) -> float:
+    """Through the correlations, so that columns in very different units lose no digits."""
+    spread = np.sqrt(np.diag(covariance))
+    spread = np.where(spread > 0, spread, 1)
+    values, vectors = np.linalg.eigh(covariance / np.outer(spread, spread))
+    kept = slice(len(values) - rank, None)
+    # With Σ = B·diag(values)·Bᵀ, the product of Σ's non-zero eigenvalues is Π values · det(BᵀB).
+    # QR keeps small rows' digits only if the large ones come first.
+    basis = (spread[:, None] * vectors[:, kept])[np.argsort(-spread)]
+    triangle = np.linalg.qr(basis, mode="r")
+    return float(np.log(values[kept]).sum() + 2 * np.log(np.abs(np.diag(triangle))).sum())

@@ -1,0 +1,102 @@
+"""An outlier detector on the robust covariance."""
+
+from numbers import Real
+from typing import Any, ClassVar, Literal, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import OutlierMixin
+from sklearn.metrics import accuracy_score
+from sklearn.utils._param_validation import Interval, StrOptions
+
+from jaxcov.sklearn._covariance import RobustCovariance
+from jaxcov.sklearn._padding import on_rows
+
+# `contamination` may be 0.5, as in EllipticEnvelope, but eps must stay below it.
+_LARGEST_EPS = 0.499
+
+
+class RobustOutlierDetector(OutlierMixin, RobustCovariance):
+    """Flags rows by jaxcov's outlier score, in place of `EllipticEnvelope`.
+
+    Unlike a distance, the score also sees groups of bad rows of ordinary length.
+
+    Parameters
+    ----------
+    contamination : "auto" or float in (0, 0.5], default="auto"
+        "auto" flags as many rows as the evidence supports or, if that is none, the one most
+        outlying training row. A number flags that fraction of the training rows, and stands in
+        for `eps` if it is larger.
+    eps, model, solver, shrinkage, assume_centered, store_precision, random_state
+        As in `RobustCovariance`.
+
+    Attributes
+    ----------
+    offset_ : float
+        `decision_function` is `score_samples` minus this. The other attributes are those of
+        `RobustCovariance`.
+    """
+
+    _parameter_constraints: ClassVar[dict[str, list[Any]]] = {
+        **RobustCovariance._parameter_constraints,
+        "contamination": [StrOptions({"auto"}), Interval(Real, 0, 0.5, closed="right")],
+    }
+
+    def __init__(
+        self,
+        *,
+        contamination: float | str = "auto",
+        eps: float = 0.1,
+        model: Literal["gaussian", "elliptical"] = "gaussian",
+        solver: Any = None,
+        shrinkage: float = 0.0,
+        assume_centered: bool = False,
+        store_precision: bool = True,
+        random_state: int | np.random.RandomState | None = None,
+    ) -> None:
+        super().__init__(
+            eps=eps,
+            model=model,
+            solver=solver,
+            shrinkage=shrinkage,
+            assume_centered=assume_centered,
+            store_precision=store_precision,
+            random_state=random_state,
+        )
+        self.contamination = contamination
+
+    def fit(self, X: ArrayLike, y: object = None) -> Self:
+        """Fit the rows of `X`, and set the cutoff. `y` is ignored."""
+        self._validate_params()
+        if isinstance(self.contamination, str):
+            scores = self._scores(self._fit(X, self.eps))
+            # scikit-learn requires a detector to flag some training row, even in clean data.
+            above_lowest = float(np.sort(scores)[:2].mean())
+            cutoff = -float(self.result_.score_cutoff)
+            self.offset_ = cutoff if np.nanmin(scores) < cutoff else above_lowest
+        else:
+            x = self._fit(X, max(self.eps, min(self.contamination, _LARGEST_EPS)))
+            self.offset_ = float(np.nanquantile(self._scores(x), self.contamination))
+        return self
+
+    def score_samples(self, X: ArrayLike) -> np.ndarray:
+        """The outlier score, negated so that lower is more outlying. NaN for a row with NaN."""
+        return self._scores(self._new_rows(X))
+
+    def decision_function(self, X: ArrayLike) -> np.ndarray:
+        """Negative for outliers."""
+        return self.score_samples(X) - self.offset_
+
+    def predict(self, X: ArrayLike) -> np.ndarray:
+        """1 for an inlier, and -1 for an outlier or a row with NaN or infinity."""
+        return np.where(self.decision_function(X) >= 0, 1, -1)
+
+    def score(  # type: ignore[override]
+        self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
+    ) -> float:
+        """The accuracy of `predict` against labels of 1 and -1."""
+        return float(accuracy_score(y, self.predict(X), sample_weight=sample_weight))
+
+    def _scores(self, x: np.ndarray) -> np.ndarray:
+        scores = on_rows(self.result_.outlier_scores, x)
+        return np.where(np.isfinite(x).all(axis=1), -scores, np.nan)

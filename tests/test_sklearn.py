@@ -1,0 +1,159 @@
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.stats import multivariate_normal
+from sklearn.covariance import EmpiricalCovariance
+from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+import jaxcov
+from jaxcov.sklearn import RobustCovariance, RobustOutlierDetector
+from jaxcov.sklearn._padding import padded
+
+ROOT = np.array([[2, 0, 0], [1, 1, 0], [0, -1, 0.5]])
+CLEAN = np.random.default_rng(0).normal(size=(480, 3)) @ ROOT.T + [5, -3, 100]
+BAD = np.arange(480) % 16 == 0
+X = np.where(BAD[:, None], CLEAN + np.array([0, 30, 0]), CLEAN)
+LABELS = np.where(BAD, -1, 1)
+
+
+# The checks' toy tables are not Gaussian, and the estimators rightly say so.
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@parametrize_with_checks([RobustCovariance(), RobustOutlierDetector()])
+def test_scikit_learns_own_checks(estimator, check):
+    check(estimator)
+
+
+def test_attributes_are_those_of_the_good_rows():
+    estimator = RobustCovariance().fit(X)
+    assert_allclose(estimator.covariance_, np.cov(X[~BAD].T), rtol=0.05, atol=0.05)
+    assert_allclose(estimator.location_, X[~BAD].mean(axis=0), atol=0.05)
+    assert_allclose(estimator.precision_ @ estimator.covariance_, np.eye(3), atol=1e-4)
+    assert not estimator.support_[BAD].any()
+    assert estimator.support_[~BAD].mean() > 0.98
+    centred = X - estimator.location_
+    distances = np.einsum("ij,jk,ik->i", centred, estimator.precision_, centred)
+    assert_allclose(estimator.dist_, distances, rtol=1e-3, atol=1e-4)
+    assert_array_equal(estimator.mahalanobis(X[:7]), estimator.dist_[:7])
+
+
+def test_padding_leaves_no_trace():
+    result = RobustCovariance().fit(X).result_
+    assert result.status == jaxcov.Status.OK
+    assert (result.nonfinite_rows, result.outliers.shape) == (0, (480,))
+    assert_allclose(
+        RobustCovariance(eps=0).fit(CLEAN).covariance_, np.cov(CLEAN.T), rtol=1e-4, atol=1e-5
+    )
+
+
+@settings(derandomize=True, database=None, deadline=None, max_examples=30)
+@given(st.integers(1, 200_000))
+def test_padding_is_bounded_and_stable(rows):
+    once = padded(np.zeros((rows, 1)))
+    assert np.isnan(once[:, 0]).tolist() == [False] * rows + [True] * (len(once) - rows)
+    assert len(once) <= max(512, min(2 * rows, 16_384), 1.125 * rows)
+    assert len(padded(once)) == len(once)
+
+
+def test_rows_with_nan_are_left_out():
+    x = np.vstack([X, [np.nan, 0, 0], [0, np.inf, 0]])
+    detector = RobustOutlierDetector().fit(x)
+    assert detector.result_.nonfinite_rows == 2
+    assert detector.result_.status.has(jaxcov.Status.NONFINITE_ROWS)
+    assert_array_equal(detector.predict(x[-2:]), [-1, -1])
+    assert_allclose(detector.covariance_, RobustCovariance().fit(X).covariance_, atol=0.02)
+    with pytest.raises(ValueError, match="at least 2 rows"):
+        detector.fit(x[-3:])
+
+
+def test_score_is_the_gaussian_log_likelihood():
+    estimator = RobustCovariance(store_precision=False).fit(X)
+    assert estimator.precision_ is None
+    expected = multivariate_normal(estimator.location_, estimator.covariance_).logpdf(CLEAN).mean()
+    assert estimator.score(CLEAN) == pytest.approx(expected, abs=1e-3)
+    units = np.array([1e-7, 1, 1e7])
+    assert RobustCovariance().fit(X * units).score(CLEAN * units) == pytest.approx(
+        expected, abs=0.01
+    )
+
+
+def test_score_on_a_singular_covariance():
+    x = np.column_stack([CLEAN[:, :2], CLEAN[:, :2].sum(axis=1)])
+    estimator = RobustCovariance(eps=0).fit(x)
+    expected = multivariate_normal(x.mean(axis=0), np.cov(x.T), allow_singular=True).logpdf(x)
+    assert estimator.score(x) == pytest.approx(expected.mean(), abs=1e-3)
+
+
+def test_feature_names():
+    frame = pd.DataFrame(X, columns=["a", "b", "c"])
+    detector = RobustOutlierDetector(contamination=0.05).fit(frame)
+    assert detector.feature_names_in_.tolist() == ["a", "b", "c"]
+    with pytest.raises(ValueError, match="feature names"):
+        detector.mahalanobis(frame[["b", "a", "c"]])
+
+
+def test_the_evidence_decides_how_many_rows_are_flagged():
+    assert (RobustOutlierDetector().fit_predict(CLEAN) == -1).mean() <= 0.01
+    predicted = RobustOutlierDetector().fit_predict(X)
+    assert (predicted[BAD] == -1).all()
+    assert (predicted[~BAD] == -1).mean() <= 0.01
+    assert (RobustOutlierDetector(contamination=0.25).fit_predict(X) == -1).sum() == 120
+
+
+def test_without_evidence_only_the_most_outlying_row_is_flagged():
+    x = np.random.default_rng(0).uniform(size=(480, 3))
+    detector = RobustOutlierDetector().fit(x)
+    assert np.flatnonzero(detector.predict(x) == -1).tolist() == [
+        detector.score_samples(x).argmin()
+    ]
+
+
+def test_too_much_corruption_warns():
+    with pytest.warns(ConvergenceWarning, match="Raise eps"):
+        RobustCovariance(eps=0.01).fit(X)
+
+
+@pytest.mark.parametrize(
+    "options", [{"eps": 0.5}, {"model": "t"}, {"solver": "filter"}, {"contamination": 0}]
+)
+def test_bad_parameters_are_named(options):
+    with pytest.raises(ValueError, match=next(iter(options))):
+        RobustOutlierDetector(**options).fit(X)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_grid_search_over_a_pipeline_pickles():
+    pipeline = make_pipeline(StandardScaler(), RobustOutlierDetector(solver=jaxcov.Filter()))
+    search = GridSearchCV(pipeline, {"robustoutlierdetector__eps": [0.0, 0.1]}, cv=3).fit(X, LABELS)
+    assert search.best_params_ == {"robustoutlierdetector__eps": 0.1}
+    restored = pickle.loads(pickle.dumps(search))
+    assert_array_equal(restored.decision_function(X), search.decision_function(X))
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_grid_search_by_the_likelihood_of_clean_rows():
+    pipeline = make_pipeline(StandardScaler(), RobustCovariance())
+    folds = [(np.arange(240), 240 + np.flatnonzero(~BAD[240:]))]
+    search = GridSearchCV(pipeline, {"robustcovariance__eps": [0.0, 0.1]}, cv=folds).fit(X)
+    assert search.best_params_ == {"robustcovariance__eps": 0.1}
+
+
+def test_discriminant_analysis_survives_poison():
+    classes = np.arange(480) % 7 < 3
+    shift = np.outer(classes, [0, 3, 0])
+    poisoned = CLEAN + shift + np.outer(BAD * (-1.0) ** (np.arange(480) // 32), [0, 40, 0])
+
+    def accuracy(covariance):
+        model = LinearDiscriminantAnalysis(solver="lsqr", covariance_estimator=covariance)
+        return model.fit(poisoned, classes).score(CLEAN + shift, classes)
+
+    assert accuracy(RobustCovariance()) > 0.95 > 0.8 > accuracy(EmpiricalCovariance())
