@@ -140,6 +140,8 @@ def _is_title(grid: Grid, numeric: NumericColumns, row: int) -> bool:
 
 def _is_units(grid: Grid, numeric: NumericColumns, row: int) -> bool:
     """Whether a row below the header describes the columns. One word alone may be a typo."""
+    if re.fullmatch(r"[-=:–—]+", "".join(grid.row(row))):  # a rule, or a dash for "no unit"
+        return True
     tally = numeric.tally(row)
     cells = [grid.columns[j].cell(row) for j in numeric.units]
     is_varied = len({cell for cell in cells if cell.lower() not in numeric.missing}) > 1
@@ -173,9 +175,8 @@ def _best_names(grid: Grid, numeric: NumericColumns, rows: list[int]) -> int:
         and grid.line(last - 1) + 1 == grid.line(last)
     ):
         raise TableError(
-            f"either line {grid.line(last - 1)} or line {grid.line(last)} "
-            f"({quoted(', '.join(grid.row(last)))}) could be the header. "
-            "Say which with --header-line."
+            f"{quoted(', '.join(grid.row(last)))} on line {grid.line(last)} is either the header "
+            "or a stray word in row 1. Give the header's line with --header-line."
         )
     return last
 

@@ -50,6 +50,7 @@ SAME = {
     "descriptions": f"{HEADER}\nWhere,How tall,How much,How many\n{BODY}",
     "commented header": "# " + CLEAN,
     "group names": ",Size,Use,\n" + CLEAN,
+    "rule": f"{HEADER}\n-,---,-,-\n{BODY}",
     "units": f"{HEADER}\n,m,kg,-\n{BODY}",
     "spaces around names": " site , größe,load\u00a0, count \n" + BODY,
     "empty rows": CLEAN.replace("\nWest", "\n\n  \n,,,\nWest") + ",,,\n\n",
