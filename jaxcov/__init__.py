@@ -7,12 +7,14 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from jaxcov import attacks, metrics
+    from jaxcov import attacks, metrics, optim
+    from jaxcov._estimators.additive import robust_covariance_additive, robust_covariance_crude
     from jaxcov._estimators.covariance import robust_covariance
     from jaxcov._estimators.mean import robust_mean
     from jaxcov._estimators.results import CovarianceFit, MeanFit
     from jaxcov._operator.certificate import Certificate
     from jaxcov._solvers.filter import Filter
+    from jaxcov._solvers.primal_dual import PrimalDual
     from jaxcov._status import Status
 
 __all__ = [
@@ -20,10 +22,14 @@ __all__ = [
     "CovarianceFit",
     "Filter",
     "MeanFit",
+    "PrimalDual",
     "Status",
     "attacks",
     "metrics",
+    "optim",
     "robust_covariance",
+    "robust_covariance_additive",
+    "robust_covariance_crude",
     "robust_mean",
 ]
 
@@ -32,8 +38,11 @@ _HOMES = {
     "CovarianceFit": "_estimators.results",
     "Filter": "_solvers.filter",
     "MeanFit": "_estimators.results",
+    "PrimalDual": "_solvers.primal_dual",
     "Status": "_status",
     "robust_covariance": "_estimators.covariance",
+    "robust_covariance_additive": "_estimators.additive",
+    "robust_covariance_crude": "_estimators.additive",
     "robust_mean": "_estimators.mean",
 }
 

@@ -77,7 +77,7 @@ def robust_covariance(
     shrinkage = inputs.as_scalar("shrinkage", shrinkage, x.dtype, "in [0, 1]", _valid_shrinkage)
     wanted = None if inputs.is_concrete(shrinkage) and shrinkage == 0 else shrinkage
     return _compiled(
-        x, eps, key, units, wanted, centered=centered, model=model, solver=solver, progress=progress
+        x, eps, key, units, wanted, solver, centered=centered, model=model, progress=progress
     )
 
 
@@ -85,7 +85,7 @@ def _valid_shrinkage(shrinkage: Any) -> Any:
     return (shrinkage >= 0) & (shrinkage <= 1)
 
 
-@stage("centered", "model", "solver", "progress")
+@stage("centered", "model", "progress")
 def _compiled(*arrays: Any, **options: Any) -> CovarianceFit:
     return with_sharded_weights(functools.partial(_estimate, **options), *arrays)
 
@@ -96,10 +96,10 @@ def _estimate(
     key: Array | None,
     units: inputs.Units,
     shrinkage: Array | None,
+    solver: Solver,
     *,
     centered: bool,
     model: str,
-    solver: Solver,
     progress: Progress | None,
 ) -> CovarianceFit:
     problem = pose(lax.stop_gradient(x), eps, inputs.key_or_default(key), centered=centered)
@@ -125,6 +125,9 @@ def _estimate(
     shrunk = moments._replace(
         covariance=(1 - shrinkage) * moments.covariance + shrinkage * diagonal
     )
-    metric = Metric(select(shrinkage > 0, frame_for(shrunk, frame.scale), metric.frame), shrunk)
+    metric = Metric(
+        select(shrinkage > 0, frame_for(shrunk, frame.scale, jnp.diag(diagonal)), metric.frame),
+        shrunk,
+    )
     valid = _valid_shrinkage(shrinkage)
     return covariance_fit(problem, solution, metric, units, centered=centered, valid=valid)

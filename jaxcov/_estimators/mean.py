@@ -1,12 +1,10 @@
 """`robust_mean`: the paper's Algorithms 2 and 5 on plain vectors."""
 
-import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.stats import norm
 from jax.typing import ArrayLike
 
 from jaxcov._estimators import inputs
@@ -14,6 +12,7 @@ from jaxcov._estimators.assemble import common_findings, final_status, with_shar
 from jaxcov._estimators.results import MeanFit
 from jaxcov._numerics.lanczos import lanczos
 from jaxcov._numerics.quantiles import quantile
+from jaxcov._numerics.saddlepoint import trimmed_variance
 from jaxcov._numerics.simplex import take_largest
 from jaxcov._numerics.staging import stage
 from jaxcov._operator.certificate import Certificate, make_certificate
@@ -73,7 +72,7 @@ def robust_mean(
         sigma = inputs.as_scalar("sigma", sigma, x.dtype, "finite and above 0", _valid_sigma)
     if tau is not None:
         tau = inputs.as_scalar("tau", tau, x.dtype, "finite and at least 0", _valid_tau)
-    return _compiled(x, inputs.as_eps(eps, x.dtype), key, units, sigma, tau, solver=solver)
+    return _compiled(x, inputs.as_eps(eps, x.dtype), key, units, sigma, tau, solver)
 
 
 def _valid_sigma(sigma: Any) -> Any:
@@ -84,28 +83,26 @@ def _valid_tau(tau: Any) -> Any:
     return (tau >= 0) & (tau < float("inf"))
 
 
-@stage("solver")
-def _compiled(*arrays: Any, solver: Solver) -> MeanFit:
-    return with_sharded_weights(functools.partial(_estimate, solver=solver), *arrays)
+@stage()
+def _compiled(*arguments: Any) -> MeanFit:
+    return with_sharded_weights(_estimate, *arguments)
 
 
 def largest_variance(key: Array, rows: Array, usable: Array, eps: Array) -> Array:
     """The largest trimmed variance along the leading directions of the shortest rows."""
     norms = jnp.sum(rows**2, 1)
     shortest = usable - take_largest(norms, usable, eps * usable.sum())
-    start = jax.random.normal(key, rows.shape[1:], rows.dtype)
-    ritz = lanczos(vectors(rows).covariance(shortest), start, steps=SCALE_DIRECTIONS)
+    points = vectors(rows)
+    ritz = lanczos(points.covariance(shortest), points.draw(key), steps=SCALE_DIRECTIONS)
     # Trimming well past eps keeps the bad rows from shifting which good rows are trimmed.
     level = 1 - jnp.clip(3 * eps, 1e-6, 0.5)
-    cut = norm.ppf((1 + level) / 2)
-    gaussian_share = level - 2 * cut * norm.pdf(cut)
 
-    def trimmed_variance(scores: Array) -> Array:
+    def variance(scores: Array) -> Array:
         squares = (scores - quantile(scores, usable, 0.5)) ** 2
         kept = usable - take_largest(squares, usable, (1 - level) * usable.sum())
-        return jnp.sum(kept * squares) / (total(usable) * gaussian_share)
+        return jnp.sum(kept * squares) / (total(usable) * trimmed_variance(level))
 
-    return jax.vmap(trimmed_variance)(ritz.vectors @ rows.T).max()
+    return jax.vmap(variance)(ritz.vectors @ rows.T).max()
 
 
 def _estimate(
@@ -115,7 +112,6 @@ def _estimate(
     units: inputs.Units,
     sigma: Array | None,
     tau: Array | None,
-    *,
     solver: Solver,
 ) -> MeanFit:
     scale_key, solver_key = jax.random.split(inputs.key_or_default(key))

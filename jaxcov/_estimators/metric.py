@@ -22,12 +22,12 @@ class Metric(NamedTuple):
     moments: Moments
 
 
-def frame_for(moments: Moments, scale: Array) -> Frame:
-    """A frame for a covariance that is known only as a matrix, so to half of the digits."""
+def frame_for(moments: Moments, scale: Array, variance: Array) -> Frame:
+    """A frame for a covariance that is known only as a matrix, to a few roundoffs of `variance`."""
     location, covariance = lax.stop_gradient(moments)
     identity = jnp.eye(len(scale), dtype=scale.dtype)
     plain = Frame(location, scale, identity, identity, identity)
-    floor = jnp.sqrt(8 * jnp.finfo(scale.dtype).eps)
+    floor = jnp.sqrt(8 * jnp.finfo(scale.dtype).eps * lax.stop_gradient(variance))
     return refine(plain, jnp.zeros_like(location), covariance, floor).frame
 
 

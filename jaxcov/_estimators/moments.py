@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcov._numerics.columns import Columns
 from jaxcov._numerics.staging import precise
 from jaxcov._numerics.whitening import Frame, rounding_noise
 from jaxcov._operator.points import total
@@ -64,3 +65,13 @@ def weighted_moments(
     first = jnp.zeros_like(weights) if centered else weights * radial / total(weights * radial)
     weighting = Weighting(first, bessel * weights * radial**2 / total(weights), frame.scale)
     return _attach(x, weighting, Moments(frame.centre, covariance))
+
+
+def direct_moments(x: Array, weights: Array, *, columns: Columns, centered: bool) -> Moments:
+    """The weighted moments by their formula: accurate next to the largest variance."""
+    shares = weights / total(weights)
+    rows = jnp.where(weights[:, None] > 0, x - columns.centre, 0) / columns.scale
+    mean = jnp.zeros_like(columns.centre) if centered else shares @ rows
+    covariance = (shares[:, None] * (rows - mean)).T @ (rows - mean)
+    location = columns.centre + mean * columns.scale
+    return Moments(location, bessel_factor(weights, centered=centered) * covariance)

@@ -4,19 +4,21 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.special import ndtri
 
 from jaxcov._numerics.quantiles import SLOTS, hash_rows, histogram, quantile
 from jaxcov._numerics.staging import stage
 
 # Mantissa digits of the scale. Rescaling a column then moves its standardised values by < 1e-3.
 SCALE_BITS = 11
+# A Gaussian rounded to steps of h times its scale ties h / 3.7 of its values at the median. The
+# scale itself is a whole number of steps, so h is at most 1.
+STEP_PER_TIE = 3.7
 
 
 class Columns(NamedTuple):
     centre: Array
     scale: Array  # always positive
-    rounding: Array  # the step between neighbouring values in standard deviations, or zero
+    rounding: Array  # the step between neighbouring values in units of the scale, or zero
 
 
 @stage("centered")
@@ -40,7 +42,7 @@ def describe_columns(x: Array, usable: Array, *, centered: bool) -> Columns:
     tied = 1 - apart.sum(0) / jnp.maximum(usable.sum(), 1)
     at_spread = jnp.where(jnp.abs(deviation / scale - 1) < 2.0 ** (1 - SCALE_BITS), apart, 0)
     rounded = at_spread.sum(0) > 0.5 * tied * apart.sum(0)
-    step = 2 * ndtri((1 + jnp.clip(tied, 0, 0.9)) / 2)
+    step = jnp.minimum(STEP_PER_TIE * tied, 1)
     return Columns(centre, scale, jnp.where(rounded & (tied * usable.sum() > 2.5), step, 0))
 
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.stats import norm
 
 from jaxcov._numerics.quantiles import interpolate
 
@@ -79,3 +80,9 @@ def log_ratio_law(upper: Array, lower: Array) -> Law:
     deviance = (upper + lower) * jnp.log1p(growth) - upper * shift
     pivot = jnp.expm1(shift) / (1 + growth) * jnp.sqrt(upper * (1 - share) / 2)
     return _law(jnp.log(upper / lower) + shift, deviance, pivot)
+
+
+def trimmed_variance(level: Array) -> Array:
+    """The share of a Gaussian's variance that the `level` of its mass nearest the mean holds."""
+    cut = norm.ppf((1 + jnp.minimum(level, 1 - 1e-6)) / 2)
+    return level - 2 * cut * norm.pdf(cut)

@@ -86,12 +86,12 @@ class Refinement(NamedTuple):
 def refine(frame: Frame, mean: Array, covariance: Array, floor: Array | float = 0.0) -> Refinement:
     """The frame that whitens rows with these moments in the coordinates of `frame`.
 
-    `floor` is noise in `covariance` beyond rounding, as a share of each column's deviation.
+    `floor` is noise in `covariance` beyond rounding, as a deviation of each standardised column.
     """
     d = len(mean)
     identity = jnp.eye(d, dtype=mean.dtype)
     deviation = jnp.sqrt(jnp.abs(jnp.sum(frame.root * (covariance @ frame.root), 0)))
-    noise = (rounding_noise(frame, deviation) + floor * deviation)[:, None] * frame.transform
+    noise = (rounding_noise(frame, deviation) + floor)[:, None] * frame.transform
     padded = covariance + noise.T @ noise
     jitter = 8 * jnp.finfo(mean.dtype).eps * (d + 8) * jnp.diag(jnp.diag(padded))
     factor = jnp.linalg.cholesky(padded + jitter)

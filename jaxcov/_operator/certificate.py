@@ -2,17 +2,16 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcov._numerics.lanczos import Ritz, lanczos
 from jaxcov._numerics.staging import stage
-from jaxcov._numerics.whitening import augment
+from jaxcov._numerics.whitening import Frame, augment
 from jaxcov._operator.points import outer_products, total
 
-# Above the threshold, Lanczos stops at this residual relative to the Ritz value.
-SETTLED_RESIDUAL = 0.06
+# Lanczos steps in a spectral test that does not stop early.
+FULL_STEPS = 20
 
 
 class Certificate(NamedTuple):
@@ -48,15 +47,6 @@ def gaussian_edge(count: Array, rank: Array, *, centered: bool) -> Array:
     return bulk + longest + 14 / jnp.sqrt(count * dimension)
 
 
-def random_form(key: Array, like: Array, *, centered: bool) -> Array:
-    """A random symmetric form of unit length, to start Lanczos on the rows `like`."""
-    d = like.shape[1]
-    form = jax.random.normal(key, (d + 1, d + 1), jnp.float32).astype(like.dtype)
-    form = form.at[d].multiply(0 if centered else 1).at[:, d].multiply(0 if centered else 1)
-    form = (form + form.T).at[d, d].set(0)
-    return form / jnp.linalg.norm(form)
-
-
 class Spectrum(NamedTuple):
     ritz: Ritz
     threshold: Array
@@ -67,28 +57,48 @@ def spectral_test(
     rows: Array,
     weights: Array,
     change: Array,
-    projector: Array,
+    rank: Array,
     start: Array,
     miss: Array | float,
+    residual: Array | float,
     *,
     centered: bool,
     steps: int,
 ) -> Spectrum:
-    """The top of Ψ's spectrum, for the rows as `change` whitens them onto `projector`.
+    """The top of Ψ's spectrum, for the rows as `change` whitens them, onto `rank` dimensions.
 
     Below the threshold it runs until an eigenvalue 10% above it could have hidden from a random
-    `start` only with probability about `miss`, or for `steps` steps.
+    `start` only with probability about `miss`. Above it, until the Ritz pair's relative residual
+    is under `residual`. It never takes more than `steps` steps.
     """
     d = rows.shape[1]
-    onto_range = change @ augment(projector, jnp.zeros(d, rows.dtype))
-    points = outer_products(rows, centered=centered, change=onto_range)
-    threshold = gaussian_edge(total(weights), jnp.round(jnp.trace(projector)), centered=centered)
+    points = outer_products(rows, centered=centered, change=change)
+    threshold = gaussian_edge(total(weights), rank, centered=centered)
     ritz = lanczos(
         points.covariance(weights),
         start,
         steps=steps,
         threshold=threshold,
-        residual=SETTLED_RESIDUAL,
+        residual=residual,
         hidden_mass=miss**2 / (d * (d + 3) / 2),
     )
     return Spectrum(ritz, threshold)
+
+
+def certify(
+    key: Array, whitened: Array, weights: Array, frame: Frame, *, centered: bool
+) -> Spectrum:
+    """The spectral test at full length, for rows that `frame` has whitened."""
+    on_range = augment(frame.projector, jnp.zeros_like(frame.centre))
+    start = outer_products(whitened, centered=centered).draw(key)
+    return spectral_test(
+        whitened,
+        weights,
+        on_range,
+        frame.rank,
+        start,
+        0.0,
+        0.0,
+        centered=centered,
+        steps=FULL_STEPS,
+    )

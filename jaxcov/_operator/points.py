@@ -13,6 +13,7 @@ class Points(NamedTuple):
 
     project: Callable[[Array], Array]
     element: jax.ShapeDtypeStruct  # the shape of one z_i
+    draw: Callable[[Array], Array]  # from a key to a random unit vector in the points' space
 
     def accumulate(self, coefficients: Array) -> Array:
         """Σ s_i z_i, by the paper's transposition principle."""
@@ -23,7 +24,7 @@ class Points(NamedTuple):
 
     def around(self, guess: Array) -> "Points":
         """The points z_i − ν."""
-        return Points(lambda v: self.project(v) - jnp.sum(guess * v), self.element)
+        return self._replace(project=lambda v: self.project(v) - jnp.sum(guess * v))
 
     def second_moment(self, weights: Array) -> Callable[[Array], Array]:
         """v ↦ Ψv, where Ψ is the weighted mean of z_i z_iᵀ."""
@@ -45,9 +46,26 @@ def total(weights: Array) -> Array:
     return jnp.maximum(weights.sum(), 1e-6)
 
 
+def _normal(key: Array, like: jax.ShapeDtypeStruct) -> Array:
+    """Drawn in float32, so that float64 follows the same path."""
+    return jax.random.normal(key, like.shape, jnp.float32).astype(like.dtype)
+
+
+def _unit(vector: Array) -> Array:
+    return vector / jnp.linalg.norm(vector)
+
+
+def unit_form(noise: Array, *, centered: bool) -> Array:
+    """A symmetric form of unit length, in the space where the outer products vary."""
+    constant = jnp.arange(len(noise)) == len(noise) - 1
+    fixed = constant[:, None] | constant if centered else constant[:, None] & constant
+    return _unit(jnp.where(fixed, 0, noise + noise.T))
+
+
 def vectors(rows: Array) -> Points:
     """The rows themselves."""
-    return Points(lambda v: rows @ v, jax.ShapeDtypeStruct(rows.shape[1:], rows.dtype))
+    element = jax.ShapeDtypeStruct(rows.shape[1:], rows.dtype)
+    return Points(lambda v: rows @ v, element, lambda key: _unit(_normal(key, element)))
 
 
 def outer_products(rows: Array, *, centered: bool = False, change: Array | None = None) -> Points:
@@ -57,6 +75,7 @@ def outer_products(rows: Array, *, centered: bool = False, change: Array | None 
     moment out. `change` whitens the rows further at the cost of d×d products alone.
     """
     d = rows.shape[1]
+    element = jax.ShapeDtypeStruct((d + 1, d + 1), rows.dtype)
 
     def project(form: Array) -> Array:
         form = (form + form.T) / 2
@@ -65,7 +84,7 @@ def outer_products(rows: Array, *, centered: bool = False, change: Array | None 
         scores = jnp.sum((rows @ form[:d, :d]) * rows, 1) + form[d, d]
         return scores if centered else scores + rows @ (2 * form[d, :d])
 
-    return Points(project, jax.ShapeDtypeStruct((d + 1, d + 1), rows.dtype))
+    return Points(project, element, lambda key: unit_form(_normal(key, element), centered=centered))
 
 
 def split_moments(moments: Array) -> tuple[Array, Array]:

@@ -7,10 +7,9 @@ from jax import Array, lax
 from jax.scipy.special import gammaln
 
 from jaxcov._numerics.saddlepoint import Law, log_distance_law, log_ratio_law, quadratic_law
-from jaxcov._numerics.staging import stage
 from jaxcov._numerics.whitening import Frame
 from jaxcov._operator.points import outer_products
-from jaxcov._solvers.tail import QUARTILE, Null, Verdict, last_deviate, tail_test
+from jaxcov._solvers.tail import QUARTILE, Null, last_deviate
 
 # Squared distances are floored here before their logarithm: float32 resolves no less.
 NEAREST = 1e-10
@@ -18,10 +17,14 @@ NEAREST = 1e-10
 # every standard error of the median. Its law can have a sharp edge, as χ²₁ has at zero.
 SLACK = 0.04
 SLACK_ERRORS = 2.5
+# Good rows' scores along a Ritz vector are wider than their law by up to this times d/√n.
+OVERFIT = 0.4
 # A small ball holds at most this many times more lattice points, per axis, than its volume says.
 LATTICE_CROWDING = 2.0
 # A lattice is coarse if distances on it are about a fifth of a standard deviation apart.
 COARSE_LATTICE = 0.05
+# The log norms are called heavy-tailed when they are this much wider than Gaussian rows'.
+HEAVY_WIDTH = 1.15
 
 
 class Geometry(NamedTuple):
@@ -29,13 +32,16 @@ class Geometry(NamedTuple):
 
     projector: Array
     rank: Array
-    steps: Array  # each column's rounding step, as a whitened length
+    lattice: Array  # row j is column j's rounding step, as a whitened vector
+
+    @property
+    def steps(self) -> Array:
+        return jnp.linalg.norm(self.lattice, axis=1)
 
 
 def geometry(frame: Frame, rounding: Array) -> Geometry:
-    deviation = jnp.sqrt(jnp.diag(frame.standard_covariance))
-    length = jnp.linalg.norm(frame.transform @ frame.projector, axis=1)
-    return Geometry(frame.projector, jnp.maximum(frame.rank, 1), rounding * deviation * length)
+    lattice = rounding[:, None] * (frame.transform @ frame.projector)
+    return Geometry(frame.projector, jnp.maximum(frame.rank, 1), lattice)
 
 
 def _allow_rounding(law: Law, log_unit: Array | float, shape: Geometry) -> Law:
@@ -66,7 +72,7 @@ def norm_null(count: Array, shape: Geometry) -> Null:
     lenient = _allow_rounding(law, jnp.log(count), shape)
     # On a coarse lattice the median distance jumps about, so it cannot be matched.
     shift = jnp.sum(shape.steps**2) < COARSE_LATTICE * shape.rank**2
-    return Null(law, lenient, shift.astype(count.dtype), jnp.zeros_like(count))
+    return Null(law, lenient, shift.astype(count.dtype), jnp.ones_like(count))
 
 
 def within_reach(scores: Array, null: Null, count: Array) -> Array:
@@ -82,10 +88,17 @@ def form_scores(whitened: Array, form: Array, count: Array, shape: Geometry) -> 
     law = quadratic_law(eigenvalues, linear @ axes)
     low, high = law.quantile(jnp.asarray([-QUARTILE, QUARTILE], form.dtype))
     slack = (high - low) * (SLACK + SLACK_ERRORS / jnp.sqrt(jnp.maximum(count, 1)))
+    # Rounded values come in lumps, as far apart as one step changes the score.
+    curvature = jnp.abs(jnp.sum((shape.lattice @ quadratic) * shape.lattice, 1))
+    slack += jnp.max(2 * jnp.abs(shape.lattice @ linear) + curvature / (shape.steps + 1e-20))
     lenient = Law(law.points + jnp.sign(law.deviates) * slack, law.deviates)
     on_range = jnp.block([[quadratic, linear[:, None]], [linear, jnp.zeros(1, form.dtype)]])
-    one = jnp.ones_like(low)
-    return outer_products(whitened).project(on_range), Null(law, lenient, one, one)
+    # A Ritz vector overfits, which widens good rows' scores. A light-tailed direction has a wide
+    # interquartile range too, and harms nothing.
+    stretch = 1 + OVERFIT * shape.rank / jnp.sqrt(jnp.maximum(count, 1)) + 2 * jnp.sum(linear**2)
+    return outer_products(whitened).project(on_range), Null(
+        law, lenient, jnp.ones_like(low), stretch
+    )
 
 
 def cluster_scores(whitened: Array, centre: Array, shape: Geometry) -> tuple[Array, Null]:
@@ -95,16 +108,4 @@ def cluster_scores(whitened: Array, centre: Array, shape: Geometry) -> tuple[Arr
     lower_only = Law(lenient.points, jnp.minimum(lenient.deviates, 0))
     zero = jnp.zeros_like(shape.rank)
     scores = jnp.log(jnp.sum((whitened - centre) ** 2, 1) + NEAREST)
-    return scores, Null(law, lower_only, zero, zero)
-
-
-@stage()
-def form_test(whitened: Array, weights: Array, form: Array, shape: Geometry) -> Verdict:
-    scores, null = form_scores(whitened, form, weights.sum(), shape)
-    return tail_test(scores, weights, null)
-
-
-@stage()
-def cluster_test(whitened: Array, weights: Array, centre: Array, shape: Geometry) -> Verdict:
-    scores, null = cluster_scores(whitened, centre, shape)
-    return tail_test(scores, weights, null)
+    return scores, Null(law, lower_only, zero, zero + 1)

@@ -26,6 +26,7 @@ class Problem(NamedTuple):
     eps: Array
     key: Array
     columns: Columns
+    crude: Array | bool = False  # whether Algorithm 4's additive guarantee is enough
 
     def pilot(self) -> "Problem":
         """The same problem on a random sample of the rows, if there are enough to spare."""
@@ -72,10 +73,7 @@ class MeanSolution(NamedTuple):
 @runtime_checkable
 class Solver(Protocol):
     def solve(self, problem: Problem, *, centered: bool, progress: Progress | None) -> Solution:
-        """Weights for the multiplicative guarantee of the paper's Algorithm 1."""
-
-    def solve_crude(self, problem: Problem, *, centered: bool) -> Solution:
-        """Weights for the weaker, additive guarantee of its Algorithm 4."""
+        """Weights for the guarantees of the paper's Algorithms 1 and 4."""
 
     def solve_mean(self, problem: MeanProblem) -> MeanSolution:
         """Weights for the guarantees of its Algorithms 2 and 5."""

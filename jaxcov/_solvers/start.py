@@ -18,16 +18,23 @@ class Start(NamedTuple):
     products: Array
 
 
-@stage("centered")
-def trimmed_start(problem: Problem, *, centered: bool) -> Start:
-    """Whiten by the (1−eps)n rows of smallest standardised norm, so no far row can mask itself.
+@stage()
+def shortest_rows(problem: Problem) -> Array:
+    """Weight 1 on the (1−eps)n rows of smallest standardised norm, so no far row can mask itself.
 
     At least (n + d + 1)/2 rows are kept: fewer could span a subspace by their number alone.
     """
-    x, usable, eps, _, columns = problem
-    frame = column_frame(columns)
-    norms = jnp.sum(jnp.clip(standardise(x, frame), -LIMIT, LIMIT) ** 2, 1)
+    x, usable = problem.x, problem.usable
+    standard = jnp.clip(standardise(x, column_frame(problem.columns)), -LIMIT, LIMIT)
+    norms = jnp.sum(standard**2, 1)
     fewest = 0.5 + (x.shape[1] + 1) / (2 * jnp.maximum(usable.sum(), 1))
-    cut = quantile(norms, usable, jnp.clip(1 - eps, jnp.minimum(fewest, 1), 1))
-    weights = jnp.where(norms <= cut, usable, 0)
-    return Start(weights, *fit_frame(x, weights, frame, centered=centered))
+    cut = quantile(norms, usable, jnp.clip(1 - problem.eps, jnp.minimum(fewest, 1), 1))
+    return jnp.where(norms <= cut, usable, 0)
+
+
+@stage("centered")
+def trimmed_start(problem: Problem, *, centered: bool) -> Start:
+    """The shortest rows, and the frame that whitens them."""
+    weights = shortest_rows(problem)
+    frame = column_frame(problem.columns)
+    return Start(weights, *fit_frame(problem.x, weights, frame, centered=centered))

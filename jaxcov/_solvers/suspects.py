@@ -14,15 +14,19 @@ class Stack(NamedTuple):
     items: Array
     size: Array
 
-    def push(self, item: Array, wanted: Array) -> "Stack":
-        pushed = jnp.concatenate([item[None], self.items[:-1]])
-        size = jnp.minimum(self.size + wanted, len(self.items))
-        return Stack(jnp.where(wanted, pushed, self.items), size)
+    def extend(self, items: Array, count: Array | int) -> "Stack":
+        """With the first `count` of `items` in front."""
+        slots = jnp.arange(len(self.items))
+        source = jnp.where(slots < count, slots, slots - count + len(items))
+        size = jnp.minimum(self.size + count, len(self.items))
+        return Stack(jnp.concatenate([items, self.items])[source], size)
 
     def keep(self, wanted: Array) -> "Stack":
-        wanted = wanted & (jnp.arange(len(wanted)) < self.size)
-        order = jnp.nonzero(wanted, size=len(wanted))[0]
-        return Stack(self.items[order], wanted.sum(dtype=jnp.int32))
+        slots = jnp.arange(len(self.items))
+        wanted = wanted[: len(slots)] & (slots < self.size)
+        kept_up_to = jnp.sum(wanted & (slots <= slots[:, None]), 1)
+        source = jnp.minimum(jnp.sum(kept_up_to <= slots[:, None], 1), len(slots) - 1)
+        return Stack(self.items[source], wanted.sum(dtype=jnp.int32))
 
 
 class Suspects(NamedTuple):

@@ -33,7 +33,7 @@ class Null(NamedTuple):
     law: Law  # the model
     lenient: Law  # the model, with its tails widened for what it leaves out
     shift: Array  # 1 to match the law's location to the scores, 0 to trust it
-    stretch: Array  # 1 to widen the law to the scores' interquartile range, 0 to trust it
+    stretch: Array  # the most that the law may be widened to match the scores' quartiles
 
 
 class Verdict(NamedTuple):
@@ -87,7 +87,7 @@ def tail_test(scores: Array, weights: Array, null: Null) -> Verdict:
         kept = mass * state[0]
         low, middle, high = quartiles(kept)
         # Never narrower than the law: bad rows at the median would make both tails look heavy.
-        scale = jnp.maximum(null.stretch * (high - low), 1)
+        scale = jnp.clip(high - low, 1, null.stretch)
         points = median + unit * (edges - null.shift * middle) / scale
         deviates = null.lenient.deviate(points)
         count = jnp.maximum(kept.sum(), mass.sum() / 2)

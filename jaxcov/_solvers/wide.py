@@ -12,7 +12,7 @@ from jaxcov._numerics.saddlepoint import Law
 from jaxcov._numerics.simplex import removal_budget, spend_budget
 from jaxcov._numerics.staging import stage
 from jaxcov._numerics.whitening import Frame, column_frame, refine, whiten
-from jaxcov._operator.certificate import make_certificate
+from jaxcov._operator.certificate import gaussian_edge, make_certificate
 from jaxcov._operator.frames import fit_frame
 from jaxcov._operator.points import outer_products, split_moments, total
 from jaxcov._solvers.detector import Detector
@@ -27,9 +27,19 @@ RIDGE = 1.0
 PASSES = 4
 
 
+def _top_eigenvalue(whitened: Array, weights: Array, centered: bool) -> Array:
+    """Ψ's, exactly, from the n×n matrix of inner products between the outer products."""
+    shares = weights / total(weights)
+    whitened = jnp.where(weights[:, None] > 0, whitened, 0)
+    inner = (whitened @ whitened.T + (not centered)) ** 2
+    inner = inner - shares @ inner
+    inner = inner - (inner @ shares)[:, None]
+    return jnp.linalg.eigvalsh(inner * jnp.sqrt(jnp.outer(shares, shares)))[-1]
+
+
 @stage("centered")
 def solve_wide(problem: Problem, *, centered: bool) -> Solution:
-    x, usable, eps, _, columns = problem
+    x, usable, eps, columns = problem.x, problem.usable, problem.eps, problem.columns
     d = x.shape[1]
     plain = column_frame(columns)
     standard = whiten(x, plain)
@@ -57,12 +67,12 @@ def solve_wide(problem: Problem, *, centered: bool) -> Solution:
         0, PASSES, lambda _, last: judge(last[0]), (shortest, plain, unset)
     )
     frame, products = fit_frame(x, weights, plain, centered=centered)
-    # Ψ is not computed. It has rank n at most, and this is its mean eigenvalue on that range.
-    eigenvalue = frame.rank**2 / total(weights)
+    eigenvalue = _top_eigenvalue(whiten(x, frame) @ frame.projector, weights, centered)
+    threshold = gaussian_edge(total(weights), frame.rank, centered=centered)
     return Solution(
         weights=weights,
         frame=frame,
-        certificate=make_certificate(eigenvalue, jnp.zeros_like(eigenvalue), eps),
+        certificate=make_certificate(eigenvalue, threshold, eps),
         detector=Detector(
             shrunk, no_suspects(x, 1, 1), law, columns.rounding, total(weights), jnp.bool_(False)
         ),

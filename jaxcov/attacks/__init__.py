@@ -4,6 +4,7 @@ Each looks at the clean rows `x`, replaces ⌊eps·n⌋ of them and says which. 
 and `vmap`, and `eps` may be traced.
 """
 
+from jaxcov.attacks.adaptive import learned
 from jaxcov.attacks.fixed import (
     far_cluster,
     hard_instance,
@@ -24,6 +25,7 @@ __all__ = [
     "hidden_direction",
     "inflate",
     "ladder",
+    "learned",
     "many_directions",
     "matched",
     "point_mass",

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 
 from jaxcov._numerics.sampling import pilot_stride
 from jaxcov._operator.certificate import make_certificate
+from jaxcov._solvers import nulls
 from jaxcov._solvers.detector import gaussian_detector
 from jaxcov._solvers.filter.mean import filter_mean
-from jaxcov._solvers.filter.rounds import first_state, resume, run_rounds
+from jaxcov._solvers.filter.rounds import draw_noise, first_state, resume, run_rounds
 from jaxcov._solvers.problem import (
     MeanProblem,
     MeanSolution,
@@ -26,8 +27,6 @@ from jaxcov._status import Finding, flag
 # than eps before the status says that eps is too small.
 OVERSHOOT = 1.35
 STRAY_ROWS = 3
-# The log norms are called heavy-tailed when they are this much wider than Gaussian rows'.
-HEAVY_WIDTH = 1.15
 
 
 @jax.tree_util.register_static
@@ -55,32 +54,29 @@ class Filter:
             lanczos_steps=self.lanczos_steps,
             progress=progress,
         )
-        pilot = problem.pilot()
-        state = run(pilot, first_state(trimmed_start(pilot, centered=centered)), thorough=True)
+        pilot, noise = problem.pilot(), draw_noise(problem)
+        state = run(pilot, first_state(pilot), noise, thorough=True)
         if pilot_stride(*problem.x.shape) > 1:
-            state = run(problem, resume(state, problem.usable), thorough=False)
+            state = run(problem, resume(state, problem.usable), noise, thorough=False)
+        (weights, suspects, wanted, width), count, frame = state.fit
 
         allowed = jnp.minimum(OVERSHOOT * problem.eps, 0.5) * problem.usable.sum() + STRAY_ROWS
-        too_many = state.wanted > allowed
+        too_many = wanted > allowed
         failed = too_many | (state.eigenvalue > state.threshold)
         findings = (
             flag(Finding.OUT_OF_STEPS, ~state.done)
             | flag(Finding.TOO_MANY_OUTLIERS, too_many)
-            | flag(Finding.HEAVY_TAILS, failed & (state.width > HEAVY_WIDTH))
+            | flag(Finding.HEAVY_TAILS, failed & (width > nulls.HEAVY_WIDTH))
         )
         rounding = problem.columns.rounding
         return Solution(
-            weights=state.weights,
-            frame=state.frame,
+            weights=weights,
+            frame=frame,
             certificate=make_certificate(state.eigenvalue, state.threshold, problem.eps),
-            detector=gaussian_detector(state.frame, state.suspects, rounding, state.count),
+            detector=gaussian_detector(frame, suspects, rounding, count),
             findings=findings,
             products=state.products,
         )
-
-    def solve_crude(self, problem: Problem, *, centered: bool) -> Solution:
-        # The filter's work does not depend on the condition number, so it has no cheaper mode.
-        return self.solve(problem, centered=centered, progress=None)
 
     def solve_mean(self, problem: MeanProblem) -> MeanSolution:
         return filter_mean(problem, max_rounds=self.max_rounds, lanczos_steps=self.lanczos_steps)

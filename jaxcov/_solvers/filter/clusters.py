@@ -1,6 +1,5 @@
 """Finding a tight cluster, which is easy to see in any dimension even where Ψ cannot see it."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -18,12 +17,12 @@ CENTRING_STEPS = 3
 
 
 @stage()
-def densest_point(key: Array, whitened: Array, weights: Array) -> Array:
-    """The centre of the rows in the fullest cell of a random grid."""
+def densest_point(noise: Array, whitened: Array, weights: Array) -> Array:
+    """The centre of the rows in the fullest cell of a grid, made from (d + 1, ≥ 8) `noise`."""
     d = whitened.shape[1]
     k = min(d, DIRECTIONS)
     width = float(CENTRAL_SHARE ** (1 / k) * np.sqrt(2 * np.pi))
-    draws = jax.random.normal(key, (d + 1, k), jnp.float32).astype(whitened.dtype)
+    draws = noise[:, :k]
     directions = draws[:d] / jnp.linalg.norm(draws[:d], axis=0)
     cells = jnp.floor(jnp.clip(whitened @ directions / width + draws[d], -1e6, 1e6))
     slots = hash_rows(cells.astype(jnp.int32).astype(jnp.uint32))

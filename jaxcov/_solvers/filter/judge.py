@@ -4,7 +4,6 @@ The weights are a function of the suspects and the whitening alone. Every row is
 each time, so a good row removed under a contaminated whitening comes back.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,12 +12,14 @@ from jax import Array, lax
 from jaxcov._numerics.simplex import removal_budget, spend_budget
 from jaxcov._numerics.staging import stage
 from jaxcov._solvers import nulls
-from jaxcov._solvers.problem import SPARE_ROWS
-from jaxcov._solvers.suspects import Stack, Suspects
-from jaxcov._solvers.tail import Verdict, tail_test
+from jaxcov._solvers.problem import SPARE_ROWS, Problem
+from jaxcov._solvers.suspects import Suspects
+from jaxcov._solvers.tail import Null, tail_test
 
 # A suspect that accounts for less weight than this is forgotten.
 FORGET_BELOW = 0.5
+# A guess that no test called for must account for this much. Any point has a nearest row.
+GUESSED_ROWS = 5.0
 
 
 class Judgement(NamedTuple):
@@ -31,58 +32,59 @@ class Judgement(NamedTuple):
 class _Tally(NamedTuple):
     kept: Array
     evidence: Array
-
-    def add(self, verdict: Verdict) -> "_Tally":
-        return _Tally(self.kept * verdict.factor, jnp.maximum(self.evidence, verdict.evidence))
-
-
-def _run(
-    test: Callable[[Array, Array], Verdict], stack: Stack, tally: _Tally, near: Array
-) -> tuple[_Tally, Stack]:
-    def step(index: Array, state: tuple[_Tally, Array]) -> tuple[_Tally, Array]:
-        tally, useful = state
-        weights = tally.kept * near
-        verdict = test(weights, stack.items[index])
-        removed = jnp.sum(tally.kept * (1 - verdict.factor))
-        return tally.add(verdict), useful.at[index].set(removed >= FORGET_BELOW)
-
-    unused = jnp.zeros(len(stack.items), bool)
-    tally, useful = lax.fori_loop(0, stack.size, step, (tally, unused))
-    return tally, stack.keep(useful)
+    useful: Array
+    width: Array
 
 
 @stage()
 def judge(
+    problem: Problem,
     whitened: Array,
-    usable: Array,
-    eps: Array,
+    shape: nulls.Geometry,
     suspects: Suspects,
+    guessed: tuple[Array | bool, Array | bool],
     fitted: Array,
     count: Array,
-    shape: nulls.Geometry,
 ) -> Judgement:
-    """Run every tail test, sharpest first, and spend the budget on the strongest evidence."""
-    scores = nulls.norm_scores(jnp.sum(whitened**2, 1), fitted, count)
-    null = nulls.norm_null(count, shape)
-    # Far rows are the norm test's. Counted here, they would crowd bins that hold good rows.
-    near = nulls.within_reach(scores, null, usable.sum())
-    tally = _Tally(usable, jnp.zeros_like(usable))
-    tally, clusters = _run(
-        lambda weights, centre: nulls.cluster_test(whitened, weights, centre, shape),
-        suspects.clusters,
-        tally,
-        jnp.ones_like(near),
-    )
-    tally, forms = _run(
-        lambda weights, form: nulls.form_test(whitened, weights, form, shape),
-        suspects.forms,
-        tally,
-        near,
-    )
-    by_norm = tail_test(scores, tally.kept, null)
-    tally = tally.add(by_norm)
+    """Run every tail test, sharpest first, and spend the budget on the strongest evidence.
+
+    `guessed` says whether the newest cluster and the newest form are mere guesses. `fitted` are
+    the weights, `count` in all, that the whitening came from.
+    """
+    usable, (forms, clusters) = problem.usable, suspects
+    by_norm = nulls.norm_scores(jnp.sum(whitened**2, 1), fitted, count)
+    norm_null = nulls.norm_null(count, shape)
+    # Far rows are the norm test's. Counted along a form, they would crowd bins of good rows.
+    near = nulls.within_reach(by_norm, norm_null, usable.sum())
+
+    def cluster(index: Array) -> tuple[Array, Null]:
+        return nulls.cluster_scores(whitened, clusters.items[index], shape)
+
+    def form(index: Array) -> tuple[Array, Null]:
+        return nulls.form_scores(whitened, forms.items[index], count, shape)
+
+    # One loop runs all three kinds of test, so the tail test is compiled once.
+    def run_test(number: Array, tally: _Tally) -> _Tally:
+        kind = (number >= clusters.size).astype(jnp.int32) + (number == clusters.size + forms.size)
+        index = jnp.where(kind == 0, number, number - clusters.size)
+        scores, null = lax.switch(kind, [cluster, form, lambda _: (by_norm, norm_null)], index)
+        verdict = tail_test(scores, jnp.where(near | (kind != 1), tally.kept, 0), null)
+        is_guess = (index == 0) & jnp.where(kind == 0, *guessed)
+        removed = jnp.sum(tally.kept * (1 - verdict.factor))
+        useful = (kind == 2) | (removed >= jnp.where(is_guess, GUESSED_ROWS, FORGET_BELOW))
+        return _Tally(
+            kept=jnp.where(useful, tally.kept * verdict.factor, tally.kept),
+            evidence=jnp.maximum(tally.evidence, useful * verdict.evidence),
+            useful=tally.useful.at[kind, index].set(useful, mode="drop"),
+            width=verdict.width,
+        )
+
+    unused = jnp.zeros((2, max(len(forms.items), len(clusters.items))), bool)
+    tally = _Tally(usable, jnp.zeros_like(usable), unused, jnp.zeros_like(count))
+    tally = lax.fori_loop(0, clusters.size + forms.size + 1, run_test, tally)
 
     kept = jnp.where(usable.sum() > shape.rank + SPARE_ROWS, tally.kept, usable)
-    budget = removal_budget(eps) * usable.sum()
+    budget = removal_budget(problem.eps) * usable.sum()
     weights = spend_budget(kept, tally.evidence, usable, budget)
-    return Judgement(weights, Suspects(forms, clusters), jnp.sum(usable - kept), by_norm.width)
+    remembered = Suspects(forms.keep(tally.useful[1]), clusters.keep(tally.useful[0]))
+    return Judgement(weights, remembered, jnp.sum(usable - kept), tally.width)

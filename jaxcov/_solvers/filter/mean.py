@@ -53,7 +53,7 @@ def filter_mean(problem: MeanProblem, *, max_rounds: int, lanczos_steps: int) ->
 
     def step(state: _State) -> _State:
         weights = state.trimmed
-        start = jax.random.normal(jax.random.fold_in(key, state.rounds), rows.shape[1:], rows.dtype)
+        start = points.draw(jax.random.fold_in(key, state.rounds))
         ritz = lanczos(
             points.covariance(weights),
             start,

@@ -6,79 +6,107 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcov._numerics.staging import blank, stage
-from jaxcov._numerics.whitening import Frame, Refinement, whiten
-from jaxcov._operator.certificate import random_form, spectral_test
+from jaxcov._numerics.staging import stage
+from jaxcov._numerics.whitening import Frame, augment, column_frame, whiten
+from jaxcov._operator.certificate import spectral_test
 from jaxcov._operator.frames import refit
+from jaxcov._operator.points import unit_form
 from jaxcov._solvers import nulls
 from jaxcov._solvers.filter.clusters import densest_point
-from jaxcov._solvers.filter.judge import judge
+from jaxcov._solvers.filter.judge import FORGET_BELOW, GUESSED_ROWS, Judgement, judge
+from jaxcov._solvers.filter.pursuit import least_gaussian_form
 from jaxcov._solvers.problem import Problem, Progress, report
-from jaxcov._solvers.start import Start
+from jaxcov._solvers.start import shortest_rows
 from jaxcov._solvers.suspects import Suspects, no_suspects
 
 # The weights have settled once they move the whitening by less than this, or after this many
 # passes.
 SETTLED = 0.05
-MAX_PASSES = 6
+MAX_PASSES = 8
+# The starting whitening is trusted once a pass stretches no direction by more than this.
+TRUSTED_STRETCH = 100.0
 # Suspects that are remembered. When there are more, the oldest are forgotten.
 MAX_FORMS = 24
-MAX_CLUSTERS = 8
+MAX_CLUSTERS = 12
 # Ritz vectors that one round may turn into suspects.
 FORMS_PER_ROUND = 4
-# A suspect that the spectral test does not call for must account for this many rows.
-UNCALLED_ROWS = 5.0
-# Rounds with the budget spent, in which stronger evidence can still displace weaker.
-ROUNDS_OVER_BUDGET = 4
+# Above the threshold, Lanczos stops at this residual relative to the Ritz value.
+SETTLED_RESIDUAL = 0.06
+# Below it, at this chance of a missed eigenvalue; a pilot has already looked once.
+MISS = 0.01
+MISS_AFTER_PILOT = 0.1
+# Rounds that remove no more weight than earlier ones did, by this factor, or that find the budget
+# spent. Stronger evidence can still displace weaker in them, so the filter allows a few.
+GROWTH = 1.02
+IDLE_ROUNDS = 4
+
+
+class Fit(NamedTuple):
+    """Weights, and the frame that whitens the rows under them."""
+
+    judgement: Judgement
+    count: Array  # the weight that `frame` was fitted to
+    frame: Frame
 
 
 class State(NamedTuple):
-    weights: Array
-    count: Array  # the weight that `frame` was fitted to
-    frame: Frame
-    suspects: Suspects
+    fit: Fit
+    pending: Suspects  # the fit's, and those that the last search added
+    guessed: Array  # whether the newest of the pending forms came from the pursuit
+    started: Array  # false while the weights are still the trimmed start's
     tolerance: Array  # the movement under which the weights count as settled
-    guess: Array  # the last top Ritz vector
+    top: Array  # the last top Ritz vector, if it was below the threshold
     eigenvalue: Array
     threshold: Array
-    wanted: Array
-    width: Array
     rounds: Array
-    rounds_over_budget: Array
+    idle_rounds: Array
+    most_removed: Array
     products: Array
     done: Array
 
 
-def first_state(start: Start) -> State:
-    weights, frame, products = start
-    suspects = no_suspects(frame.root, MAX_FORMS, MAX_CLUSTERS)
-    zero = jnp.zeros((), weights.dtype)
+def draw_noise(problem: Problem) -> Array:
+    """All the randomness that the rounds need. They use it in turns, since each further draw
+    would take longer to compile than any stage does."""
+    d = problem.x.shape[1]
+    noise = jax.random.normal(problem.key, (d + 1, d + 1 + MAX_FORMS), jnp.float32)
+    return noise.astype(problem.x.dtype)
+
+
+def first_state(problem: Problem) -> State:
+    weights = shortest_rows(problem)
+    suspects = no_suspects(problem.x, MAX_FORMS, MAX_CLUSTERS)
+    zero, none, no = jnp.zeros((), weights.dtype), jnp.int32(0), jnp.bool_(False)
     return State(
-        weights=weights,
-        count=weights.sum(),
-        frame=frame,
-        suspects=suspects,
+        fit=Fit(Judgement(weights, suspects, zero, zero), zero, column_frame(problem.columns)),
+        pending=suspects,
+        guessed=no,
+        started=no,
         tolerance=zero + SETTLED,
-        guess=jnp.zeros_like(suspects.forms.items[0]),
+        top=jnp.zeros_like(suspects.forms.items[0]),
         eigenvalue=zero,
         threshold=zero,
-        wanted=zero,
-        width=zero,
-        rounds=jnp.int32(0),
-        rounds_over_budget=jnp.int32(0),
-        products=zero + products,
-        done=jnp.bool_(False),
+        rounds=none,
+        idle_rounds=none,
+        most_removed=zero,
+        products=zero,
+        done=no,
     )
 
 
 def resume(pilot: State, usable: Array) -> State:
     """Carry what a pilot sample found over to all the rows."""
-    sampling_noise = 2.5 * jnp.sqrt(pilot.frame.rank / jnp.maximum(pilot.count, 1))
+    judgement, count, frame = pilot.fit
+    sampling_noise = 2.5 * jnp.sqrt(frame.rank / jnp.maximum(count, 1))
     return pilot._replace(
-        weights=jnp.zeros_like(usable),
+        fit=Fit(judgement._replace(weights=jnp.zeros_like(usable)), count, frame),
+        pending=judgement.suspects,
+        guessed=jnp.bool_(False),
         tolerance=SETTLED + sampling_noise,
-        rounds=jnp.zeros_like(pilot.rounds),
-        products=pilot.products * (len(pilot.weights) / len(usable)),
+        rounds=jnp.int32(0),
+        idle_rounds=jnp.minimum(pilot.idle_rounds, IDLE_ROUNDS - 2),
+        most_removed=jnp.zeros_like(count),
+        products=pilot.products * (len(judgement.weights) / len(usable)),
         done=jnp.bool_(False),
     )
 
@@ -86,100 +114,102 @@ def resume(pilot: State, usable: Array) -> State:
 class _Pass(NamedTuple):
     state: State
     whitened: Array  # by the frame before this pass
-    refinement: Refinement  # from that frame to the one that fits the new weights
+    change: Array  # from those coordinates to the ones that the new weights whiten
     settled: Array
     passes: Array
 
 
-def _settle(problem: Problem, state: State, centered: bool) -> _Pass:
-    """Judge the rows and whiten by the result, until the two agree."""
+def _settle(problem: Problem, state: State, noise: Array | None, centered: bool) -> _Pass:
+    """Judge the rows and whiten by the result, until the two agree. Given `noise` for a random
+    grid, each pass also guesses at a cluster."""
 
-    def step(state: State, passes: Array) -> _Pass:
-        whitened = whiten(problem.x, state.frame)
-        shape = nulls.geometry(state.frame, problem.columns.rounding)
-        count = jnp.maximum(state.count, 1)
-        judgement = judge(
-            whitened, problem.usable, problem.eps, state.suspects, state.weights, count, shape
-        )
-        refinement = refit(state.frame, whitened, judgement.weights, centered=centered)
+    def step(last: _Pass) -> _Pass:
+        state, (previous, count, frame), suspects = last.state, last.state.fit, last.state.pending
+        whitened = whiten(problem.x, frame)
+
+        def rejudge() -> Judgement:
+            clusters = suspects.clusters
+            if noise is not None:
+                grid = jnp.roll(noise, state.rounds * MAX_PASSES + last.passes, 1)
+                clusters = clusters.extend(densest_point(grid, whitened, previous.weights)[None], 1)
+            shape = nulls.geometry(frame, problem.columns.rounding)
+            guessed = (noise is not None, state.guessed)
+            tested = suspects._replace(clusters=clusters)
+            return judge(
+                problem, whitened, shape, tested, guessed, previous.weights, jnp.maximum(count, 1)
+            )
+
+        judgement = lax.cond(state.started, rejudge, lambda: previous)
+        refinement = refit(frame, whitened, judgement.weights, centered=centered)
+        judgement = judgement._replace(suspects=judgement.suspects.moved(refinement))
+        stretch = jnp.maximum(jnp.abs(refinement.forward), jnp.abs(refinement.backward)).max()
         following = state._replace(
-            weights=judgement.weights,
-            count=judgement.weights.sum(),
-            frame=refinement.frame,
-            suspects=judgement.suspects.moved(refinement),
+            fit=Fit(judgement, judgement.weights.sum(), refinement.frame),
+            pending=judgement.suspects,
+            guessed=jnp.bool_(False),
+            started=state.started | ~(stretch > TRUSTED_STRETCH) | (last.passes >= 3),
             tolerance=jnp.full_like(state.tolerance, SETTLED),
-            wanted=judgement.wanted,
-            width=judgement.width,
-            products=state.products + 2 + state.suspects.forms.size,
+            products=state.products + 2 + suspects.forms.size,
         )
-        settled = ~(refinement.movement > state.tolerance)
-        return _Pass(following, whitened, refinement, settled, passes + 1)
+        settled = state.started & ~(refinement.movement > state.tolerance)
+        return _Pass(following, whitened, refinement.forward, settled, last.passes + 1)
 
-    return lax.while_loop(
-        lambda last: ~last.settled & (last.passes < MAX_PASSES),
-        lambda last: step(last.state, last.passes),
-        blank(step, state, jnp.int32(0))._replace(state=state),
-    )
+    first = _Pass(state, jnp.zeros_like(problem.x), state.top, jnp.bool_(False), jnp.int32(0))
+    return lax.while_loop(lambda last: ~last.settled & (last.passes < MAX_PASSES), step, first)
 
 
 def _search(
-    problem: Problem, last: _Pass, centered: bool, steps: int, thorough: bool
-) -> tuple[State, Suspects]:
-    """Run the spectral test, and collect the suspects whose tail tests would remove something."""
-    state, whitened, refinement = last.state, last.whitened, last.refinement
-    form_key, grid_key = jax.random.split(jax.random.fold_in(problem.key, state.rounds))
-    start = random_form(form_key, whitened, centered=centered) + state.guess
+    problem: Problem, last: _Pass, noise: Array, thorough: bool, centered: bool, steps: int
+) -> State:
+    """Run the spectral test, and add its large Ritz vectors to the suspects."""
+    state, (judgement, count, frame) = last.state, last.state.fit
+    start = unit_form(noise[:, : len(noise)], centered=centered)
+    on_range = last.change @ augment(frame.projector, jnp.zeros_like(frame.centre))
     ritz, threshold = spectral_test(
-        whitened,
-        state.weights,
-        refinement.forward,
-        state.frame.projector,
-        start,
-        0.01 if thorough else 0.1,
+        last.whitened,
+        judgement.weights,
+        on_range,
+        frame.rank,
+        start + state.top,
+        MISS if thorough else MISS_AFTER_PILOT,
+        SETTLED_RESIDUAL,
         centered=centered,
         steps=steps,
     )
-    shape = nulls.geometry(state.frame, problem.columns.rounding)
-    suspects = state.suspects
     called_for = jnp.sum(ritz.values[:FORMS_PER_ROUND] > threshold, dtype=jnp.int32)
-
-    def removes(factor: Array, rows: Array | float) -> Array:
-        return jnp.sum(state.weights * (1 - factor)) >= rows
-
-    # The last refinement is small, so it is enough to move the suspects and not the rows.
-    def try_form(index: Array, found: tuple[Suspects, Array]) -> tuple[Suspects, Array]:
-        suspects, count = found
-        form = ritz.vectors[called_for - 1 - index]
-        earlier = refinement.forward @ form @ refinement.forward.T
-        useful = removes(nulls.form_test(whitened, state.weights, earlier, shape).factor, 0.5)
-        return suspects._replace(forms=suspects.forms.push(form, useful)), count + useful
-
-    suspects, found = lax.fori_loop(0, called_for, try_form, (suspects, jnp.int32(0)))
+    found, guessed = ritz.vectors[:FORMS_PER_ROUND], jnp.bool_(False)
     if thorough:
-        centre = densest_point(grid_key, whitened, state.weights)
-        factor = nulls.cluster_test(whitened, state.weights, centre, shape).factor
-        useful = removes(factor, UNCALLED_ROWS)
-        centre = (jnp.append(centre, 1) @ refinement.forward)[:-1]
-        suspects = suspects._replace(clusters=suspects.clusters.push(centre, useful))
-        found += useful
-
-    over_budget = state.wanted > jnp.sum(problem.usable - state.weights) + 0.5
-    rounds_over_budget = state.rounds_over_budget + over_budget
+        first, guessed = lax.cond(
+            called_for == 0,
+            lambda: least_gaussian_form(
+                last.whitened, judgement.weights, on_range, found[0], noise
+            ),
+            lambda: (found[0], guessed),
+        )
+        found = found.at[0].set(first)
+    forms = judgement.suspects.forms.extend(found, called_for + guessed)
+    removed = problem.usable.sum() - count
+    idle = (state.rounds > 0) & (removed <= GROWTH * state.most_removed)
+    spent = (state.idle_rounds + idle >= IDLE_ROUNDS) | (problem.eps == 0)
     return state._replace(
-        guess=jnp.where(found > 0, 0, ritz.vectors[0]),
+        pending=judgement.suspects._replace(forms=forms),
+        guessed=guessed,
+        top=jnp.where(called_for > 0, 0, ritz.vectors[0]),
         eigenvalue=ritz.values[0],
         threshold=threshold,
         rounds=state.rounds + 1,
-        rounds_over_budget=rounds_over_budget,
-        products=state.products + 2 * ritz.steps + called_for,
-        done=(found == 0) | (rounds_over_budget > ROUNDS_OVER_BUDGET) | (problem.eps == 0),
-    ), suspects
+        idle_rounds=state.idle_rounds + idle,
+        most_removed=jnp.maximum(state.most_removed, removed),
+        products=state.products + 2 * ritz.steps,
+        done=(called_for + guessed == 0) | spent,
+    )
 
 
 @stage("centered", "max_rounds", "lanczos_steps", "thorough", "progress")
 def run_rounds(
     problem: Problem,
     state: State,
+    noise: Array,
     *,
     centered: bool,
     max_rounds: int,
@@ -187,13 +217,22 @@ def run_rounds(
     thorough: bool,
     progress: Progress | None,
 ) -> State:
-    """Filter until nothing more is found. Each round ends with the spectral test, so the last
-    eigenvalue is that of the returned weights under their own whitening."""
+    """Filter until nothing more is found. The state's eigenvalue is always that of its weights
+    under their own whitening."""
 
     def step(state: State) -> State:
-        last = _settle(problem, state, centered)
-        state, suspects = _search(problem, last, centered, lanczos_steps, thorough)
+        last = _settle(problem, state, noise if thorough else None, centered)
+        change = jnp.abs(last.state.fit.judgement.weights - state.fit.judgement.weights).sum()
+        stalled = (state.rounds > 0) & (
+            change < jnp.where(state.guessed, GUESSED_ROWS, FORGET_BELOW)
+        )
+        rolled = jnp.roll(noise, state.rounds + thorough, 1)
+        state = lax.cond(
+            stalled,
+            lambda: state._replace(products=last.state.products, done=jnp.bool_(True)),
+            lambda: _search(problem, last, rolled, thorough, centered, lanczos_steps),
+        )
         report(progress, state.rounds, max_rounds)
-        return state._replace(suspects=suspects)
+        return state
 
     return lax.while_loop(lambda state: ~state.done & (state.rounds < max_rounds), step, state)

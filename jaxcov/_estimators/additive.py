@@ -1,0 +1,239 @@
+"""Algorithms 3 and 4: estimators whose error is small next to ‖Σ‖₂, at any condition number."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxcov._estimators import inputs
+from jaxcov._estimators.assemble import covariance_fit, with_sharded_weights
+from jaxcov._estimators.metric import Metric, frame_for
+from jaxcov._estimators.moments import Moments, direct_moments
+from jaxcov._estimators.results import CovarianceFit
+from jaxcov._numerics.columns import Columns
+from jaxcov._numerics.simplex import removal_budget, spend_budget
+from jaxcov._numerics.staging import blank, select, stage
+from jaxcov._numerics.whitening import NOISE_ROUNDOFFS, column_frame, standardise, whiten
+from jaxcov._operator.certificate import certify, make_certificate
+from jaxcov._operator.frames import fit_frame
+from jaxcov._solvers.filter import Filter
+from jaxcov._solvers.problem import Problem, Solution, Solver, is_wide, pose
+from jaxcov._solvers.wide import solve_wide
+
+# S₁ holds the eigenvalues of M₀ from C1·√eps·‖M₀‖ up, and S₂ those of M₁ from C2·eps·‖M₀‖ up. The
+# proof's constants, 20 and more, would leave both empty at any practical eps.
+C1 = 1.0
+C2 = 1.0
+
+
+class Subspaces(NamedTuple):
+    """An orthonormal basis, in columns, and masks of the vectors that span S₁ and S₂."""
+
+    basis: Array
+    first: Array
+    second: Array
+
+    @property
+    def third(self) -> Array:
+        return 1 - self.first - self.second
+
+    def block(self, matrix: Array, rows: Array, columns: Array) -> Array:
+        """The paper's A[S, S'] for the subspaces with these masks."""
+        return (self.basis * rows) @ self.basis.T @ matrix @ (self.basis * columns) @ self.basis.T
+
+
+class Runs(NamedTuple):
+    """What Algorithm 3's four runs, for M₀ to M₃, have found."""
+
+    subspaces: Subspaces
+    largest: Array  # ‖M₀‖
+    weights: Array  # (4, n)
+    solution: Solution  # of the first run, with the findings and products of all
+
+
+def robust_covariance_additive(
+    x: Any,
+    eps: ArrayLike = 0.1,
+    *,
+    key: Array | None = None,
+    assume_centered: bool = False,
+    solver: Solver = Filter(),  # noqa: B008 (it is immutable)
+) -> CovarianceFit:
+    """Algorithm 3, which aims at ‖Σ̂ − Σ‖_F ≤ O(eps·ln(1/eps))·‖Σ‖₂ at any condition number.
+
+    The arguments are those of `robust_covariance`. The estimate is put together from four runs of
+    the solver, on the subspaces of large, middling and small variance. A row's weight is its
+    lowest in any run, and the certificate is that of these weights on the first two subspaces.
+    Variances under 10⁻⁶·‖Σ‖₂ (10⁻¹⁵ in float64) do not count toward `rank`.
+
+    Example:
+        >>> import jax, jaxcov
+        >>> x = jax.random.normal(jax.random.key(0), (2000, 8)).at[:, -1].set(0.0)
+        >>> int(jaxcov.robust_covariance_additive(x.at[:100].add(50.0)).rank)
+        7
+    """
+    return _checked(x, eps, key, assume_centered, solver, crude=False)
+
+
+def robust_covariance_crude(
+    x: Any,
+    eps: ArrayLike = 0.1,
+    *,
+    key: Array | None = None,
+    assume_centered: bool = False,
+    solver: Solver = Filter(),  # noqa: B008 (it is immutable)
+) -> CovarianceFit:
+    """Algorithm 4, which aims at ‖Σ̂ − Σ‖_F ≤ O(√eps)·‖Σ‖₂ in O(log d) rounds.
+
+    The arguments are those of `robust_covariance`. `PrimalDual` runs its first phase alone, and
+    its certificate is taken under the whitening of its last upper bound. `Filter` has no cheaper
+    mode, and runs in full.
+    """
+    return _checked(x, eps, key, assume_centered, solver, crude=True)
+
+
+def _checked(x: Any, eps: Any, key: Any, centered: Any, solver: Any, crude: bool) -> CovarianceFit:
+    centered = inputs.as_switch("assume_centered", centered)
+    inputs.check_key(key)
+    inputs.check_solver(solver)
+    x, units = inputs.as_table(x, centered=centered, isotropic=True)
+    eps = inputs.as_eps(eps, x.dtype)
+    return _compiled(x, eps, key, units, solver, centered=centered, crude=crude)
+
+
+@stage("centered", "crude")
+def _compiled(*arrays: Any, **options: Any) -> CovarianceFit:
+    return with_sharded_weights(functools.partial(_estimate, **options), *arrays)
+
+
+def isotropic(problem: Problem) -> Problem:
+    """The problem with one scale for all columns, so that rotating them keeps its meaning."""
+    centre, scale, rounding = problem.columns
+    varies = (scale != jnp.abs(centre)) | (scale == jnp.abs(centre)).all()
+    # A rotated coordinate inherits the rounding noise of every column.
+    common = jnp.where(varies, scale, 0).max() + jnp.abs(centre).max() / NOISE_ROUNDOFFS
+    return problem._replace(
+        columns=Columns(centre, jnp.full_like(scale, common), rounding * scale / common)
+    )
+
+
+def rotated(problem: Problem, basis: Array, gains: Array) -> Problem:
+    """The standardised rows in this basis, each coordinate times its gain."""
+    rows = standardise(problem.x, column_frame(problem.columns)) @ (basis * gains)
+    rounding = jnp.linalg.norm(problem.columns.rounding[:, None] * basis * gains, axis=0)
+    columns = Columns(jnp.zeros_like(gains), jnp.ones_like(gains), rounding)
+    return problem._replace(x=rows, columns=columns)
+
+
+def split(subspaces: Subspaces, matrix: Array, run: Array, largest: Array, eps: Array) -> Subspaces:
+    """Find S₁ from M₀ after run 0, and S₂ from M₁ after run 1. `matrix` is in the old basis."""
+    # Marking S₁ with a negative eigenvalue keeps the second rotation out of it.
+    values, axes = jnp.linalg.eigh(matrix - jnp.diag(subspaces.first * largest))
+    first = jnp.where(run == 0, values >= C1 * jnp.sqrt(eps) * largest, values < -largest / 2)
+    second = (run == 1) & ~first & (values > C2 * eps * largest)
+    found = Subspaces(subspaces.basis @ axes, first.astype(eps.dtype), second.astype(eps.dtype))
+    return select(run < 2, found, subspaces)
+
+
+def four_runs(problem: Problem, solver: Solver, *, centered: bool) -> Runs:
+    """Algorithm 3's calls. The subspaces are masks, so one compiled solver serves all four."""
+    eps, d = problem.eps, problem.x.shape[1]
+
+    def solve(run: Array, subspaces: Subspaces) -> Solution:
+        basis, first, second = subspaces
+        scaled = jnp.sqrt(eps) * first + eps**0.25 * second + subspaces.third
+        gains = jnp.stack([jnp.ones_like(first), 1 - first, first + second, scaled])[run]
+        posed = rotated(problem, basis, gains)._replace(crude=run != 2)
+        return solver.solve(posed, centered=centered, progress=None)._replace(trace=None)
+
+    def step(run: Array, runs: Runs) -> Runs:
+        solution = solve(run, runs.subspaces)
+        matrix = solution.frame.standard_covariance
+        largest = jnp.where(run == 0, jnp.linalg.eigvalsh(matrix)[-1], runs.largest)
+        summary = select(run == 0, solution, runs.solution)._replace(
+            findings=runs.solution.findings | solution.findings,
+            products=runs.solution.products + solution.products + 1,
+        )
+        subspaces = split(runs.subspaces, matrix, run, largest, eps)
+        return Runs(subspaces, largest, runs.weights.at[run].set(solution.weights), summary)
+
+    none = jnp.zeros(d, eps.dtype)
+    whole = Subspaces(jnp.eye(d, dtype=eps.dtype), none, none)
+    weights = jnp.zeros((4, len(problem.x)), eps.dtype)
+    first = Runs(whole, jnp.zeros_like(eps), weights, blank(solve, jnp.int32(0), whole))
+    return lax.fori_loop(0, 4, step, first)
+
+
+def combine(subspaces: Subspaces, base: Array, estimates: Array) -> Array:
+    """M₁ + M₂ − M₂[S₂] + (M₃[S₁,S₃] + M₃[S₃,S₁])/√eps, projected onto the semidefinite cone.
+
+    `estimates` are the covariances of the unscaled rows under the weights of runs 1 to 3, so the
+    √eps has cancelled. The blocks tile the matrix, so they can be taken relative to `base`, which
+    adds no rounding error where the runs agree.
+    """
+    _, first, second = subspaces
+    rest, both = 1 - first, first + second
+    one, two, three = estimates - base
+    corner = subspaces.block(three, first, subspaces.third)
+    middle = subspaces.block(two, both, both) - subspaces.block(two, second, second)
+    matrix = base + subspaces.block(one, rest, rest) + middle + corner + corner.T
+    values, axes = jnp.linalg.eigh(lax.stop_gradient(matrix))
+    return matrix - (axes * jnp.minimum(values, 0)) @ axes.T
+
+
+def additive_solution(problem: Problem, runs: Runs, *, centered: bool) -> Solution:
+    """One set of weights for the four runs, its certificate, and run 0's detector."""
+    x, usable, eps = problem.x, problem.usable, problem.eps
+    lowest = runs.weights.min(0)
+    weights = spend_budget(lowest, -lowest, usable, removal_budget(eps) * usable.sum())
+
+    basis, first, second = runs.subspaces
+    inner = rotated(problem, basis, first + second)
+    inner_frame, _ = fit_frame(inner.x, weights, column_frame(inner.columns), centered=centered)
+    whitened = whiten(inner.x, inner_frame)
+    ritz, threshold = certify(problem.key, whitened, weights, inner_frame, centered=centered)
+
+    centre, scale, _ = problem.columns
+    detector = runs.solution.detector
+    frame = detector.frame._replace(centre=centre + scale * detector.frame.centre, scale=scale)
+    return runs.solution._replace(
+        weights=weights,
+        frame=fit_frame(x, weights, frame, centered=centered)[0],
+        certificate=make_certificate(ritz.values[0], threshold, eps),
+        detector=detector._replace(frame=frame),
+    )
+
+
+def _estimate(
+    x: Array,
+    eps: Array,
+    key: Array | None,
+    units: inputs.Units,
+    solver: Solver,
+    *,
+    centered: bool,
+    crude: bool,
+) -> CovarianceFit:
+    problem = pose(lax.stop_gradient(x), eps, inputs.key_or_default(key), centered=centered)
+    problem = isotropic(problem)._replace(crude=crude)
+    moments_of = functools.partial(direct_moments, x, columns=problem.columns, centered=centered)
+    if is_wide(x):
+        solution = solve_wide(problem, centered=centered)
+        moments = moments_of(solution.weights)
+    elif crude:
+        solution = solver.solve(problem, centered=centered, progress=None)
+        moments = moments_of(solution.weights)
+    else:
+        runs = four_runs(problem, solver, centered=centered)
+        solution = additive_solution(problem, runs, centered=centered)
+        base = moments_of(solution.weights)
+        estimates = jnp.stack(
+            [moments_of(jnp.where(solution.weights > 0, w, 0)).covariance for w in runs.weights[1:]]
+        )
+        moments = Moments(base.location, combine(runs.subspaces, base.covariance, estimates))
+
+    largest = jnp.linalg.eigvalsh(lax.stop_gradient(moments.covariance))[-1]
+    frame = frame_for(moments, problem.columns.scale, jnp.maximum(largest, 0))
+    return covariance_fit(problem, solution, Metric(frame, moments), units, centered=centered)

@@ -1,0 +1,52 @@
+"""The exponential oracle of the paper's Section 5."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxcov._numerics.staging import precise
+from jaxcov._numerics.taylor import taylor_exponential
+from jaxcov._operator.points import Points
+
+
+class Exponential(NamedTuple):
+    """A sketch M of exp(Ψ) / tr exp(Ψ).
+
+    Attributes:
+        scores: (n,) M • z_i z_iᵀ for every point.
+        factor: (sketch, ...) M = Σ_k factor[k] factor[k]ᵀ, whose trace is exactly 1.
+    """
+
+    scores: Array
+    factor: Array
+
+
+@precise
+def exponential_oracle(
+    key: Array, points: Points, weights: Array, scale: ArrayLike, *, degree: int, sketch: int
+) -> Exponential:
+    """exp(Ψ) • z_i z_iᵀ / tr exp(Ψ) for all i, where Ψ is `scale` times the weighted mean of z zᵀ.
+
+    A Taylor polynomial of this `degree` for exp(Ψ/2) is applied to `sketch` random vectors, a
+    Johnson–Lindenstrauss sketch. Ψ is only ever multiplied by, through `points`.
+    """
+    second_moment = points.second_moment(weights)
+
+    def sketch_row(key: Array) -> tuple[Array, Array, Array]:
+        half = taylor_exponential(
+            lambda v: scale / 2 * second_moment(v), points.draw(key), degree=degree
+        )
+        return half.direction, half.log_scale, points.project(half.direction)
+
+    # Outer products take one vector at a time: a batch would need n × d × sketch of memory.
+    batch = sketch if points.element.ndim == 1 else None
+    rows, log_scales, projections = lax.map(
+        sketch_row, jax.random.split(key, sketch), batch_size=batch
+    )
+    sizes = jnp.exp(log_scales - log_scales.max())
+    sizes /= jnp.linalg.norm(sizes[:, None] * rows.reshape(sketch, -1))
+    factor = jnp.einsum("k,k...->k...", sizes, rows)
+    return Exponential(jnp.sum((sizes[:, None] * projections) ** 2, 0), factor)

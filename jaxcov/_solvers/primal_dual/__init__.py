@@ -1,0 +1,132 @@
+"""`PrimalDual`, the paper's solver."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxcov._numerics.simplex import removal_budget
+from jaxcov._numerics.staging import select
+from jaxcov._numerics.whitening import Frame, whiten
+from jaxcov._operator.certificate import certify, make_certificate
+from jaxcov._operator.frames import fit_frame
+from jaxcov._operator.points import vectors
+from jaxcov._solvers import nulls
+from jaxcov._solvers.detector import gaussian_detector
+from jaxcov._solvers.primal_dual.refinement import refine_bound
+from jaxcov._solvers.primal_dual.sdp import LANCZOS_STEPS, Budget
+from jaxcov._solvers.primal_dual.win_win import READMISSIONS, win_win
+from jaxcov._solvers.problem import (
+    MeanProblem,
+    MeanSolution,
+    Problem,
+    Progress,
+    Solution,
+    check_counts,
+)
+from jaxcov._solvers.suspects import Stack, Suspects, no_suspects
+from jaxcov._solvers.tail import tail_test
+from jaxcov._status import Finding, flag
+
+# A mean is final once it is this close to ν, in squared length over the threshold.
+SETTLED_MEAN = 0.005
+# Directions kept for the outlier scores.
+FORMS = 8
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class PrimalDual:
+    """The paper's solver: packing and covering SDPs inside a shrinking upper bound.
+
+    It is here to be studied and measured against. `Filter` is faster and more accurate.
+
+    Attributes:
+        degree: The degree of the Taylor exponential. The inverse temperature grows with it.
+        sketch: The number of vectors in the Johnson–Lindenstrauss sketch.
+        max_steps: The most multiplicative-weights steps for one SDP, rounded up to a multiple of 4.
+        tolerance: The relative duality gap at which an SDP counts as solved. It is traced.
+        trace: Whether `fit.trace` records each round.
+    """
+
+    degree: int = 12
+    sketch: int = 6
+    max_steps: int = 48
+    tolerance: ArrayLike = 0.05
+    trace: bool = False
+
+    def __post_init__(self) -> None:
+        check_counts(1, degree=self.degree, sketch=self.sketch, max_steps=self.max_steps)
+        if isinstance(self.tolerance, float | int) and not 0 <= self.tolerance < 1:
+            raise ValueError(f"tolerance must be in [0, 1), not {self.tolerance}.")
+
+    @property
+    def _budget(self) -> Budget:
+        return Budget(self.degree, self.sketch, self.max_steps)
+
+    def solve(self, problem: Problem, *, centered: bool, progress: Progress | None) -> Solution:
+        state = refine_bound(
+            problem, self.tolerance, budget=self._budget, centered=centered, progress=progress
+        )
+        outcome, weights = state.outcome, state.outcome.weights
+        frame, products = fit_frame(problem.x, weights, state.bound, centered=centered)
+        whitened = whiten(problem.x, frame)
+        ritz, threshold = certify(problem.key, whitened, weights, frame, centered=centered)
+        # The crude estimate is certified in the coordinates of its last bound.
+        eigenvalue, threshold = select(
+            problem.crude, (outcome.objective, outcome.threshold), (ritz.values[0], threshold)
+        )
+        suspects, heavy = _diagnose(problem, whitened, frame, centered)
+        findings = outcome.findings(self.tolerance)
+        # The last primal aims under the certificate, so it may fall short and still be certified.
+        findings = jnp.where(eigenvalue > threshold, findings | flag(Finding.HEAVY_TAILS, heavy), 0)
+        per_step = self.sketch * (2 * self.degree + 1) + 2 * LANCZOS_STEPS
+        products += state.steps * per_step + state.guesses * (2 * LANCZOS_STEPS + 3)
+        products += 2 * LANCZOS_STEPS * READMISSIONS * jnp.sum(state.trace.steps > 0)
+        return Solution(
+            weights=weights,
+            frame=frame,
+            certificate=make_certificate(eigenvalue, threshold, problem.eps),
+            detector=gaussian_detector(frame, suspects, problem.columns.rounding, weights.sum()),
+            findings=findings,
+            products=(products + state.rounds + 4 * ritz.steps).astype(weights.dtype),
+            trace=state.trace if self.trace else None,
+        )
+
+    def solve_mean(self, problem: MeanProblem) -> MeanSolution:
+        rows, usable, eps, key, threshold, _ = problem
+        outcome = win_win(
+            key,
+            vectors(rows),
+            usable,
+            jnp.zeros_like(rows, shape=rows.shape[1:]),
+            lambda _: threshold,
+            self._budget,
+            good=(1 - eps) * usable.sum(),
+            mass=(1 - removal_budget(eps)) * usable.sum(),
+            tolerance=self.tolerance,
+            settle=SETTLED_MEAN,
+        )
+        return MeanSolution(outcome.weights, outcome.objective, outcome.findings(self.tolerance))
+
+
+jax.tree_util.register_dataclass(
+    PrimalDual, data_fields=["tolerance"], meta_fields=["degree", "sketch", "max_steps", "trace"]
+)
+
+
+def _diagnose(
+    problem: Problem, whitened: Array, frame: Frame, centered: bool
+) -> tuple[Suspects, Array]:
+    """The directions in which all the rows, bad ones too, vary too much; and whether their lengths
+    are heavy-tailed."""
+    count = jnp.maximum(problem.usable.sum(), 1)
+    null = nulls.norm_null(count, nulls.geometry(frame, problem.columns.rounding))
+    scores = nulls.norm_scores(jnp.sum(whitened**2, 1), jnp.zeros_like(problem.usable), count)
+    near = problem.usable * nulls.within_reach(scores, null, count)
+    ritz, threshold = certify(problem.key, whitened, near, frame, centered=centered)
+    size = jnp.sum(ritz.values[:FORMS] > threshold, dtype=jnp.int32)
+    strongest_last = ritz.vectors[size - 1 - jnp.arange(FORMS)]
+    suspects = no_suspects(whitened, FORMS, 1)._replace(forms=Stack(strongest_last, size))
+    return suspects, tail_test(scores, problem.usable, null).width > nulls.HEAVY_WIDTH

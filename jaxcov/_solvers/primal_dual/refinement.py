@@ -1,0 +1,197 @@
+"""Algorithms 1 and 4: shrink an upper bound Σ_t on the covariance, round by round."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import xlogy
+
+from jaxcov._numerics.saddlepoint import log_distance_law, trimmed_variance
+from jaxcov._numerics.simplex import removal_budget, spend_budget
+from jaxcov._numerics.staging import stage
+from jaxcov._numerics.whitening import Frame, augment, refine, whiten
+from jaxcov._operator.certificate import gaussian_edge
+from jaxcov._operator.points import outer_products, split_moments
+from jaxcov._solvers.primal_dual.sdp import Budget
+from jaxcov._solvers.primal_dual.win_win import WinWin, no_outcome, win_win
+from jaxcov._solvers.problem import Problem, Progress, report
+from jaxcov._solvers.start import trimmed_start
+from jaxcov._solvers.tail import last_deviate
+
+# The first phase's Σ_{t+1} = Σ̂ + FIRST_MARGIN · Σ_t, the paper's O(√eps), and the slack in its
+# threshold, Algorithm 5's constant c.
+FIRST_MARGIN = 0.3
+FIRST_SLACK = 1.5
+# The first phase ends once Σ̂ is at least this share of Σ_t in every direction (its fixed point is
+# 0.7), or after this many rounds, which cover a factor of 1e10.
+TIGHT = 0.6
+FIRST_ROUNDS = 20
+# The second phase's τ_{t+1} = SECOND_MARGIN · (√(eps·τ_t) + eps·ln(1/eps)) + sampling error.
+SECOND_MARGIN = 0.35
+SECOND_ROUNDS = 4
+# Its threshold sits this far under the certificate's, which is taken under a new whitening.
+SECOND_SLACK = 0.98
+# Whitened coordinates are clipped here, so that fourth powers can be squared in float32.
+FARTHEST = 1e3
+MAX_ROUNDS = FIRST_ROUNDS + SECOND_ROUNDS
+
+
+class Trace(NamedTuple):
+    """One entry per round of `PrimalDual`. Entries beyond the last round have phase 0.
+
+    Attributes:
+        phase: 1 or 2.
+        bound: (rounds, d, d) the upper bound Σ_t that the round started from.
+        objective: The primal value of the round's weights.
+        threshold: The value that it had to stay under.
+        steps: Multiplicative-weights steps.
+        dual_steps: Moves of ν along the dual's top eigenvector.
+    """
+
+    phase: Array
+    bound: Array
+    objective: Array
+    threshold: Array
+    steps: Array
+    dual_steps: Array
+
+
+class State(NamedTuple):
+    bound: Frame  # whitens Σ_t
+    estimate: Array  # the mean of (y, 1)(y, 1)ᵀ in those coordinates
+    margin: Array  # τ_t
+    outcome: WinWin
+    rounds: Array
+    second_rounds: Array
+    steps: Array
+    guesses: Array
+    trace: Trace
+
+
+def starting_factor(eps: Array) -> Array:
+    """How far the trimmed covariance must be inflated to be an upper bound.
+
+    The adversary and the trimming can each take the eps longest rows in one direction, which
+    leaves 0.35 of its variance at eps = 0.1. The paper's factor of 2 is not enough.
+    """
+    return 1.2 * (1 - eps) / trimmed_variance(1 - jnp.minimum(2 * eps, 0.9))
+
+
+def starting_bound(problem: Problem, *, centered: bool) -> tuple[Frame, Array]:
+    """Σ_0 as a frame, and the trimmed rows' moments in its coordinates."""
+    frame = trimmed_start(problem, centered=centered).frame
+    origin = jnp.zeros_like(frame.centre)
+    factor = starting_factor(problem.eps)
+    bound = refine(frame, origin, factor * frame.projector).frame
+    return bound, augment(bound.projector / factor, origin)
+
+
+def robust_moments(
+    key: Array,
+    problem: Problem,
+    state: State,
+    slack: Array,
+    budget: Budget,
+    tolerance: Array,
+    centered: bool,
+) -> WinWin:
+    """The mean of z = y ⊗ y for y = Σ_t^(−1/2) x, by the win-win loop."""
+    x, usable, eps = problem.x, problem.usable, problem.eps
+    whitened, rank = jnp.clip(whiten(x, state.bound), -FARTHEST, FARTHEST), state.bound.rank
+    count = usable.sum()
+
+    # Σ ⪯ Σ_t, so a good row is no longer than a χ: the paper's pruning.
+    norms = jnp.sum(whitened**2, 1)
+    law = log_distance_law(jnp.maximum(rank, 1), jnp.zeros_like(rank))
+    near = norms <= jnp.exp(law.quantile(last_deviate(count)))
+    pruned = jnp.ceil(spend_budget(usable * near, norms, usable, removal_budget(eps) * count))
+
+    # Rescaling y to a top variance of 1 keeps the threshold from stalling the first phase.
+    def top_variance(moments: Array) -> Array:
+        return jnp.maximum(jnp.linalg.eigvalsh(moments[:-1, :-1])[-1], 1e-6)
+
+    gains = jnp.append(jnp.full(x.shape[1], lax.rsqrt(top_variance(state.estimate))), 1)
+    edge = gaussian_edge(jnp.maximum((1 - eps) * count, 1), rank, centered=centered)
+    outcome = win_win(
+        key,
+        outer_products(whitened * gains[:-1], centered=centered),
+        pruned,
+        state.estimate * jnp.outer(gains, gains),
+        lambda guess: slack * edge * jnp.maximum(top_variance(guess), 1) ** 2,
+        budget,
+        good=jnp.minimum((1 - eps) * count, pruned.sum()),
+        mass=(1 - removal_budget(eps)) * count,
+        tolerance=tolerance,
+    )
+    return outcome._replace(mean=outcome.mean / jnp.outer(gains, gains))
+
+
+def is_tight(state: State) -> Array:
+    """Whether the estimate fills the bound in every direction of the bound's range."""
+    outside = jnp.eye(len(state.bound.projector), dtype=state.margin.dtype) - state.bound.projector
+    return jnp.linalg.eigvalsh(state.estimate[:-1, :-1] + outside)[0] >= TIGHT
+
+
+@stage("budget", "centered", "progress")
+def refine_bound(
+    problem: Problem, tolerance: Array, *, budget: Budget, centered: bool, progress: Progress | None
+) -> State:
+    """Algorithm 1; or Algorithm 4, a fixed number of first-phase rounds, for a crude problem."""
+    d, eps = problem.x.shape[1], problem.eps
+    sampling_error = 2.5 * jnp.sqrt((d + 2) / jnp.maximum(problem.usable.sum(), 1))
+    crude_rounds = min(3 + int(np.ceil(np.log(d))), FIRST_ROUNDS)
+
+    def step(state: State) -> State:
+        ready = (state.rounds > 0) & is_tight(state) | (state.rounds >= FIRST_ROUNDS)
+        second = ~problem.crude & (ready | (state.second_rounds > 0))
+        key = jax.random.fold_in(problem.key, state.rounds)
+        slack = jnp.where(second, SECOND_SLACK, FIRST_SLACK)
+        outcome = robust_moments(key, problem, state, slack, budget, tolerance, centered)
+
+        tau = SECOND_MARGIN * (jnp.sqrt(eps * state.margin) - xlogy(eps, eps)) + sampling_error
+        margin = jnp.where(second, jnp.minimum(tau, state.margin), FIRST_MARGIN)
+        mean, covariance = split_moments(outcome.mean)
+        following = refine(state.bound, mean, covariance + margin * state.bound.projector)
+
+        bound = state.bound.standard_covariance * jnp.outer(state.bound.scale, state.bound.scale)
+        entry = Trace(
+            1 + second,
+            bound,
+            outcome.objective,
+            outcome.threshold,
+            outcome.steps,
+            outcome.dual_steps,
+        )
+        report(progress, state.rounds + 1, MAX_ROUNDS)
+        return State(
+            bound=following.frame,
+            estimate=following.forward.T @ outcome.mean @ following.forward,
+            margin=margin,
+            outcome=outcome,
+            rounds=state.rounds + 1,
+            second_rounds=state.second_rounds + second,
+            steps=state.steps + outcome.steps,
+            guesses=state.guesses + outcome.guesses,
+            trace=jax.tree.map(
+                lambda log, value: log.at[state.rounds].set(value.astype(log.dtype)),
+                state.trace,
+                entry,
+            ),
+        )
+
+    def unfinished(state: State) -> Array:
+        return jnp.where(
+            problem.crude, state.rounds < crude_rounds, state.second_rounds < SECOND_ROUNDS
+        )
+
+    bound, estimate = starting_bound(problem, centered=centered)
+    counts, values = jnp.zeros(MAX_ROUNDS, jnp.int32), jnp.zeros(MAX_ROUNDS, eps.dtype)
+    trace = Trace(counts, jnp.zeros((MAX_ROUNDS, d, d), eps.dtype), values, values, counts, counts)
+    none = jnp.int32(0)
+    margin = jnp.full_like(eps, FIRST_MARGIN)
+    first = State(
+        bound, estimate, margin, no_outcome(problem.usable, estimate), none, none, none, none, trace
+    )
+    return lax.while_loop(unfinished, step, first)

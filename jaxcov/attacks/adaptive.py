@@ -1,0 +1,110 @@
+"""An adversary that learns: gradient ascent on the estimator's error, held under its tests."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxcov._estimators.covariance import robust_covariance
+from jaxcov._numerics.lanczos import lanczos
+from jaxcov._numerics.staging import select, stage
+from jaxcov._operator.points import outer_products
+from jaxcov._solvers.filter import Filter
+from jaxcov._solvers.problem import Solver, check_counts
+from jaxcov.attacks.model import Corrupted, checked, choose_rows, colouring
+
+# The adversary aims this far under the spectral threshold, and pays this much for going over.
+CAUTION = 0.98
+SPECTRAL_PENALTY = 5.0
+# How hard a row that the estimator removed is pulled back to where it started as a good row.
+RETREAT = 0.05
+LEARNING_RATE = 0.02
+LANCZOS_STEPS = 8
+
+
+class _Plan(NamedTuple):
+    """Bad rows are noise + noise @ stretch + shift + moves, where good rows are N(0, I)."""
+
+    stretch: Array
+    shift: Array
+    moves: Array
+
+    def rows(self, noise: Array) -> Array:
+        return noise + noise @ self.stretch + self.shift + self.moves
+
+
+def _first_plan(key: Array, noise: Array, start: Array) -> _Plan:
+    """Starts pin 1, 2 or 4 directions, on both sides or on one, at a random radius."""
+    d = noise.shape[1]
+    pinned = jnp.arange(d) < 1 << (start // 2 % 3)
+    inside = noise * pinned
+    two_sided = inside / jnp.linalg.norm(inside, axis=1, keepdims=True)
+    direction = jnp.where(start % 2 == 0, two_sided, pinned / jnp.sqrt(pinned.sum()))
+    radius = jnp.sqrt(pinned.sum()) + jax.random.uniform(key, (), noise.dtype, 0.5, 2.0)
+    zero = jnp.zeros((d, d), noise.dtype)
+    return _Plan(zero, zero[0], (radius * direction - inside).astype(noise.dtype))
+
+
+@stage("starts", "steps")
+def _optimise(
+    key: Array, x: Array, eps: Array, solver: Solver, *, starts: int, steps: int
+) -> Corrupted:
+    choice_key, start_key = jax.random.split(key)
+    bad = choose_rows(choice_key, len(x), eps)
+    mean, root = colouring(x)
+    unroot = jnp.linalg.pinv(root)
+    optimiser = optax.adam(optax.cosine_decay_schedule(LEARNING_RATE, steps, 0.1))
+
+    def loss(plan: _Plan, noise: Array, form: Array) -> tuple[Array, tuple[Array, Array, Array]]:
+        rows = plan.rows(noise)
+        corrupted = jnp.where(bad[:, None], mean + rows @ root, x)
+        fit = robust_covariance(corrupted, eps, solver=solver)
+        error = jnp.linalg.norm(unroot.T @ (fit.covariance - root.T @ root) @ unroot)
+
+        # The top eigenvalue of Ψ for all the rows, differentiable with its eigenvector held fixed.
+        whitened, ones = fit.whiten(corrupted), jnp.ones(len(x), x.dtype)
+        operator = outer_products(lax.stop_gradient(whitened)).covariance(ones)
+        form = lanczos(operator, form, steps=LANCZOS_STEPS).vectors[0]
+        over = jnp.var(outer_products(whitened).project(form)) - CAUTION * fit.certificate.threshold
+        caught = jnp.sum(bad * (1 - fit.weights) * jnp.sum((rows - noise) ** 2, 1)) / len(x)
+        penalty = SPECTRAL_PENALTY * jax.nn.relu(over) ** 2 + RETREAT * caught / (eps + 1e-6)
+        return penalty - error, (error, corrupted, form)
+
+    def run(start: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
+        noise_key, plan_key, form_key = jax.random.split(jax.random.fold_in(start_key, start), 3)
+        noise = jax.random.normal(noise_key, x.shape, x.dtype)
+
+        def step(_: Array, state: tuple) -> tuple:
+            plan, moments, form, best = state
+            gradient, (error, corrupted, form) = jax.grad(loss, has_aux=True)(plan, noise, form)
+            updates, moments = optimiser.update(gradient, moments)
+            best = select(error > best[0], (error, corrupted), best)
+            return optax.apply_updates(plan, updates), moments, form, best
+
+        plan = _first_plan(plan_key, noise, start)
+        state = (plan, optimiser.init(plan), outer_products(x).draw(form_key), best)
+        return lax.fori_loop(0, steps, step, state)[-1]
+
+    return Corrupted(lax.fori_loop(0, starts, run, (jnp.full_like(eps, -1), x))[1], bad)
+
+
+def learned(
+    key: Array,
+    x: Any,
+    eps: ArrayLike,
+    *,
+    solver: Solver = Filter(),  # noqa: B008 (it is immutable)
+    starts: int = 6,
+    steps: int = 100,
+) -> Corrupted:
+    """Bad rows optimised with Adam against `robust_covariance` and this `solver`.
+
+    The objective is the multiplicative error, by gradient through the estimate, less penalties for
+    crossing the spectral threshold and for rows that lose weight. The estimator runs once per
+    step, and the rows that gave it the largest error at any step of any start are returned.
+    """
+    check_counts(1, starts=starts, steps=steps)
+    return _optimise(key, *checked(x, eps), solver, starts=starts, steps=steps)

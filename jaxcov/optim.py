@@ -1,0 +1,98 @@
+"""Robust aggregation of per-example gradients, as an optax transformation."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxcov._estimators import inputs
+from jaxcov._estimators.mean import robust_mean
+from jaxcov._solvers.filter import Filter
+from jaxcov._solvers.problem import Solver
+from jaxcov._status import Status
+
+__all__ = ["RobustAggregateState", "robust_aggregate"]
+
+
+class RobustAggregateState(NamedTuple):
+    """The state of `robust_aggregate`.
+
+    Attributes:
+        count: The number of updates so far.
+        status: The code of the last robust mean's status; read it with `jaxcov.Status(code)`.
+        removed: The share of the last batch's weight that was removed.
+    """
+
+    count: Array
+    status: Array
+    removed: Array
+
+
+def robust_aggregate(
+    eps: ArrayLike,
+    *,
+    key: Array | None = None,
+    sigma: ArrayLike | None = None,
+    solver: Solver = Filter(),  # noqa: B008 (it is immutable)
+) -> optax.GradientTransformation:
+    """Turn per-example gradients into their robust mean. It goes first in an `optax.chain`.
+
+    Every leaf of the updates has the batch as its leading axis, as `jax.vmap(jax.grad(loss))` gives
+    it. The leaves are joined, so an example is kept or removed as a whole. An example whose
+    gradient is not finite is ignored; if all are, the update is NaN.
+
+    Args:
+        eps: An upper bound on the fraction of poisoned examples in a batch.
+        key: A JAX random key, which is folded with the step count.
+        sigma: A bound on the good gradients' standard deviation in any direction. By default it is
+            estimated from each batch.
+        solver: `Filter()` or `PrimalDual()`.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxcov, optax
+        >>> optimiser = optax.chain(jaxcov.optim.robust_aggregate(0.1), optax.sgd(1.0))
+        >>> gradients = {"w": jnp.ones((50, 2)).at[0].set(1e6)}
+        >>> optimiser.update(gradients, optimiser.init({"w": jnp.zeros(2)}))[0]["w"].tolist()
+        [-1.0, -1.0]
+    """
+    inputs.as_eps(eps, np.dtype(np.float32))
+    inputs.check_key(key)
+    inputs.check_solver(solver)
+
+    def init(params: Any) -> RobustAggregateState:
+        return RobustAggregateState(jnp.int32(0), jnp.int32(Status.OK), jnp.float32(0))
+
+    def update(updates: Any, state: Any, params: Any = None) -> tuple[Any, RobustAggregateState]:
+        leaves, structure = jax.tree.flatten(updates)
+        _check_batch(leaves, params)
+        rows = jnp.concatenate([leaf.reshape(len(leaf), -1) for leaf in leaves], 1)
+        step_key = jax.random.fold_in(inputs.key_or_default(key), state.count)
+        fit = robust_mean(rows, eps, key=step_key, sigma=sigma, solver=solver)
+        ends = np.cumsum([leaf.size // len(leaf) for leaf in leaves])
+        means = [
+            part.reshape(leaf.shape[1:]).astype(leaf.dtype)
+            for part, leaf in zip(jnp.split(fit.location, ends[:-1]), leaves, strict=True)
+        ]
+        removed = (1 - fit.weights.mean()).astype(jnp.float32)
+        following = RobustAggregateState(
+            optax.safe_increment(state.count), fit.status.code, removed
+        )
+        return structure.unflatten(means), following
+
+    return optax.GradientTransformation(init, update)
+
+
+def _check_batch(leaves: list[Array], params: Any) -> None:
+    shapes = [jnp.shape(leaf) for leaf in leaves]
+    batched = len({shape[:1] for shape in shapes}) == 1 and shapes[0][:1] not in [(), (0,)]
+    if batched and params is not None:
+        batched = [shape[1:] for shape in shapes] == [jnp.shape(p) for p in jax.tree.leaves(params)]
+    if not batched:
+        raise ValueError(
+            "robust_aggregate needs per-example gradients, each leaf shaped (batch, *parameter), "
+            f"but the leaves have shapes {shapes}. Use jax.vmap(jax.grad(loss))."
+        )
