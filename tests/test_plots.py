@@ -86,7 +86,7 @@ def test_names_are_not_read_as_mathematics(fit, ax):
 @pytest.mark.parametrize("plot", PLOTS)
 @pytest.mark.parametrize(
     "x",
-    [np.zeros_like(X), X * [1, 0, 1], X * [1e-9, 1, 1e9], np.vstack([[1e15, 0, 0], X[1:]])],
+    [np.zeros_like(X), X * [1, 0, 1], X * [1e-9, 1, 1e9], np.vstack([[1e300, 0, 0], X[1:]])],
     ids=["zeros", "constant column", "odd units", "one huge row"],
 )
 def test_degenerate_tables_are_drawn(plot, x, ax):

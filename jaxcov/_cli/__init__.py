@@ -13,6 +13,7 @@ from jaxcov._cli.fit import fit
 @click.version_option(package_name="jaxcov")
 def main() -> None:
     """Estimate a covariance when some of the rows are corrupted, and find those rows."""
-    # Importing JAX makes many objects that live to the end. Sweeping them all on the way out is
-    # a tenth of a short run.
+    # Importing JAX makes many objects that live to the end. Sweeping them as they come and again
+    # on the way out is a tenth of a short run.
+    gc.set_threshold(100_000)
     atexit.register(gc.freeze)

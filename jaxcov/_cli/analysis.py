@@ -60,8 +60,8 @@ def _in_units(fit: CovarianceFit, units: inputs.Units) -> CovarianceFit:
     unit = np.asarray(units.unit, np.float64)
     covariance: Any = np.asarray(fit.covariance) * np.outer(unit, unit)
     with np.errstate(over="ignore", under="ignore"):
+        location: Any = (units.precise_origin() + fit.location * unit).astype(fit.location.dtype)
         narrow = covariance.astype(fit.covariance.dtype)
     # Float64 is kept only for its range, since its further digits would be noise.
     covariance = narrow if np.array_equal(narrow, covariance) else covariance
-    location: Any = units.precise_origin() + fit.location * unit
     return dataclasses.replace(fit, covariance=covariance, location=location, _units=units)

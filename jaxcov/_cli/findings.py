@@ -10,6 +10,7 @@ import numpy as np
 import jaxcov
 from jaxcov._cli.settings import Settings
 from jaxcov._tables import Table
+from jaxcov._tables.table import counted
 
 # A row is explained by at most this many columns, each with at least this share of its distance.
 _MOST_CAUSES = 3
@@ -76,7 +77,7 @@ class Findings:
         certificate, settings = self.fit.certificate, self.settings
         unused = f" ({rows - used:,} not used)" if used < rows else ""
         return {
-            "Table": f"{rows:,} rows{unused}, {width:,} columns, rank {int(self.fit.rank):,}",
+            "Table": f"{rows:,} rows{unused}, {counted(width, 'column')}, rank {self.fit.rank}",
             "Method": f"eps {settings.eps:g}, {settings.model} model, {settings.solver} solver"
             + (f", shrinkage {settings.shrinkage:g}" if settings.shrinkage else ""),
             "Status": f"{self.fit.status.name}. {self.advice}",

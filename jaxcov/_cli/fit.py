@@ -115,9 +115,14 @@ def fit(
             write_text(report, render(findings))
     except TableError as error:
         raise click.ClickException(printable(str(error))) from error
-    if as_json:
-        click.echo(output.as_json(findings, top))
-    else:
-        output.show(findings, top)
+    try:
+        if as_json:
+            click.echo(output.as_json(findings, top))
+        else:
+            output.show(findings, top)
+    except BrokenPipeError:
+        raise  # click ends quietly
+    except OSError as error:
+        raise click.ClickException(f"cannot write to standard output: {error.strerror}.") from error
     if written:
         errors.print(printable(f"Wrote {', '.join(map(str, written))}"))

@@ -38,6 +38,7 @@ def show(findings: Findings, top: int) -> None:
         for part in parts:
             out.print(part)
     out.file.write("".join(line.rstrip() + "\n" for line in captured.get().splitlines()))
+    out.file.flush()
 
 
 def _estimate(findings: Findings) -> Table:

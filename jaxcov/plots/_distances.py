@@ -119,7 +119,7 @@ def _scale(ax: Axes, axis: str, values: np.ndarray, ordinary: float) -> None:
     set_scale, ticks = (ax.set_xscale, ax.xaxis) if axis == "x" else (ax.set_yscale, ax.yaxis)
     set_scale("symlog", linthresh=linear, linscale=0.8 * decades)
     powers = np.arange(np.ceil(np.log10(linear) + decades / 6), np.log10(largest) + 1)
-    places = np.append(steps, 10 ** powers[:: int(decades / 4) + 1])
+    places = np.append(steps, 10 ** powers[:: int(decades / 3) + 1])
     ticks.set_major_locator(FixedLocator(np.union1d(places, -places).tolist()))
     ticks.set_major_formatter(lambda value, _: f"{value + 0:g}".replace("-", "−"))
     ticks.set_minor_locator(NullLocator())

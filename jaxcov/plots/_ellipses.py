@@ -11,8 +11,8 @@ from jaxcov.plots._canvas import GUIDE, axes, checked_rows, finish, scatter
 from jaxcov.plots._distances import radius
 
 _LONGEST_NAME = 50
-# In robust standard deviations. At this range the ellipse is a twentieth of the view or more.
-_FARTHEST = 50
+# In robust standard deviations. At this range the ellipse is still a few points wide.
+_FARTHEST = 200
 
 
 def tolerance_ellipses(
@@ -47,7 +47,8 @@ def tolerance_ellipses(
     scatter(ax, points[:, 0], points[:, 1], rows.flagged)
     outline = _ellipse(fit.precise_location()[pair], robust, size)
     ax.plot(*outline, color="black", lw=1.5, label=f"robust {100 * level:g}%")
-    outline = _ellipse(points.mean(axis=0), np.cov(points.T), size)
+    unit = np.abs(points).max(axis=0, initial=np.finfo(float).tiny)  # so that squares stay finite
+    outline = unit[:, None] * _ellipse(np.mean(points / unit, 0), np.cov((points / unit).T), size)
     ax.plot(*outline, color=GUIDE, ls="--", lw=1, label="classical")
     _keep_in_view(ax, points, fit.precise_location()[pair], np.sqrt(np.diag(robust)))
     return finish(ax, _shortened(labels[pair[0]]), _shortened(labels[pair[1]]))

@@ -11,6 +11,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxcov
+from jaxcov._cli.analysis import analyse
+from jaxcov._cli.settings import Settings
+from jaxcov._tables import read_table
 
 # One shape throughout, so that the estimator compiles once.
 X = np.random.default_rng(0).normal(size=(512, 3)) * [1, 2, 1000] + [0, 5, 1.7e9]
@@ -55,6 +58,14 @@ def test_json_is_the_librarys_fit(run):
     assert set(found["outliers"]) >= PLANTED
     assert len(found["outliers"]) <= len(PLANTED) + 5
     assert (found["columns"], found["incomplete_rows"]) == (["a", "b", "t"], [201])
+
+
+def test_the_reports_fit_measures_rows_in_the_tables_units():
+    table = read_table("table.csv")
+    findings = analyse("table.csv", table, Settings(eps=0.1, solver="filter", seed=None), bar=False)
+    assert_allclose(
+        findings.fit.mahalanobis(table.values), findings.distances, rtol=1e-4, atol=1e-5
+    )
 
 
 def test_units_beyond_float32s_range(run):
