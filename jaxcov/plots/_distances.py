@@ -2,6 +2,7 @@
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.ticker import FixedLocator, MaxNLocator, NullLocator
 from numpy.typing import ArrayLike
 from scipy.special import chdtri
@@ -11,6 +12,7 @@ from jaxcov.plots._canvas import FLAGGED, GUIDE, KEPT, axes, checked_rows, finis
 
 # An axis turns logarithmic when its largest value is this many times the ordinary range.
 _WIDE = 8
+_ORDINARY_SCORE = 3
 _BINS = 60
 
 
@@ -74,7 +76,10 @@ def direction(
     scores = rows.measure(fit.direction_scores)
     scores, flags = scores[np.isfinite(scores)], rows.flagged[np.isfinite(scores)]
     ax = axes(ax)
-    _scale(ax, "x", scores, 5)
+    if (largest := np.abs(scores).max(initial=0)) > _WIDE * _ORDINARY_SCORE:
+        # A scale with a kink would pile rows up at the kink, which looks like a group.
+        ax.set_xscale("asinh", linear_width=_ORDINARY_SCORE)
+        _mark(ax.xaxis, np.array([0, _ORDINARY_SCORE]), largest)
     # The bins are equally wide on the page, whichever scale that has.
     to_page = ax.xaxis.get_transform()
     span = to_page.transform(np.array([scores.min(initial=-1), scores.max(initial=1)]))
@@ -118,7 +123,13 @@ def _scale(ax: Axes, axis: str, values: np.ndarray, ordinary: float) -> None:
     linear, decades = steps[-1], np.log10(largest / steps[-1])
     set_scale, ticks = (ax.set_xscale, ax.xaxis) if axis == "x" else (ax.set_yscale, ax.yaxis)
     set_scale("symlog", linthresh=linear, linscale=0.8 * decades)
-    powers = np.arange(np.ceil(np.log10(linear) + decades / 6), np.log10(largest) + 1)
+    _mark(ticks, steps, largest)
+
+
+def _mark(ticks: Axis, steps: np.ndarray, largest: float) -> None:
+    """Ticks at `steps`, then at a few powers of ten up to `largest`, on both sides of zero."""
+    decades = np.log10(largest / steps[-1])
+    powers = np.arange(np.ceil(np.log10(steps[-1]) + decades / 6), np.log10(largest) + 1)
     places = np.append(steps, 10 ** powers[:: int(decades / 3) + 1])
     ticks.set_major_locator(FixedLocator(np.union1d(places, -places).tolist()))
     ticks.set_major_formatter(lambda value, _: f"{value + 0:g}".replace("-", "−"))
