@@ -1,5 +1,7 @@
 """Plots of one number for each row."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
@@ -79,7 +81,7 @@ def direction(
     if (largest := np.abs(scores).max(initial=0)) > _WIDE * _ORDINARY_SCORE:
         # A scale with a kink would pile rows up at the kink, which looks like a group.
         ax.set_xscale("asinh", linear_width=_ORDINARY_SCORE)
-        _mark(ax.xaxis, np.array([0, _ORDINARY_SCORE]), largest)
+        _mark(ax.xaxis, [0, _ORDINARY_SCORE], largest)
     # The bins are equally wide on the page, whichever scale that has.
     to_page = ax.xaxis.get_transform()
     span = to_page.transform(np.array([scores.min(initial=-1), scores.max(initial=1)]))
@@ -126,7 +128,7 @@ def _scale(ax: Axes, axis: str, values: np.ndarray, ordinary: float) -> None:
     _mark(ticks, steps, largest)
 
 
-def _mark(ticks: Axis, steps: np.ndarray, largest: float) -> None:
+def _mark(ticks: Axis, steps: Sequence[float], largest: float) -> None:
     """Ticks at `steps`, then at a few powers of ten up to `largest`, on both sides of zero."""
     decades = np.log10(largest / steps[-1])
     powers = np.arange(np.ceil(np.log10(steps[-1]) + decades / 6), np.log10(largest) + 1)
