@@ -41,8 +41,8 @@ _MESSAGES = {
         "columns, raise eps if a few rows are huge, or use float64."
     ),
     Finding.TOO_FEW_ROWS: (
-        "There are too few rows for this many columns, so nothing can be certified. Add rows, "
-        "drop columns, or set shrinkage for an estimate of full rank."
+        "There are too few rows for this many columns, so nothing can be certified. Add rows or "
+        "drop columns. Only an estimate with shrinkage has full rank here."
     ),
     Finding.TOO_MANY_OUTLIERS: (
         "More rows look bad than eps allows, and some may have been kept. Raise eps."
@@ -54,8 +54,8 @@ _MESSAGES = {
     ),
     Finding.HEAVY_TAILS: 'The rows have heavier tails than a Gaussian. Try model="elliptical".',
     Finding.REPEATED_ROWS: (
-        "Many of the kept rows are identical, so distances say little about which rows are bad. "
-        "Check for duplicates and fill values."
+        "Many rows are identical, so being in a cluster is no evidence against a row. Check for "
+        "duplicates, fill values and coarse rounding."
     ),
     Finding.SINGULAR: (
         "The kept rows have constant or collinear columns, so the covariance is singular; see "

@@ -10,7 +10,6 @@ from jax import Array, lax
 from jaxcov._estimators.inputs import Units, valid_eps
 from jaxcov._estimators.metric import Metric
 from jaxcov._estimators.results import FAILED, CovarianceFit, MeanFit, Model
-from jaxcov._numerics.columns import repeat_share
 from jaxcov._numerics.sharding import over_rows
 from jaxcov._numerics.whitening import rounding_noise
 from jaxcov._operator.certificate import Certificate
@@ -18,10 +17,6 @@ from jaxcov._solvers.problem import SPARE_ROWS, Problem, Solution
 from jaxcov._status import Finding, Status, flag
 
 Fit = TypeVar("Fit", CovarianceFit, MeanFit)
-
-# The chance that two kept rows are identical, above which the status mentions it. Fifty distinct
-# rows, equally repeated, reach it.
-REPEATED = 0.02
 
 
 def with_sharded_weights(estimate: Callable[..., Fit], x: Array, *args: Any) -> Fit:
@@ -54,7 +49,7 @@ def final_status(findings: Array) -> tuple[Status, Callable[[Array], Array]]:
 def _data_findings(problem: Problem, solution: Solution, rank: Array, centered: bool) -> Array:
     """What is odd about the kept rows themselves."""
     d = problem.x.shape[1]
-    frame, pilot, weights = solution.frame, problem.pilot(), problem.sample(solution.weights)
+    frame, pilot = solution.frame, problem.pilot()
     count = problem.usable.sum()
     too_few = (count <= d + SPARE_ROWS) | (solution.weights.sum() <= frame.rank + (not centered))
 
@@ -68,7 +63,7 @@ def _data_findings(problem: Problem, solution: Solution, rank: Array, centered: 
         flag(Finding.TOO_FEW_ROWS, too_few)
         | flag(Finding.SINGULAR, rank < d)
         | flag(Finding.EXACT_FIT, exact_fit & (rank < d))
-        | flag(Finding.REPEATED_ROWS, repeat_share(pilot.x, weights) > REPEATED)
+        | flag(Finding.REPEATED_ROWS, problem.discrete)
     )
 
 

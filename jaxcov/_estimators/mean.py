@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from jaxcov._estimators import inputs
 from jaxcov._estimators.assemble import common_findings, final_status, with_sharded_weights
 from jaxcov._estimators.results import MeanFit
+from jaxcov._numerics.columns import finite_rows
 from jaxcov._numerics.lanczos import lanczos
 from jaxcov._numerics.quantiles import quantile
 from jaxcov._numerics.saddlepoint import trimmed_variance
@@ -115,7 +116,7 @@ def _estimate(
     solver: Solver,
 ) -> MeanFit:
     scale_key, solver_key = jax.random.split(inputs.key_or_default(key))
-    usable = jnp.isfinite(x).all(1).astype(x.dtype)
+    usable = finite_rows(lax.stop_gradient(x))
     median = quantile(lax.stop_gradient(x), usable, 0.5)
     offsets = jnp.where(usable[:, None] > 0, x - median, 0)
     sizes = jnp.abs(lax.stop_gradient(offsets)).max(1)

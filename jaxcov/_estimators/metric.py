@@ -7,14 +7,16 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxcov._estimators.moments import Moments
-from jaxcov._numerics.whitening import STANDARD_LIMIT, Frame, refine
+from jaxcov._numerics.whitening import Frame, refine
 
 # A row is on a singular estimate's range if it is within this many units of rounding noise.
 ON_RANGE = 5.0
 # Added to the squared distance of a row that is off the range, however slightly.
 OFF_RANGE_DISTANCE = 1e6
 # Whitened coordinates are clipped here, so that a squared distance stays finite in float32.
-FARTHEST = 1e15
+FARTHEST = 1e17
+# Standardised coordinates are clipped here, so that whitening them cannot overflow.
+STANDARD_LIMIT = 1e25
 
 
 class Metric(NamedTuple):
@@ -58,16 +60,16 @@ def off_range(metric: Metric, x: Array) -> Array:
     """The part of each row that leaves the range, in units of rounding noise; zero if slight."""
     frame = metric.frame
     outside = frame.transform - frame.transform @ frame.projector
-    residual = jnp.clip(lax.stop_gradient(_standardise(metric, x)) @ outside, -FARTHEST, FARTHEST)
+    residual = lax.stop_gradient(_standardise(metric, x)) @ outside
     # Rounding grows with the row, so a long row on the range leaves a longer residual.
     length = jnp.abs(lax.stop_gradient(whiten(metric, x))).max(1)
-    leaves = jnp.linalg.norm(residual, axis=1) > ON_RANGE + length
+    leaves = jnp.abs(residual).max(1) > ON_RANGE + length
     return jnp.where(leaves[:, None], residual, 0)
 
 
 def mahalanobis(metric: Metric, x: Array) -> Array:
     inside = jnp.sum(jnp.clip(whiten(metric, x), -FARTHEST, FARTHEST) ** 2, 1)
-    outside = jnp.sum(off_range(metric, x) ** 2, 1)
+    outside = jnp.sum(jnp.clip(off_range(metric, x), -FARTHEST, FARTHEST) ** 2, 1)
     return inside + jnp.where(outside > 0, outside + OFF_RANGE_DISTANCE, 0)
 
 
@@ -92,6 +94,7 @@ def contributions(metric: Metric, x: Array) -> Array:
     """
     frame = metric.frame
     left, _, right = jnp.linalg.svd(frame.root / jnp.linalg.norm(frame.root, axis=0))
-    whitened = jnp.clip(whiten(metric, x), -FARTHEST, FARTHEST) + off_range(metric, x)
+    whitened = whiten(metric, x) + off_range(metric, x)
+    whitened /= jnp.maximum(jnp.abs(whitened).max(1, keepdims=True), 1e-15)
     parts = (whitened @ (left @ right)) ** 2 + 1e-30
     return parts / parts.sum(1, keepdims=True)

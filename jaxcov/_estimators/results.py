@@ -224,7 +224,8 @@ def _contributions(model: Model, x: Array) -> Array:
 def _outlier_scores(model: Model, x: Array) -> Array:
     model, x = lax.stop_gradient((model, x))
     distances = metric.mahalanobis(model.metric, x)
-    leaves = metric.off_range(model.metric, x).any(1)
+    # The laws' tables end somewhere, so the farthest rows are ranked by distance.
+    leaves = distances >= metric.OFF_RANGE_DISTANCE
     scores = detector.outlier_scores(model.detector, x)
     return jnp.where(leaves, jnp.maximum(scores, jnp.sqrt(distances)), scores)
 

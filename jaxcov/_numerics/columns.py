@@ -21,6 +21,12 @@ class Columns(NamedTuple):
     rounding: Array  # the step between neighbouring values in units of the scale, or zero
 
 
+def finite_rows(x: Array) -> Array:
+    """1 for each row without NaN or infinity, else 0. A sum that cannot overflow finds them
+    several times faster than a test of every entry."""
+    return jnp.isfinite(jnp.sum(x * (0.5 / x.shape[1]), 1)).astype(x.dtype)
+
+
 @stage("centered")
 def describe_columns(x: Array, usable: Array, *, centered: bool) -> Columns:
     """The median, and the median of the nonzero deviations from it, over the usable rows.

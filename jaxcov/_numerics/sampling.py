@@ -5,10 +5,10 @@ import jax.numpy as jnp
 from jax import Array
 
 # The fewest rows in a pilot sample, and the fewest per dimension of the outer products.
-PILOT_ROWS = 16384
-PILOT_ROWS_PER_DIMENSION = 3
+PILOT_ROWS = 8192
+PILOT_ROWS_PER_DIMENSION = 2
 # A pilot pays for itself only if it is at most one row in this many.
-MIN_STRIDE = 6
+MIN_STRIDE = 8
 
 
 def pilot_stride(n: int, d: int) -> int:

@@ -8,18 +8,17 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
+from jaxcov._numerics.blocks import map_rows
 from jaxcov._numerics.columns import Columns
+from jaxcov._numerics.matrices import invert_lower, nearest_projector, square_roots
 from jaxcov._numerics.staging import stage
 
 # Variation under this many roundoffs of a column's spread counts as none, and lowers the rank.
 NOISE_ROUNDOFFS = 32
-# Whitened coordinates are clipped here so that their squares can be summed in float32. A row
-# this far out has no weight, or else the next refinement brings it back inside.
-LIMIT = 1e7
-# Standardised coordinates are clipped here so that whitening them cannot overflow.
-STANDARD_LIMIT = 1e25
+# Whitened coordinates stay under this, so that their squares can be summed in float32. A row this
+# far out has no weight, or else the next refinement brings it back inside.
+LIMIT = 1e13
 
 
 class Frame(NamedTuple):
@@ -52,15 +51,16 @@ def column_frame(columns: Columns) -> Frame:
     return Frame(columns.centre, columns.scale, identity, identity, identity)
 
 
-def standardise(x: Array, frame: Frame) -> Array:
-    """Centre and scale the columns. Entries that are not finite become zero."""
-    scaled = jnp.clip((x - frame.centre) / frame.scale, -STANDARD_LIMIT, STANDARD_LIMIT)
-    return jnp.where(jnp.isfinite(x), scaled, 0)
+def standardise(x: Array, frame: Frame, limit: Array | float = LIMIT) -> Array:
+    """Centre, scale and clip the columns. NaN becomes zero."""
+    standard = jnp.clip((x - frame.centre) / frame.scale, -limit, limit)
+    return jnp.where(jnp.isnan(standard), 0, standard)
 
 
 @stage()
 def whiten(x: Array, frame: Frame) -> Array:
-    return jnp.clip(standardise(x, frame) @ frame.transform, -LIMIT, LIMIT)
+    limit = LIMIT / jnp.abs(frame.transform).sum(1)
+    return map_rows(lambda rows: standardise(rows, frame, limit) @ frame.transform, x)
 
 
 def rounding_noise(frame: Frame, deviation: Array) -> Array:
@@ -95,15 +95,15 @@ def refine(frame: Frame, mean: Array, covariance: Array, floor: Array | float = 
     padded = covariance + noise.T @ noise
     jitter = 8 * jnp.finfo(mean.dtype).eps * (d + 8) * jnp.diag(jnp.diag(padded))
     factor = jnp.linalg.cholesky(padded + jitter)
-    inverse = solve_triangular(factor, identity, lower=True)
+    inverse = invert_lower(factor)
 
     # Each eigenvalue is the share of a direction's padded variance that is signal.
-    shares, axes = jnp.linalg.eigh(inverse @ covariance @ inverse.T)
-    active = shares > 0.5
-    stretch = jnp.sqrt(jnp.where(active, shares, 1))
-    correction = inverse.T @ (identity + (axes * (1 / stretch - 1)) @ axes.T)
-    undo = (identity + (axes * (stretch - 1)) @ axes.T) @ factor.T
-    projector = jnp.where(active.any(), identity - (axes * ~active) @ axes.T, 0)
+    shares = inverse @ covariance @ inverse.T
+    shares = (shares + shares.T) / 2
+    projector = nearest_projector(shares)
+    stretch, unstretch = square_roots(identity + (shares - identity) @ projector)
+    correction, undo = inverse.T @ unstretch, stretch @ factor.T
+    projector = jnp.where(jnp.trace(projector) > d - 0.5, identity, projector)
 
     centre = frame.centre + (mean @ frame.root) * frame.scale
     refined = Frame(centre, frame.scale, frame.transform @ correction, undo @ frame.root, projector)

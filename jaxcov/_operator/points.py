@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcov._numerics.blocks import map_rows
+
 
 class Points(NamedTuple):
     """The operator v ↦ (⟨z_i, v⟩)_i and its adjoint s ↦ Σ s_i z_i."""
@@ -81,8 +83,9 @@ def outer_products(rows: Array, *, centered: bool = False, change: Array | None 
         form = (form + form.T) / 2
         if change is not None:
             form = change @ form @ change.T
-        scores = jnp.sum((rows @ form[:d, :d]) * rows, 1) + form[d, d]
-        return scores if centered else scores + rows @ (2 * form[d, :d])
+        quadratic, linear = form[:d, :d], form[d, :d] * (0 if centered else 2)
+        scores = map_rows(lambda block: jnp.sum((block @ quadratic + linear) * block, 1), rows)
+        return scores + form[d, d]
 
     return Points(project, element, lambda key: unit_form(_normal(key, element), centered=centered))
 

@@ -40,13 +40,14 @@ def outlier_scores(detector: Detector, x: Array) -> Array:
     """Each row's largest normal deviate: by distance, along a form, or toward a cluster."""
     whitened, scores, shape = _prepare(detector, x)
     forms, clusters = detector.suspects
+    norms = jnp.sum(whitened**2, 1)
 
     def along_form(index: Array, best: Array) -> Array:
         values, null = nulls.form_scores(whitened, forms.items[index], detector.count, shape)
         return jnp.maximum(best, jnp.abs(null.lenient.deviate(values)))
 
     def near_cluster(index: Array, best: Array) -> Array:
-        values, null = nulls.cluster_scores(whitened, clusters.items[index], shape)
+        values, null = nulls.cluster_scores(whitened, norms, clusters.items[index], shape)
         return jnp.maximum(best, -null.lenient.deviate(values))
 
     scores = lax.fori_loop(0, forms.size, along_form, scores)

@@ -19,6 +19,9 @@ SLACK = 0.04
 SLACK_ERRORS = 2.5
 # Good rows' scores along a Ritz vector are wider than their law by up to this times d/√n.
 OVERFIT = 0.4
+# Removing rows near a point pushes the whitening away from it, so the law expects fewer rows
+# there and the hole sustains itself. This much slack, in normal deviates, lets it close again.
+CLUSTER_SLACK = 0.4
 # A small ball holds at most this many times more lattice points, per axis, than its volume says.
 LATTICE_CROWDING = 2.0
 # A lattice is coarse if distances on it are about a fifth of a standard deviation apart.
@@ -101,11 +104,19 @@ def form_scores(whitened: Array, form: Array, count: Array, shape: Geometry) -> 
     )
 
 
-def cluster_scores(whitened: Array, centre: Array, shape: Geometry) -> tuple[Array, Null]:
+def squared_distances(whitened: Array, norms: Array, centre: Array) -> Array:
+    """‖y − centre‖² from the squared norms, floored where the subtraction has no digits left."""
+    length = centre @ centre
+    return jnp.maximum(norms - 2 * (whitened @ centre) + length, 2e-6 * length + NEAREST)
+
+
+def cluster_scores(
+    whitened: Array, norms: Array, centre: Array, shape: Geometry
+) -> tuple[Array, Null]:
     """Each row's log squared distance from the centre, and a null with a lower tail alone."""
     law = log_distance_law(shape.rank, jnp.minimum(jnp.sum((centre @ shape.projector) ** 2), 1e6))
     lenient = _allow_rounding(law, 0.0, shape)
-    lower_only = Law(lenient.points, jnp.minimum(lenient.deviates, 0))
+    lower_only = Law(lenient.points, jnp.minimum(lenient.deviates + CLUSTER_SLACK, 0))
     zero = jnp.zeros_like(shape.rank)
-    scores = jnp.log(jnp.sum((whitened - centre) ** 2, 1) + NEAREST)
+    scores = jnp.log(squared_distances(whitened, norms, centre))
     return scores, Null(law, lower_only, zero, zero + 1)

@@ -5,10 +5,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from jaxcov._numerics.columns import Columns, describe_columns
+from jaxcov._numerics.columns import Columns, describe_columns, finite_rows, repeat_share
 from jaxcov._numerics.sampling import pilot_stride, subsample
 from jaxcov._numerics.whitening import Frame
 from jaxcov._operator.certificate import Certificate
@@ -16,6 +15,10 @@ from jaxcov._solvers.detector import Detector
 
 # With no more rows than this beyond the rank, every row's distance is much the same.
 SPARE_ROWS = 4
+
+# The adversary can make two rows identical with chance eps². Good rows count as discrete when the
+# chance is higher by this much, as it is for 30 distinct rows.
+REPEATED = 0.03
 
 Progress = Callable[[int, int], None]
 
@@ -26,23 +29,23 @@ class Problem(NamedTuple):
     eps: Array
     key: Array
     columns: Columns
+    discrete: Array  # whether more rows are identical than an adversary could account for
     crude: Array | bool = False  # whether Algorithm 4's additive guarantee is enough
 
     def pilot(self) -> "Problem":
         """The same problem on a random sample of the rows, if there are enough to spare."""
-        return self._replace(x=self.sample(self.x), usable=self.sample(self.usable))
-
-    def sample(self, values: Array) -> Array:
-        """The entries of `values` that belong to the pilot's rows."""
-        return subsample(self.key, values, pilot_stride(*self.x.shape))
+        stride = pilot_stride(*self.x.shape)
+        x, usable = (subsample(self.key, rows, stride) for rows in (self.x, self.usable))
+        return self._replace(x=x, usable=usable)
 
 
 def pose(x: Array, eps: Array, key: Array, *, centered: bool) -> Problem:
     """Find the usable rows and describe the columns."""
-    usable = jnp.isfinite(x).all(1).astype(x.dtype)
+    usable = finite_rows(x)
     stride = pilot_stride(*x.shape)
     sample = subsample(key, x, stride), subsample(key, usable, stride)
-    return Problem(x, usable, eps, key, describe_columns(*sample, centered=centered))
+    discrete = repeat_share(*sample) > eps**2 + REPEATED
+    return Problem(x, usable, eps, key, describe_columns(*sample, centered=centered), discrete)
 
 
 class Solution(NamedTuple):

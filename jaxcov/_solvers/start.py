@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxcov._numerics.quantiles import quantile
 from jaxcov._numerics.staging import stage
-from jaxcov._numerics.whitening import LIMIT, Frame, column_frame, standardise
+from jaxcov._numerics.whitening import Frame, column_frame, standardise
 from jaxcov._operator.frames import fit_frame
 from jaxcov._solvers.problem import Problem
 
@@ -25,7 +25,7 @@ def shortest_rows(problem: Problem) -> Array:
     At least (n + d + 1)/2 rows are kept: fewer could span a subspace by their number alone.
     """
     x, usable = problem.x, problem.usable
-    standard = jnp.clip(standardise(x, column_frame(problem.columns)), -LIMIT, LIMIT)
+    standard = standardise(x, column_frame(problem.columns))
     norms = jnp.sum(standard**2, 1)
     fewest = 0.5 + (x.shape[1] + 1) / (2 * jnp.maximum(usable.sum(), 1))
     cut = quantile(norms, usable, jnp.clip(1 - problem.eps, jnp.minimum(fewest, 1), 1))

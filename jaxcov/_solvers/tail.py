@@ -23,6 +23,8 @@ ROWS_BEYOND = 0.01
 # A tail is in excess if it is this many standard errors, and this factor, above its law.
 SIGNIFICANCE = 3.7
 EXCESS = 1.15
+# Within such a tail, a bin is scaled down if it is this factor and one standard error above.
+BIN_EXCESS = 1.1
 # Rounds of matching the law to the scores that the previous round kept.
 MATCHES = 4
 
@@ -59,7 +61,7 @@ def _excess_factors(mass: Array, edges: Array, count: Array) -> Array:
     deviance = 2 * (xlogy(seen_tail, seen_tail / allowed_tail) - seen_tail + allowed_tail)
     in_excess = (deviance > SIGNIFICANCE**2) & (seen_tail > EXCESS * allowed_tail)
     in_excess = lax.cummax(in_excess.at[0].set(False).astype(jnp.int32)) > 0
-    crowded = in_excess & (seen > allowed + jnp.sqrt(allowed))
+    crowded = in_excess & (seen > BIN_EXCESS * allowed + jnp.sqrt(allowed))
     # A tiny weight on a far row would still dominate Ψ, so beyond the last bin it is zero.
     return jnp.where(crowded, allowed / jnp.maximum(seen, 1e-9), 1).at[-1].set(0)[bins]
 

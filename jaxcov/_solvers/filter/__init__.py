@@ -1,17 +1,17 @@
 """`Filter`, the tuned default solver."""
 
 import dataclasses
-import functools
 
 import jax
 import jax.numpy as jnp
 
 from jaxcov._numerics.sampling import pilot_stride
+from jaxcov._numerics.simplex import removal_budget
 from jaxcov._operator.certificate import make_certificate
 from jaxcov._solvers import nulls
 from jaxcov._solvers.detector import gaussian_detector
 from jaxcov._solvers.filter.mean import filter_mean
-from jaxcov._solvers.filter.rounds import draw_noise, first_state, resume, run_rounds
+from jaxcov._solvers.filter.rounds import Plan, draw_noise, first_state, resume, run_rounds
 from jaxcov._solvers.problem import (
     MeanProblem,
     MeanSolution,
@@ -20,13 +20,17 @@ from jaxcov._solvers.problem import (
     Solution,
     check_counts,
 )
-from jaxcov._solvers.start import trimmed_start
 from jaxcov._status import Finding, flag
 
 # The tests overshoot a little, and flag a stray good row, so they may want this much more weight
 # than eps before the status says that eps is too small.
 OVERSHOOT = 1.35
 STRAY_ROWS = 3
+# The chance that a spectral test stops before it sees an eigenvalue 10% over the threshold. With a
+# pilot there are two tests, the second started from the first's Ritz vector, and steps are dear.
+MISS = 0.02
+MISS_IN_PILOT = 0.3
+MISS_AFTER_PILOT = 0.3
 
 
 @jax.tree_util.register_static
@@ -47,20 +51,23 @@ class Filter:
         check_counts(4, lanczos_steps=self.lanczos_steps)
 
     def solve(self, problem: Problem, *, centered: bool, progress: Progress | None) -> Solution:
-        run = functools.partial(
-            run_rounds,
-            centered=centered,
-            max_rounds=self.max_rounds,
-            lanczos_steps=self.lanczos_steps,
-            progress=progress,
-        )
+        plan = Plan(centered, self.max_rounds, self.lanczos_steps, MISS, thorough=True)
         pilot, noise = problem.pilot(), draw_noise(problem)
-        state = run(pilot, first_state(pilot), noise, thorough=True)
-        if pilot_stride(*problem.x.shape) > 1:
-            state = run(problem, resume(state, problem.usable), noise, thorough=False)
+        if pilot_stride(*problem.x.shape) == 1:
+            state = run_rounds(problem, first_state(problem), noise, plan, progress)
+        else:
+            state = run_rounds(
+                pilot, first_state(pilot), noise, plan._replace(miss=MISS_IN_PILOT), progress
+            )
+            plan = plan._replace(miss=MISS_AFTER_PILOT, thorough=False)
+            state = run_rounds(problem, resume(state, problem.usable), noise, plan, progress)
         (weights, suspects, wanted, width), count, frame = state.fit
 
-        allowed = jnp.minimum(OVERSHOOT * problem.eps, 0.5) * problem.usable.sum() + STRAY_ROWS
+        bad_rows = problem.eps * problem.usable.sum()
+        allowed = OVERSHOOT * bad_rows + STRAY_ROWS * (1 + jnp.sqrt(bad_rows))
+        allowed = jnp.minimum(
+            allowed, removal_budget(problem.eps) * problem.usable.sum() + STRAY_ROWS
+        )
         too_many = wanted > allowed
         failed = too_many | (state.eigenvalue > state.threshold)
         findings = (

@@ -6,18 +6,18 @@ from jax import Array, lax
 
 from jaxcov._numerics.quantiles import SLOTS, hash_rows, histogram
 from jaxcov._numerics.staging import stage
-from jaxcov._operator.points import total
+from jaxcov._solvers.nulls import squared_distances
 
 # Rows are hashed by their cell in a grid over this many random directions. The grid is as coarse
 # as it can be while its central cell holds only this share of Gaussian rows.
 DIRECTIONS = 8
 CENTRAL_SHARE = 0.002
-# Steps of reweighting by inverse squared distance, which shed the cell's other rows.
+# The cell's mean, then two reweightings by inverse squared distance, which shed the cell's other rows.
 CENTRING_STEPS = 3
 
 
 @stage()
-def densest_point(noise: Array, whitened: Array, weights: Array) -> Array:
+def densest_point(noise: Array, whitened: Array, norms: Array, weights: Array) -> Array:
     """The centre of the rows in the fullest cell of a grid, made from (d + 1, ≥ 8) `noise`."""
     d = whitened.shape[1]
     k = min(d, DIRECTIONS)
@@ -28,8 +28,8 @@ def densest_point(noise: Array, whitened: Array, weights: Array) -> Array:
     slots = hash_rows(cells.astype(jnp.int32).astype(jnp.uint32))
     members = jnp.where(slots == jnp.argmax(histogram(slots, weights, SLOTS)), weights, 0)
 
-    def recentre(_: Array, centre: Array) -> Array:
-        pull = members / (jnp.sum((whitened - centre) ** 2, 1) + 1e-12)
-        return centre + pull @ (whitened - centre) / jnp.maximum(pull.sum(), 1e-30)
+    def recentre(step: Array, centre: Array) -> Array:
+        pull = members / jnp.where(step == 0, 1, squared_distances(whitened, norms, centre))
+        return jnp.sum(pull[:, None] * whitened, 0) / jnp.maximum(pull.sum(), 1e-30)
 
-    return lax.fori_loop(0, CENTRING_STEPS, recentre, members @ whitened / total(members))
+    return lax.fori_loop(0, CENTRING_STEPS, recentre, jnp.zeros(d, whitened.dtype))

@@ -40,6 +40,7 @@ class _Tally(NamedTuple):
 def judge(
     problem: Problem,
     whitened: Array,
+    norms: Array,
     shape: nulls.Geometry,
     suspects: Suspects,
     guessed: tuple[Array | bool, Array | bool],
@@ -52,13 +53,13 @@ def judge(
     the weights, `count` in all, that the whitening came from.
     """
     usable, (forms, clusters) = problem.usable, suspects
-    by_norm = nulls.norm_scores(jnp.sum(whitened**2, 1), fitted, count)
+    by_norm = nulls.norm_scores(norms, fitted, count)
     norm_null = nulls.norm_null(count, shape)
     # Far rows are the norm test's. Counted along a form, they would crowd bins of good rows.
     near = nulls.within_reach(by_norm, norm_null, usable.sum())
 
     def cluster(index: Array) -> tuple[Array, Null]:
-        return nulls.cluster_scores(whitened, clusters.items[index], shape)
+        return nulls.cluster_scores(whitened, norms, clusters.items[index], shape)
 
     def form(index: Array) -> tuple[Array, Null]:
         return nulls.form_scores(whitened, forms.items[index], count, shape)

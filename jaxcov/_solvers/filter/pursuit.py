@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcov._numerics.matrices import dominant_part
 from jaxcov._numerics.staging import stage
 from jaxcov._operator.points import total
 
@@ -41,7 +42,7 @@ def least_gaussian_form(
 ) -> tuple[Array, Array]:
     """The form that scores a row by one direction, and whether that is significantly non-Gaussian.
 
-    The rows are (whitened, 1) @ change. The starts are the direction of skew, the extreme
+    The rows are (whitened, 1) @ change. The starts are the direction of skew, the dominant
     eigenvectors of Ψ's `top` Ritz vector, and columns of `noise`. The step is FastICA's, with each
     start's contrast refitted to its own moments.
     """
@@ -49,31 +50,28 @@ def least_gaussian_form(
     count, steps = (MANY_STARTS, MANY_STEPS) if d <= FEW_COLUMNS else (FEW_STARTS, FEW_STEPS)
     metric, means = (jnp.asarray(part, whitened.dtype) for part in _contrasts())
     shares = weights / total(weights)
+    columns = whitened.T
     linear, offset = change[:-1, :-1], change[-1, :-1]
 
     def step(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        directions = state[0] / jnp.maximum(jnp.linalg.norm(state[0], axis=0), 1e-20)
-        p = whitened @ (linear @ directions) + offset @ directions
+        directions = state[0] / jnp.maximum(jnp.linalg.norm(state[0], axis=1, keepdims=True), 1e-20)
+        p = (directions @ linear.T) @ columns + (directions @ offset)[:, None]
         slope = lax.rsqrt(1 + p**2 / SQUASH)
         t = p * slope
         degrees = range(LOWEST, HIGHEST + 1)
-        departures = jnp.stack([shares @ t**k for k in degrees]) - means[:, None]
-        coefficients = metric @ departures
-        pull = sum(k * coefficients[k - LOWEST] * t ** (k - 1) for k in degrees) * slope**3
-        pull = shares[:, None] * pull
-        gradient = linear.T @ (whitened.T @ pull) + jnp.outer(offset, pull.sum(0))
-        along = jnp.sum(gradient * directions, 0)
-        index = jnp.sum(coefficients * departures, 0)
-        return gradient + (4 * index - along) * directions, directions, index
+        departures = jnp.stack([jnp.sum(shares * t**k, 1) for k in degrees], 1) - means
+        coefficients = departures @ metric
+        pull = sum(k * coefficients[:, k - LOWEST, None] * t ** (k - 1) for k in degrees)
+        pull = shares * slope**3 * pull
+        gradient = (pull @ whitened) @ linear + jnp.outer(pull.sum(1), offset)
+        index = jnp.sum(coefficients * departures, 1)
+        inertia = 4 * index - jnp.sum(gradient * directions, 1)
+        return gradient + inertia[:, None] * directions, directions, index
 
     norms = jnp.sum(whitened**2, 1)
-    skew = (shares * (norms - shares @ norms)) @ whitened @ linear
-    axes = jnp.linalg.eigh(top[:-1, :-1])[1]
-    starts = jnp.column_stack([skew, axes[:, -1], axes[:, 0], noise[:d, : count - FEW_STARTS]])
-    _, directions, index = lax.fori_loop(0, steps, step, (starts, starts, starts[0]))
-    direction = jnp.append(directions[:, jnp.argmax(index)], 0)
-    # An eigenvector's sign is arbitrary, so the form's is fixed by the direction of skew.
-    form = (
-        jnp.zeros_like(top).at[-1].set(jnp.where(direction[:-1] @ skew < 0, -direction, direction))
-    )
+    skew = jnp.sum(shares * (norms - jnp.sum(shares * norms)) * columns, 1) @ linear
+    leading = noise[:d, : FEW_STARTS - 1].T @ dominant_part(top[:-1, :-1])
+    starts = jnp.vstack([skew, leading, noise[:d, FEW_STARTS:count].T])
+    _, directions, index = lax.fori_loop(0, steps, step, (starts, starts, starts[:, 0]))
+    form = jnp.zeros_like(top).at[-1, :-1].set(directions[jnp.argmax(index)])
     return (form + form.T) / 2**0.5, index.max() * weights.sum() > SIGNIFICANT * (d + 4)

@@ -25,20 +25,28 @@ SETTLED = 0.05
 MAX_PASSES = 8
 # The starting whitening is trusted once a pass stretches no direction by more than this.
 TRUSTED_STRETCH = 100.0
-# Suspects that are remembered. When there are more, the oldest are forgotten.
+# Suspects that are remembered. Further forms push out the oldest; further clusters are left to
+# the forms, which find many at a time.
 MAX_FORMS = 24
-MAX_CLUSTERS = 12
+MAX_CLUSTERS = 6
 # Ritz vectors that one round may turn into suspects.
 FORMS_PER_ROUND = 4
 # Above the threshold, Lanczos stops at this residual relative to the Ritz value.
-SETTLED_RESIDUAL = 0.06
-# Below it, at this chance of a missed eigenvalue; a pilot has already looked once.
-MISS = 0.01
-MISS_AFTER_PILOT = 0.1
+SETTLED_RESIDUAL = 0.02
 # Rounds that remove no more weight than earlier ones did, by this factor, or that find the budget
 # spent. Stronger evidence can still displace weaker in them, so the filter allows a few.
 GROWTH = 1.02
 IDLE_ROUNDS = 4
+
+
+class Plan(NamedTuple):
+    """What is static about a run."""
+
+    centered: bool
+    max_rounds: int
+    lanczos_steps: int
+    miss: float  # the chance that the spectral test stops before it sees a large eigenvalue
+    thorough: bool  # whether to look for clusters and single directions too
 
 
 class Fit(NamedTuple):
@@ -128,15 +136,22 @@ def _settle(problem: Problem, state: State, noise: Array | None, centered: bool)
         whitened = whiten(problem.x, frame)
 
         def rejudge() -> Judgement:
-            clusters = suspects.clusters
+            clusters, norms = suspects.clusters, jnp.sum(whitened**2, 1)
+            guess: Array | bool = False
             if noise is not None:
+                guess = (clusters.size < MAX_CLUSTERS) & ~problem.discrete
                 grid = jnp.roll(noise, state.rounds * MAX_PASSES + last.passes, 1)
-                clusters = clusters.extend(densest_point(grid, whitened, previous.weights)[None], 1)
-            shape = nulls.geometry(frame, problem.columns.rounding)
-            guessed = (noise is not None, state.guessed)
-            tested = suspects._replace(clusters=clusters)
+                centre = densest_point(grid, whitened, norms, previous.weights)
+                clusters = clusters.extend(centre[None], guess)
             return judge(
-                problem, whitened, shape, tested, guessed, previous.weights, jnp.maximum(count, 1)
+                problem,
+                whitened,
+                norms,
+                nulls.geometry(frame, problem.columns.rounding),
+                suspects._replace(clusters=clusters),
+                (guess, state.guessed),
+                previous.weights,
+                jnp.maximum(count, 1),
             )
 
         judgement = lax.cond(state.started, rejudge, lambda: previous)
@@ -158,12 +173,15 @@ def _settle(problem: Problem, state: State, noise: Array | None, centered: bool)
     return lax.while_loop(lambda last: ~last.settled & (last.passes < MAX_PASSES), step, first)
 
 
-def _search(
-    problem: Problem, last: _Pass, noise: Array, thorough: bool, centered: bool, steps: int
-) -> State:
+def _search(problem: Problem, last: _Pass, noise: Array, plan: Plan) -> State:
     """Run the spectral test, and add its large Ritz vectors to the suspects."""
     state, (judgement, count, frame) = last.state, last.state.fit
-    start = unit_form(noise[:, : len(noise)], centered=centered)
+    start = unit_form(noise[:, : len(noise)], centered=plan.centered)
+    if plan.thorough:
+        # Most attacks add variance, so their forms overlap the identity far more than a random one.
+        # Later rounds go without it: random mixtures of directions separate the rows better.
+        identity = unit_form(jnp.eye(len(noise), dtype=noise.dtype), centered=True)
+        start += jnp.where(state.rounds == 0, identity, 0)
     on_range = last.change @ augment(frame.projector, jnp.zeros_like(frame.centre))
     ritz, threshold = spectral_test(
         last.whitened,
@@ -171,14 +189,14 @@ def _search(
         on_range,
         frame.rank,
         start + state.top,
-        MISS if thorough else MISS_AFTER_PILOT,
+        plan.miss,
         SETTLED_RESIDUAL,
-        centered=centered,
-        steps=steps,
+        centered=plan.centered,
+        steps=plan.lanczos_steps,
     )
     called_for = jnp.sum(ritz.values[:FORMS_PER_ROUND] > threshold, dtype=jnp.int32)
     found, guessed = ritz.vectors[:FORMS_PER_ROUND], jnp.bool_(False)
-    if thorough:
+    if plan.thorough:
         first, guessed = lax.cond(
             called_for == 0,
             lambda: least_gaussian_form(
@@ -190,7 +208,7 @@ def _search(
     forms = judgement.suspects.forms.extend(found, called_for + guessed)
     removed = problem.usable.sum() - count
     idle = (state.rounds > 0) & (removed <= GROWTH * state.most_removed)
-    spent = (state.idle_rounds + idle >= IDLE_ROUNDS) | (problem.eps == 0)
+    spent = (state.idle_rounds + idle >= IDLE_ROUNDS) | (problem.eps == 0) | problem.discrete
     return state._replace(
         pending=judgement.suspects._replace(forms=forms),
         guessed=guessed,
@@ -205,34 +223,26 @@ def _search(
     )
 
 
-@stage("centered", "max_rounds", "lanczos_steps", "thorough", "progress")
+@stage("plan", "progress")
 def run_rounds(
-    problem: Problem,
-    state: State,
-    noise: Array,
-    *,
-    centered: bool,
-    max_rounds: int,
-    lanczos_steps: int,
-    thorough: bool,
-    progress: Progress | None,
+    problem: Problem, state: State, noise: Array, plan: Plan, progress: Progress | None
 ) -> State:
     """Filter until nothing more is found. The state's eigenvalue is always that of its weights
     under their own whitening."""
 
     def step(state: State) -> State:
-        last = _settle(problem, state, noise if thorough else None, centered)
+        last = _settle(problem, state, noise if plan.thorough else None, plan.centered)
         change = jnp.abs(last.state.fit.judgement.weights - state.fit.judgement.weights).sum()
         stalled = (state.rounds > 0) & (
             change < jnp.where(state.guessed, GUESSED_ROWS, FORGET_BELOW)
         )
-        rolled = jnp.roll(noise, state.rounds + thorough, 1)
+        rolled = jnp.roll(noise, state.rounds + plan.thorough, 1)
         state = lax.cond(
             stalled,
             lambda: state._replace(products=last.state.products, done=jnp.bool_(True)),
-            lambda: _search(problem, last, rolled, thorough, centered, lanczos_steps),
+            lambda: _search(problem, last, rolled, plan),
         )
-        report(progress, state.rounds, max_rounds)
+        report(progress, state.rounds, plan.max_rounds)
         return state
 
-    return lax.while_loop(lambda state: ~state.done & (state.rounds < max_rounds), step, state)
+    return lax.while_loop(lambda state: ~state.done & (state.rounds < plan.max_rounds), step, state)

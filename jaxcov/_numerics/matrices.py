@@ -1,0 +1,65 @@
+"""Functions of small matrices, from products alone.
+
+LAPACK would do, but on CPU it wakes a pool of BLAS threads that then spin on the cores which the
+next pass over the rows needs, and nearly double its time. Products also batch well under vmap.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+# McWeeny's iteration moves an eigenvalue away from one half by a factor of 1.5 per step.
+MAX_PURIFICATIONS = 60
+# Newton–Schulz steps that reach float64 accuracy from eigenvalues in [1/2, 1].
+ROOT_STEPS = 6
+# Squarings that leave a second eigenvalue, 5% under the first, a tenth of its pull.
+SQUARINGS = 6
+
+
+def invert_lower(factor: Array) -> Array:
+    """The inverse of a lower triangular matrix, by joining diagonal blocks of doubling size."""
+    index = jnp.arange(len(factor), dtype=jnp.int32)
+
+    def join(level: Array, inverse: Array) -> Array:
+        blocks = index >> jnp.asarray(level, jnp.int32)
+        between_pair = (blocks[:, None] ^ blocks) == 1
+        return inverse - inverse @ jnp.where(between_pair, factor, 0) @ inverse
+
+    return lax.fori_loop(0, (len(factor) - 1).bit_length(), join, jnp.diag(1 / jnp.diag(factor)))
+
+
+def nearest_projector(shares: Array) -> Array:
+    """The projector onto the eigenvalues over one half, of a symmetric matrix between 0 and I."""
+    tolerance = jnp.sqrt(jnp.finfo(shares.dtype).eps) / 8
+
+    def purify(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        matrix, _, steps = state
+        square = matrix @ matrix
+        return 3 * square - 2 * square @ matrix, jnp.abs(square - matrix).max(), steps + 1
+
+    return lax.while_loop(
+        lambda state: (state[1] > tolerance) & (state[2] < MAX_PURIFICATIONS),
+        purify,
+        (shares, jnp.ones((), shares.dtype), jnp.int32(0)),
+    )[0]
+
+
+def square_roots(matrix: Array) -> tuple[Array, Array]:
+    """The square root and its inverse, of a symmetric matrix with eigenvalues in [1/2, 1]."""
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+
+    def step(_: Array, roots: tuple[Array, Array]) -> tuple[Array, Array]:
+        root, inverse = roots
+        update = (3 * identity - inverse @ root) / 2
+        return root @ update, update @ inverse
+
+    return lax.fori_loop(0, ROOT_STEPS, step, (matrix, identity))
+
+
+def dominant_part(matrix: Array) -> Array:
+    """A high power of a symmetric matrix, which leaves its eigenvalues of largest size."""
+
+    def square(_: Array, power: Array) -> Array:
+        power = power / jnp.maximum(jnp.abs(power).max(), 1e-30)
+        return power @ power
+
+    return lax.fori_loop(0, SQUARINGS, square, matrix)
