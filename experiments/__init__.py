@@ -1,0 +1,24 @@
+"""Experiments and benchmarks. `python -m experiments --help` lists them.
+
+Each name below is a module whose `run(context)` returns a `Report`. `harness` is what they share.
+"""
+
+EXPERIMENTS = {
+    "dimension": "error against the number of columns",
+    "corruption": "error and status as eps rises toward one half",
+    "rows": "error against the number of rows",
+    "conditioning": "error against the condition number",
+    "peers": "error and time beside scikit-learn, statsmodels and R",
+    "diakonikolas": "the two synthetic set-ups of Diakonikolas et al. 2017",
+    "cost": "time, memory and products at ten times the rows or columns",
+    "embeddings": "finding poisoned text among MiniLM embeddings",
+    "benchmarks": "compile time, memory and speed beside their targets",
+    "additive": "the additive estimator at any condition number",
+    "mean": "the robust mean against the number of columns",
+    "elliptical": "the elliptical model on Student-t rows",
+    "scores": "outlier scores against Mahalanobis distances",
+    "learned": "the adversary that learns",
+    "sketch": "the rows that an oblivious sketch needs",
+}
+# Each of these compiles a large program that no other shares, so --quick runs them only by name.
+SLOW_TO_COMPILE = ("additive", "elliptical", "learned")

@@ -1,0 +1,33 @@
+"""Does the excess stay flat as the number of columns grows?"""
+
+import functools
+
+import pandas as pd
+
+from experiments.harness import sweeps
+from experiments.harness.context import QUICK_SHAPE, Context
+from experiments.harness.report import Report
+
+# The rows grow with d so that they outnumber the covariance's d(d+1)/2 entries several times.
+SHAPES = ((10_000, 8), (10_000, 16), (10_000, 32), (20_000, 64), (40_000, 128))
+# Past this, one PrimalDual trial takes longer than all of Filter's.
+PRIMAL_DUAL_COLUMNS = 32
+
+
+@functools.cache
+def measure(context: Context) -> pd.DataFrame:
+    points = []
+    for shape in context.track(context.pick(SHAPES, (QUICK_SHAPE,)), "shapes"):
+        solvers = ["Filter", "PrimalDual"] if shape[1] <= PRIMAL_DUAL_COLUMNS else ["Filter"]
+        points.append(sweeps.compare(context, shape, solvers=solvers))
+    return pd.concat(points, ignore_index=True)
+
+
+def run(context: Context) -> Report:
+    trials = measure(context)
+    title = "10% of the rows replaced: the worst of four attacks that keep ordinary lengths"
+    figure, _ = sweeps.plot(trials, "d", "columns, d", title)
+    table = sweeps.table(trials, "d")
+    table.insert(0, "n", trials.groupby("d").n.first())
+    notes = [sweeps.method(context), f"PrimalDual stops at d = {PRIMAL_DUAL_COLUMNS} to save time."]
+    return Report(trials, {"At eps = 0.1": table}, figure, notes)

@@ -1,0 +1,1 @@
+"""What the experiments share: samples, vmapped fits, timing, figures and reports."""

@@ -1,0 +1,67 @@
+"""What one program costs at one shape, measured in a fresh process."""
+
+import functools
+import tempfile
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from experiments.harness.context import Context, Shape
+from experiments.harness.fitting import Estimator, estimator, single
+from experiments.harness.samples import draw
+from experiments.harness.timing import best_time, isolated, peak_bytes, timed
+
+EPS = 0.05
+CASES = ("clean", "far_cluster", "shell", "hidden_direction", "many_directions")
+# Seconds of repeats per case: enough for two calls at the largest sizes.
+PATIENCE = 1.5
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _gradient(estimate: Estimator, x: jax.Array, eps: jax.Array) -> jax.Array:
+    return jax.grad(lambda rows: jnp.sum(estimate(rows, eps).covariance ** 2))(x)
+
+
+def _measure(name: str, files: list[Path], eps: np.float32) -> list[dict[str, float]]:
+    program, solver = (_gradient, "Filter") if name == "gradient" else (single, name)
+    gram = jax.jit(lambda x: x.T @ x)
+    imported = peak_bytes()
+    x = np.load(files[0])
+    compiled, compiling = timed(lambda: program.lower(estimator(solver=solver), x, eps).compile())
+    timed(compiled, x, eps)
+    plan = compiled.memory_analysis()
+    buffers = plan.argument_size_in_bytes + plan.temp_size_in_bytes + plan.output_size_in_bytes
+    shared = {
+        "compile_seconds": compiling,
+        "input_mb": x.nbytes / 1e6,
+        "peak_mb": (peak_bytes() - imported) / 1e6,
+        "buffers_mb": buffers / 1e6,
+    }
+    rows = []
+    for file in files:
+        resident = jnp.asarray(np.load(file))
+        timed(gram, resident)
+        result, seconds = best_time(compiled, resident, eps, patience=PATIENCE)
+        times = {"seconds": seconds, "gram_seconds": best_time(gram, resident)[1]}
+        rows.append(times | {"products": float(getattr(result, "products", np.nan))} | shared)
+    return rows
+
+
+@functools.cache
+def probe(
+    context: Context, program: str, shape: Shape, cases: tuple[str, ...], eps: float = EPS
+) -> pd.DataFrame:
+    """One row per attack, for "Filter", "PrimalDual" or "gradient".
+
+    `peak_mb` is the growth of the peak from just after the imports to the end of the first call,
+    so it counts the NumPy input and the compiler. `buffers_mb` is what the compiled program holds.
+    """
+    with tempfile.TemporaryDirectory() as folder:
+        files = [Path(folder, f"{case}.npy") for case in cases]
+        for case, file in zip(cases, files, strict=True):
+            np.save(file, draw(shape, case, eps, seed=0).x)
+        rows = isolated(context, _measure, program, files, np.float32(eps))
+    return pd.DataFrame({"n": shape[0], "d": shape[1], "attack": cases}).join(pd.DataFrame(rows))

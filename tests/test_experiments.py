@@ -1,0 +1,173 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+from matplotlib.image import imread
+from rich.progress import Progress
+
+from experiments import EXPERIMENTS, SLOW_TO_COMPILE, diakonikolas
+from experiments.__main__ import RESULTS, main
+from experiments.harness import rivals, text
+from experiments.harness.context import Context, Unavailable
+from experiments.harness.report import pivot, verdict
+from experiments.harness.samples import draw
+from experiments.harness.timing import isolated, peak_bytes
+
+ROOT = Path(__file__).parents[1]
+
+
+def by_method(trials, column):
+    return trials.groupby("method")[column]
+
+
+def check_sweep(trials):
+    worst = by_method(trials, "excess").max(skipna=False)
+    assert worst["Filter"] < 1
+    assert worst["sample covariance"] > 4
+    assert worst["good rows alone"] == 0
+
+
+def check_corruption(trials):
+    check_sweep(trials[trials.eps == 0.05])
+    assert trials.eps.nunique() == 2
+    assert by_method(trials, "certified").mean()["Filter"] > 0.8
+
+
+def check_conditioning(trials):
+    check_sweep(trials)
+    excess = pivot(trials, "condition", "method", "excess").Filter
+    assert excess[1e4] == pytest.approx(excess[1], abs=0.1)
+
+
+def check_peers(trials):
+    excess = by_method(trials, "excess").max()
+    assert excess[["Filter", "MinCovDet", "OGK"]].max() < 1
+    assert excess["Tyler"] > 5
+    assert ("R covMcd" in excess) == (rivals.r_version() is not None)
+
+
+def check_diakonikolas(trials):
+    excess = pivot(trials, "set-up", "method", "excess")
+    assert (excess.Filter < 0.2).all()
+    assert excess.loc["spiked", "sample covariance"] > 100
+
+
+def check_cost(trials):
+    sizes = trials.dropna(subset="size")
+    assert (sizes.buffers_mb > sizes.input_mb).all()
+    assert (trials.products > 1).all()
+
+
+def check_embeddings(trials):
+    auc = pivot(trials, "poison", "method", "auc")
+    assert auc.shape == (3, 3)
+    assert auc.loc["near_duplicates", "jaxcov, gaussian"] > 0.8
+
+
+def check_benchmarks(trials):
+    assert trials.benchmark.nunique() == 5
+    assert np.isfinite(trials.value).all()
+
+
+def check_mean(trials):
+    beyond = by_method(trials[trials.attack == "one_point"], "beyond")
+    assert beyond.max()["Filter, neither"] < beyond.min()["sample mean"]
+
+
+def check_scores(trials):
+    auc = pivot(trials, "attack", "method", "auc")
+    assert (auc.outlier_scores[["shell", "hidden_direction"]] > 0.95).all()
+    assert auc.mahalanobis["shell"] < 0.7
+
+
+def check_sketch(trials):
+    for _, group in trials.groupby("method"):
+        exponent = np.polyfit(np.log(group.d), np.log(group.rows), 1)[0]
+        assert exponent == pytest.approx(2, abs=0.25)
+
+
+CHECKS = {
+    "dimension": check_sweep,
+    "corruption": check_corruption,
+    "rows": check_sweep,
+    "conditioning": check_conditioning,
+    "peers": check_peers,
+    "diakonikolas": check_diakonikolas,
+    "cost": check_cost,
+    "embeddings": check_embeddings,
+    "benchmarks": check_benchmarks,
+    "mean": check_mean,
+    "scores": check_scores,
+    "sketch": check_sketch,
+}
+
+
+def test_quick_run_writes_sound_numbers(tmp_path):
+    # One test, because parallel workers would each repeat a shared fixture's run.
+    command = [sys.executable, "-W", "error", "-m", "experiments", "--quick", "--out", tmp_path]
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, encoding="utf-8")
+    assert done.returncode == 0, done.stderr
+    for name in EXPERIMENTS.keys() - SLOW_TO_COMPILE:
+        assert f"## {name}: " in done.stdout
+        CHECKS[name](pd.read_csv(tmp_path / f"{name}.csv"))
+        written = (tmp_path / f"{name}.json").read_text(encoding="utf-8")
+        assert json.loads(written)["machine"]["packages"]["numpy"] == np.__version__
+        assert str(tmp_path) not in written
+        assert imread(tmp_path / f"{name}.png").std() > 0
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["sketch", "--quick", "--out", str(RESULTS)], "would overwrite"),
+        (["sketch", "--out", str(Path(__file__, "below"))], "Cannot create"),
+        (["sketches"], "is not one of"),
+    ],
+)
+def test_bad_arguments_are_refused(arguments, message):
+    result = CliRunner().invoke(main, arguments)
+    assert result.exit_code == 2
+    assert message in result.output
+
+
+def test_missing_optional_dependencies_are_noticed(monkeypatch, tmp_path):
+    monkeypatch.setenv("PATH", str(tmp_path))
+    monkeypatch.setitem(sys.modules, "huggingface_hub", None)
+    assert rivals.r_version() is None
+    with pytest.raises(Unavailable, match="huggingface_hub is missing"):
+        text.minilm()
+
+
+@pytest.mark.parametrize("peer", ["mcd", "ogk", "tyler", "covMcd", "covOGK"])
+def test_peers_are_scaled_for_gaussian_rows(peer):
+    sample = draw((3000, 3), "clean", 0.1, seed=0)
+    if hasattr(rivals, peer):
+        estimate = getattr(rivals, peer)(sample.x + 5)
+    elif rivals.r_version() is None:
+        pytest.skip("R with robustbase is not installed")
+    else:
+        (estimate,) = rivals.run_r(peer, [sample.x + 5]).covariances
+    ratios = np.linalg.eigvals(np.linalg.solve(np.cov(sample.x.T), estimate)).real
+    assert ratios == pytest.approx(np.ones(3), abs=0.12)
+
+
+def test_a_fresh_process_does_not_inherit_the_peak():
+    held = np.ones(50_000_000)
+    assert isolated(Context(False, Progress()), peak_bytes) < held.nbytes < peak_bytes()
+
+
+def test_skewed_noise_has_the_published_variances():
+    rows = diakonikolas.skewed_noise(np.random.default_rng(0), 100_000, 10)
+    expected = [0.5**2 * 2 / 3] * 5 + [0.8**2 * 2] * 4 + [100 * 101 / 3]
+    assert np.linalg.eigvalsh(np.cov(rows.T)) == pytest.approx(expected, rel=0.03)
+
+
+def test_a_failed_trial_is_not_averaged_away():
+    trials = pd.DataFrame({"d": 8, "method": "Filter", "excess": [0.1, np.nan]})
+    mean = pivot(trials, "d", "method", "excess").loc[8, "Filter"]
+    assert "missed" in verdict("Excess", mean, 1)
