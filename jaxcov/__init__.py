@@ -7,7 +7,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from jaxcov import attacks, metrics, optim
+    from jaxcov import attacks, metrics, optim, paper
     from jaxcov._estimators.additive import robust_covariance_additive, robust_covariance_crude
     from jaxcov._estimators.covariance import robust_covariance
     from jaxcov._estimators.mean import robust_mean
@@ -27,6 +27,7 @@ __all__ = [
     "attacks",
     "metrics",
     "optim",
+    "paper",
     "robust_covariance",
     "robust_covariance_additive",
     "robust_covariance_crude",

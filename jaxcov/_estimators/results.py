@@ -21,7 +21,12 @@ from jaxcov._status import Finding, Status, is_concrete
 # Findings under which the estimate is NaN, and those under which it is never certified.
 FAILED = Finding.NO_DATA | Finding.INVALID_ARGUMENT
 UNCERTIFIED = (
-    FAILED | Finding.OVERFLOW | Finding.TOO_FEW_ROWS | Finding.OUT_OF_STEPS | Finding.NOT_CERTIFIED
+    FAILED
+    | Finding.OVERFLOW
+    | Finding.TOO_FEW_ROWS
+    | Finding.TOO_MANY_OUTLIERS
+    | Finding.OUT_OF_STEPS
+    | Finding.NOT_CERTIFIED
 )
 
 
@@ -42,7 +47,7 @@ class _Fit:
 
     @property
     def certified(self) -> Array:
-        """Whether the certificate holds for the returned weights."""
+        """Whether the certificate holds for the returned weights, and nothing voids it."""
         return ~self.status.has(UNCERTIFIED)
 
     def precise_location(self) -> np.ndarray:
@@ -67,7 +72,7 @@ class _Fit:
             f"{name}: {size}{self._details()}\n"
             f"  outliers     {int(self.outliers.sum())} rows, {int(self.nonfinite_rows)} of them not "
             f"finite; {1 - float(self.weights.mean()):.1%} of the weight removed\n"
-            f"  certificate  {'holds' if self.certified else 'does not hold'}: eigenvalue "
+            f"  certificate  {'holds' if self.certified else 'not given'}: eigenvalue "
             f"{eigenvalue:.3g}, threshold {threshold:.3g}, sensitivity {sensitivity:.3g}\n"
             f"  status       {self.status}"
         )

@@ -55,7 +55,7 @@ def describe_columns(x: Array, usable: Array, *, centered: bool) -> Columns:
 @stage()
 def repeat_share(x: Array, weights: Array) -> Array:
     """The chance that two different rows, drawn by weight, are identical."""
-    bits = lax.bitcast_convert_type(x, jnp.uint32).reshape(len(x), -1)
+    bits = lax.bitcast_convert_type(jnp.where(x == 0, 0, x), jnp.uint32).reshape(len(x), -1)
     mass = histogram(hash_rows(bits ^ (bits >> 15)), weights, SLOTS)
     pairs = jnp.maximum(weights.sum() ** 2 - jnp.sum(weights**2), 1)
     return (jnp.sum(mass**2) - jnp.sum(weights**2)) / pairs - 1 / SLOTS

@@ -1,7 +1,8 @@
-"""A random subsample of the rows, for work that does not need all of them."""
+"""A random sample of the rows, for work that does not need all of them."""
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 # The fewest rows in a pilot sample, and the fewest per dimension of the outer products.
@@ -11,17 +12,18 @@ PILOT_ROWS_PER_DIMENSION = 2
 MIN_STRIDE = 8
 
 
-def pilot_stride(n: int, d: int) -> int:
-    """How many rows each row of the pilot sample stands for; 1 if there is no pilot."""
-    stride = n // max(PILOT_ROWS, PILOT_ROWS_PER_DIMENSION * d * (d + 1) // 2)
-    return stride if stride >= MIN_STRIDE else 1
+def pilot_size(n: int, d: int) -> int:
+    """The rows in the pilot sample: all n, or a number that does not depend on n."""
+    size = max(PILOT_ROWS, PILOT_ROWS_PER_DIMENSION * d * (d + 1) // 2)
+    return size if n >= MIN_STRIDE * size else n
 
 
-def subsample(key: Array, rows: Array, stride: int) -> Array:
-    """One random row from each run of `stride` rows, so that no order of the rows is special."""
-    if stride == 1:
-        return rows
-    runs = len(rows) // stride
-    grouped = rows[: runs * stride].reshape(runs, stride, *rows.shape[1:])
-    picks = jax.random.randint(key, (runs,), 0, stride, jnp.int32)
-    return jax.vmap(lambda run, pick: run[pick])(grouped, picks)
+def subsample(key: Array, size: int, *arrays: Array) -> tuple[Array, ...]:
+    """One random row from each of `size` runs of rows, so that no order of the rows is special."""
+    n = len(arrays[0])
+    if size == n:
+        return arrays
+    edges = np.arange(size + 1) * n // size
+    offsets = jax.random.bits(key, (size,), jnp.uint32) % np.diff(edges).astype(np.uint32)
+    picks = edges[:-1].astype(np.uint32) + offsets
+    return tuple(array[picks] for array in arrays)

@@ -7,7 +7,7 @@ has already whitened, so no step works on a badly conditioned matrix twice.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxcov._numerics.blocks import map_rows
 from jaxcov._numerics.columns import Columns
@@ -75,6 +75,27 @@ def augment(matrix: Array, last_row: Array) -> Array:
     return jnp.hstack([jnp.vstack([matrix, last_row]), corner])
 
 
+def _padded_cholesky(covariance: Array, noise: Array, sizes: Array) -> Array:
+    """The factor of covariance + noise + enough jitter to outweigh the covariance's own rounding.
+
+    Sums over identical rows round the same way every time, so no fixed jitter is always enough.
+    """
+    jitter = jnp.diag(jnp.abs(sizes) + jnp.diag(noise)) * (len(sizes) + 8)
+
+    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        padding = noise + state[0] * jitter
+        # A fifth of the padding must do, or a negative share could pass for signal.
+        trials = covariance + jnp.asarray([1, 0.2], padding.dtype)[:, None, None] * padding
+        return 16 * state[0], jnp.linalg.cholesky(trials)
+
+    first = 8 * jnp.finfo(sizes.dtype).eps * jnp.ones((), sizes.dtype)
+    return lax.while_loop(
+        lambda state: jnp.isnan(state[1]).any() & (state[0] < 1),
+        attempt,
+        (first, jnp.full((2, *covariance.shape), jnp.nan, sizes.dtype)),
+    )[1][0]
+
+
 class Refinement(NamedTuple):
     frame: Frame
     forward: Array  # (y_new, 1) = (y_old, 1) @ forward
@@ -92,9 +113,7 @@ def refine(frame: Frame, mean: Array, covariance: Array, floor: Array | float = 
     identity = jnp.eye(d, dtype=mean.dtype)
     deviation = jnp.sqrt(jnp.abs(jnp.sum(frame.root * (covariance @ frame.root), 0)))
     noise = (rounding_noise(frame, deviation) + floor)[:, None] * frame.transform
-    padded = covariance + noise.T @ noise
-    jitter = 8 * jnp.finfo(mean.dtype).eps * (d + 8) * jnp.diag(jnp.diag(padded))
-    factor = jnp.linalg.cholesky(padded + jitter)
+    factor = _padded_cholesky(covariance, noise.T @ noise, jnp.diag(covariance) + mean**2)
     inverse = invert_lower(factor)
 
     # Each eigenvalue is the share of a direction's padded variance that is signal.

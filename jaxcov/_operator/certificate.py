@@ -44,7 +44,7 @@ def gaussian_edge(count: Array, rank: Array, *, centered: bool) -> Array:
     dimension = jnp.maximum(rank * (rank + 1) / 2 + (0 if centered else rank), 1)
     bulk = 2.06 * (1 + jnp.sqrt(dimension / count)) ** 2
     longest = 0.3 * (rank + 3 * jnp.sqrt(2 * rank)) ** 2 / count
-    return bulk + longest + 14 / jnp.sqrt(count * dimension)
+    return bulk + longest + 20 / jnp.sqrt(count * dimension)
 
 
 class Spectrum(NamedTuple):

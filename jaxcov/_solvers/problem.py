@@ -8,7 +8,7 @@ import jax
 from jax import Array
 
 from jaxcov._numerics.columns import Columns, describe_columns, finite_rows, repeat_share
-from jaxcov._numerics.sampling import pilot_stride, subsample
+from jaxcov._numerics.sampling import pilot_size, subsample
 from jaxcov._numerics.whitening import Frame
 from jaxcov._operator.certificate import Certificate
 from jaxcov._solvers.detector import Detector
@@ -34,16 +34,14 @@ class Problem(NamedTuple):
 
     def pilot(self) -> "Problem":
         """The same problem on a random sample of the rows, if there are enough to spare."""
-        stride = pilot_stride(*self.x.shape)
-        x, usable = (subsample(self.key, rows, stride) for rows in (self.x, self.usable))
+        x, usable = subsample(self.key, pilot_size(*self.x.shape), self.x, self.usable)
         return self._replace(x=x, usable=usable)
 
 
 def pose(x: Array, eps: Array, key: Array, *, centered: bool) -> Problem:
     """Find the usable rows and describe the columns."""
     usable = finite_rows(x)
-    stride = pilot_stride(*x.shape)
-    sample = subsample(key, x, stride), subsample(key, usable, stride)
+    sample = subsample(key, pilot_size(*x.shape), x, usable)
     discrete = repeat_share(*sample) > eps**2 + REPEATED
     return Problem(x, usable, eps, key, describe_columns(*sample, centered=centered), discrete)
 

@@ -11,6 +11,10 @@ from jaxcov._numerics.whitening import Frame, column_frame, standardise
 from jaxcov._operator.frames import fit_frame
 from jaxcov._solvers.problem import Problem
 
+# Among a few distinct rows, trimming one of them takes a dimension away for good. So there only
+# rows three times as long as the cut are trimmed.
+DISCRETE_SLACK = 9.0
+
 
 class Start(NamedTuple):
     weights: Array
@@ -29,7 +33,7 @@ def shortest_rows(problem: Problem) -> Array:
     norms = jnp.sum(standard**2, 1)
     fewest = 0.5 + (x.shape[1] + 1) / (2 * jnp.maximum(usable.sum(), 1))
     cut = quantile(norms, usable, jnp.clip(1 - problem.eps, jnp.minimum(fewest, 1), 1))
-    return jnp.where(norms <= cut, usable, 0)
+    return jnp.where(norms <= cut * jnp.where(problem.discrete, DISCRETE_SLACK, 1), usable, 0)
 
 
 @stage("centered")

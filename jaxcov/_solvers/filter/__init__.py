@@ -5,7 +5,6 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 
-from jaxcov._numerics.sampling import pilot_stride
 from jaxcov._numerics.simplex import removal_budget
 from jaxcov._operator.certificate import make_certificate
 from jaxcov._solvers import nulls
@@ -53,7 +52,7 @@ class Filter:
     def solve(self, problem: Problem, *, centered: bool, progress: Progress | None) -> Solution:
         plan = Plan(centered, self.max_rounds, self.lanczos_steps, MISS, thorough=True)
         pilot, noise = problem.pilot(), draw_noise(problem)
-        if pilot_stride(*problem.x.shape) == 1:
+        if len(pilot.x) == len(problem.x):
             state = run_rounds(problem, first_state(problem), noise, plan, progress)
         else:
             state = run_rounds(
@@ -64,10 +63,9 @@ class Filter:
         (weights, suspects, wanted, width), count, frame = state.fit
 
         bad_rows = problem.eps * problem.usable.sum()
-        allowed = OVERSHOOT * bad_rows + STRAY_ROWS * (1 + jnp.sqrt(bad_rows))
-        allowed = jnp.minimum(
-            allowed, removal_budget(problem.eps) * problem.usable.sum() + STRAY_ROWS
-        )
+        allowed = OVERSHOOT * bad_rows + jnp.sqrt(bad_rows) + STRAY_ROWS
+        budget = removal_budget(problem.eps) * problem.usable.sum()
+        allowed = jnp.minimum(allowed, budget + STRAY_ROWS)
         too_many = wanted > allowed
         failed = too_many | (state.eigenvalue > state.threshold)
         findings = (
