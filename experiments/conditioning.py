@@ -6,7 +6,7 @@ from experiments.harness import sweeps
 from experiments.harness.context import Context
 from experiments.harness.report import Report
 
-CONDITIONS = (1.0, 1e2, 1e4, 1e6, 1e8)
+CONDITIONS = (1.0, 1e2, 1e4, 1e6)
 
 
 def run(context: Context) -> Report:
@@ -16,7 +16,7 @@ def run(context: Context) -> Report:
     title = f"The worst of four attacks at {n}×{d}, eps = 0.1, in float32"
     figure, _ = sweeps.plot(trials, "condition", "condition number of the covariance", title)
     notes = [
-        sweeps.method(context),
+        sweeps.method(trials),
         "The covariance is randomly rotated, so rescaling the columns does not help. jaxcov works "
         "in float32, where a matrix cannot hold eigenvalues under about 1e-7 of its largest; the "
         "other two covariances are computed in float64.",

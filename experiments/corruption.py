@@ -37,7 +37,7 @@ def run(context: Context) -> Report:
     axes[2].set(ylabel="share of fits whose status is not OK", ylim=(-0.05, 1.05))
     tables = {f"At {n}×{d}": sweeps.table(trials, "eps"), "Shares of all fits": statuses}
     notes = [
-        sweeps.method(context, ATTACKS),
+        sweeps.method(trials),
         f"The estimators are told the true eps. A fit is wrong if its excess is over {WRONG}.",
     ]
     return Report(trials, tables, figure, notes)

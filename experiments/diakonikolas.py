@@ -46,7 +46,7 @@ def run(context: Context) -> Report:
     rows = []
     for d in context.track(context.pick(COLUMNS, QUICK_SHAPE[1:]), "columns"):
         samples = [draw(set_up, d, seed) for set_up in SET_UPS for seed in range(seeds)]
-        for sample, fit in zip(samples, fit_all(estimator(), samples), strict=True):
+        for sample, fit in zip(samples, fit_all(estimator(), samples, batched=False), strict=True):
             rows.append({"method": "Filter"} | score(fit.covariance, sample))
             rows.append({"method": "sample covariance"} | score(covariance(sample.x), sample))
     trials = pd.DataFrame(rows).rename(columns={"attack": "set-up"})

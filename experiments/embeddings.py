@@ -43,7 +43,7 @@ def run(context: Context) -> Report:
 
     scores = {}
     for model, estimate in context.track(context.pick(MODELS, MODELS[:1]), "jaxcov"):
-        fits = zip(fit_all(estimate, samples), samples, strict=True)
+        fits = zip(fit_all(estimate, samples, batched=False), samples, strict=True)
         scores[f"jaxcov, {model}"] = [fit.outlier_scores(sample.x) for fit, sample in fits]
     scores["MinCovDet"] = [
         rivals.min_cov_det(s.x).dist_ for s in context.track(samples, "MinCovDet")

@@ -19,7 +19,7 @@ SHAPES = ((10_000, 20), (10_000, 200), (10_000, 400))
 OPTIONS = {"sigma=1": {"sigma": 1.0}, "tau=0": {"tau": 0.0}, "neither": {}}
 SEEDS = 2
 # In standard deviations: near enough that the cluster overlaps the good rows.
-SHIFT = 2.5
+SHIFT = 4.0
 TARGET = 0.3
 
 
@@ -28,7 +28,8 @@ def one_point(key: Array, x: np.ndarray, eps: float) -> Corrupted:
 
 
 def shifted(key: Array, x: np.ndarray, eps: float) -> Corrupted:
-    return point_mass(key, x, eps, distance=SHIFT, spread=(1 - SHIFT**2 / x.shape[1]) ** 0.5)
+    spread = max(1 - SHIFT**2 / x.shape[1], 0) ** 0.5
+    return point_mass(key, x, eps, distance=SHIFT, spread=spread)
 
 
 def _score(method: str, location: np.ndarray, sample: Sample) -> dict[str, object]:

@@ -16,6 +16,7 @@ FIXED_STYLES = {
     "sample covariance": {"color": "#D55E00", "marker": "^"},
     "good rows alone": {"color": "#777777", "marker": "x"},
 }
+FINE_TICKS = (-1, -0.5, 0, 0.5, 1, 2, 5, 10, 20, 50)
 EXCESS = "excess error, in units of eps·ln(1/eps)"
 
 
@@ -47,7 +48,7 @@ def _style(name: str, index: int) -> dict[str, object]:
 
 
 def _spans(trials: pd.DataFrame, over: str, value: str) -> tuple[pd.Series, np.ndarray]:
-    spans = trials.groupby(over, sort=False)[value].agg(["mean", "min", "max"])
+    spans = trials.groupby(over, sort=False)[value].agg(["mean", "min", "max"], skipna=False)
     bars = [spans["mean"] - spans["min"], spans["max"] - spans["mean"]]
     return spans["mean"], np.maximum(bars, 0)
 
@@ -85,7 +86,11 @@ def excess_axis(axis: Axis, label: str = EXCESS) -> None:
     axis.axes.set(**{f"{axis.axis_name}label": label})
     getattr(axis.axes, f"set_{axis.axis_name}scale")("symlog", linthresh=1, subs=range(2, 10))
     axis.set_major_formatter(StrMethodFormatter("{x:g}"))
+    axis.axes.update_datalim([(0, 0)], axis.axis_name == "x", axis.axis_name == "y")
     axis.axes.autoscale(axis=axis.axis_name)
+    low, high = axis.get_view_interval()
+    if high < 100:
+        axis.set_ticks([tick for tick in FINE_TICKS if low <= tick <= high])
 
 
 def target(axis: Axis, value: float) -> None:

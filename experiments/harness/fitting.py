@@ -42,15 +42,26 @@ def vmapped(estimate: Estimator, x: Array, eps: Array) -> Any:
     return jax.vmap(estimate)(x, eps)
 
 
-def fit_all(estimate: Estimator, samples: Sequence[Sample], capacity: int = 0) -> list[Any]:
-    """One fit per sample. Shorter tables are padded to `capacity` rows with ignored NaNs."""
+def _padded(x: np.ndarray, capacity: int) -> np.ndarray:
+    return np.pad(x, [(0, max(capacity - len(x), 0)), (0, 0)], constant_values=np.nan)
+
+
+def fit_all(
+    estimate: Estimator, samples: Sequence[Sample], capacity: int = 0, *, batched: bool = True
+) -> list[Any]:
+    """One fit per sample. Shorter tables are padded to `capacity` rows with ignored NaNs.
+
+    A vmapped program takes about twice as long to compile, so a shape that is used once may turn
+    `batched` off. PrimalDual is never batched: every lane would wait on the slowest in each SDP.
+    """
+    problems = [(_padded(sample.x, capacity), np.float32(sample.eps)) for sample in samples]
+    if not batched or isinstance(dict(estimate.options)["solver"], jaxcov.PrimalDual):
+        return [jax.device_get(single(estimate, *problem)) for problem in problems]
     fits = []
-    for start in range(0, len(samples), LANES):
-        chunk = samples[start : start + LANES]
-        lanes = [chunk[lane % len(chunk)] for lane in range(LANES)]
-        x = np.stack([sample.x for sample in lanes])
-        x = np.pad(x, [(0, 0), (0, max(capacity - x.shape[1], 0)), (0, 0)], constant_values=np.nan)
-        batch = vmapped(estimate, x, np.float32([sample.eps for sample in lanes]))
+    for start in range(0, len(problems), LANES):
+        chunk = problems[start : start + LANES]
+        lanes = zip(*(chunk[lane % len(chunk)] for lane in range(LANES)), strict=True)
+        batch = vmapped(estimate, *map(np.stack, lanes))
         leaves, structure = jax.tree.flatten(jax.device_get(batch))
         fits += [structure.unflatten(leaf[lane] for leaf in leaves) for lane in range(len(chunk))]
     return fits

@@ -1,6 +1,6 @@
 """The comparison that the sweeps over d, eps, n and the condition number repeat at each point."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import pandas as pd
 from matplotlib.axes import Axes
@@ -17,8 +17,8 @@ from experiments.harness.samples import draw
 SHAPE = (10_000, 16)
 # Attacks whose rows are of about ordinary length, so that trimming by distance cannot stop them.
 SUBTLE = ("shell", "many_directions", "hidden_direction", "hard_instance")
-SEEDS = {"Filter": 4, "PrimalDual": 2}
-QUICK_SEEDS = {"Filter": 2, "PrimalDual": 0}
+SEEDS = {"Filter": 4, "PrimalDual": 1}
+QUICK_SEEDS = {"Filter": 2}
 GOOD = "good rows alone"
 
 
@@ -29,19 +29,19 @@ def compare(
     eps: float = 0.1,
     condition: float = 100.0,
     attacks: Sequence[str] = SUBTLE,
-    solvers: Sequence[str] = tuple(SEEDS),
+    seeds: Mapping[str, int] = SEEDS,
     capacity: int = 0,
 ) -> pd.DataFrame:
     """One row per method, attack and seed. The solvers' rows also hold their status and work."""
-    seeds = context.pick(SEEDS, QUICK_SEEDS)
+    seeds = context.pick(seeds, QUICK_SEEDS)
     samples = [
         draw(shape, attack, eps, seed, condition=condition)
         for attack in attacks
         for seed in range(max(seeds.values()))
     ]
     rows = []
-    for solver in solvers:
-        chosen = [sample for sample in samples if sample.seed < seeds[solver]]
+    for solver, count in seeds.items():
+        chosen = [sample for sample in samples if sample.seed < count]
         fits = fit_all(estimator(solver=solver), chosen, capacity)
         for sample, fit in zip(chosen, fits, strict=True):
             found = {"certified": float(fit.certified), "status": fit.status.name}
@@ -76,16 +76,17 @@ def plot(
     figures.excess_axis(axes[0].yaxis)
     figures.curves(axes[1], largest, swept, "error", log=log)
     axes[1].set(yscale="log", ylabel="multiplicative error")
+    axes[1].yaxis.set_major_formatter("{x:g}")
     for panel in axes:
         panel.set_xlabel(label)
     return figure, axes
 
 
-def method(context: Context, attacks: Sequence[str] = SUBTLE) -> str:
-    seeds = context.pick(SEEDS, QUICK_SEEDS)
+def method(trials: pd.DataFrame) -> str:
+    seeds = trials.dropna(subset="status").groupby("method").seed.nunique()
+    counts = ", ".join(f"{count} for {solver}" for solver, count in seeds.items())
     return (
-        f"Each seed counts its worst attack among {', '.join(attacks)}. Numbers are means over "
-        f"{seeds['Filter']} seeds ({seeds['PrimalDual']} for PrimalDual), and bars span the seeds. "
-        "Excess is the multiplicative error beyond that of the good rows' own covariance, in units "
-        "of eps·ln(1/eps)."
+        f"Each seed counts its worst attack among {', '.join(trials.attack.unique())}. Numbers are "
+        f"means over the seeds ({counts}), and bars span them. Excess is the multiplicative error "
+        "beyond that of the good rows' own covariance, in units of eps·ln(1/eps)."
     )
