@@ -81,7 +81,7 @@ class Findings:
             "Method": f"eps {settings.eps:g}, {settings.model} model, {settings.solver} solver"
             + (f", shrinkage {settings.shrinkage:g}" if settings.shrinkage else ""),
             "Status": f"{self.fit.status.name}. {self.advice}",
-            "Certificate": f"{'holds' if self.fit.certified else 'does not hold'}: "
+            "Certificate": f"{'holds' if self.fit.certified else 'not given'}: "
             f"top eigenvalue {float(certificate.eigenvalue):.3g}, "
             f"threshold {float(certificate.threshold):.3g}, "
             f"sensitivity {float(certificate.sensitivity):.3g}",

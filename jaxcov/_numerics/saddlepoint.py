@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.scipy.stats import norm
+from jax import Array
+from jax.scipy.special import ndtri
 
 from jaxcov._numerics.quantiles import interpolate
 
@@ -39,15 +39,12 @@ def _tilts(like: Array) -> Array:
 def _law(points: Array, deviance: Array, pivot: Array) -> Law:
     r = jnp.sqrt(jnp.maximum(deviance, 1e-6))
     deviates = jnp.sign(_tilts(points)) * (r + jnp.log(jnp.maximum(jnp.abs(pivot), 1e-6) / r) / r)
-    return Law(lax.cummax(points), lax.cummax(deviates))
+    return Law(points, deviates)
 
 
-def quadratic_law(eigenvalues: Array, linear: Array, counts: Array | float = 1.0) -> Law:
-    """The law of Σ λ_j g_j² + 2 b_j g_j for independent standard normals g_j.
-
-    `counts` gives each eigenvalue's multiplicity.
-    """
-    variance = jnp.sum(2 * counts * eigenvalues**2 + 4 * linear**2)
+def quadratic_law(eigenvalues: Array, linear: Array) -> Law:
+    """The law of Σ λ_j g_j² + 2 b_j g_j for independent standard normals g_j."""
+    variance = jnp.sum(2 * eigenvalues**2 + 4 * linear**2)
     deviation = jnp.sqrt(jnp.maximum(variance, 1e-20))
     raw = _tilts(eigenvalues)[:, None] / deviation
     # Bend the grid so that it approaches the cumulant function's poles and never crosses them.
@@ -56,10 +53,10 @@ def quadratic_law(eigenvalues: Array, linear: Array, counts: Array | float = 1.0
     inflation = room / jnp.maximum(room - 2 * raw * eigenvalues, jnp.minimum(1, room))
     growth = 2 * tilt * eigenvalues * inflation
     shift = 4 * (linear * tilt * inflation) ** 2
-    points = counts * eigenvalues * inflation + 2 * linear**2 * tilt * inflation * (1 + inflation)
+    points = eigenvalues * inflation + 2 * linear**2 * tilt * inflation * (1 + inflation)
     log_inflation = jnp.where(growth > -0.5, jnp.log1p(growth), jnp.log(inflation))
-    deviance = counts * (growth - log_inflation) + shift
-    curvature = counts * growth**2 / 2 + shift * inflation
+    deviance = growth - log_inflation + shift
+    curvature = growth**2 / 2 + shift * inflation
     return _law(points.sum(1), deviance.sum(1), jnp.sqrt(curvature.sum(1)))
 
 
@@ -84,5 +81,5 @@ def log_ratio_law(upper: Array, lower: Array) -> Law:
 
 def trimmed_variance(level: Array) -> Array:
     """The share of a Gaussian's variance that the `level` of its mass nearest the mean holds."""
-    cut = norm.ppf((1 + jnp.minimum(level, 1 - 1e-6)) / 2)
-    return level - 2 * cut * norm.pdf(cut)
+    cut = ndtri((1 + jnp.minimum(level, 1 - 1e-6)) / 2)
+    return level - cut * jnp.exp(-(cut**2) / 2) * (2 / np.pi) ** 0.5

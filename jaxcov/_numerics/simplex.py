@@ -32,7 +32,7 @@ def project_capped(log_weights: Array, usable: Array, mass: Array) -> Array:
 
     low = jnp.log(jnp.maximum(mass, 1e-6) / jnp.maximum(usable.sum(), 1))
     _, shift = lax.fori_loop(0, PROJECTION_STEPS, halve, (low, jnp.full_like(low, -LOG_FLOOR)))
-    return jnp.minimum(log_weights + shift, 0)
+    return jnp.where(mass < usable.sum(), jnp.minimum(log_weights + shift, 0), 0)
 
 
 def take_largest(values: Array, weights: Array, amount: Array) -> Array:

@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.tree_util import Partial
 
-from jaxcov._numerics.blocks import map_rows
+from jaxcov._numerics.blocks import Deferred
 from jaxcov._numerics.columns import Columns
 from jaxcov._numerics.matrices import invert_lower, nearest_projector, square_roots
 from jaxcov._numerics.staging import stage
@@ -60,7 +61,12 @@ def standardise(x: Array, frame: Frame, limit: Array | float = LIMIT) -> Array:
 @stage()
 def whiten(x: Array, frame: Frame) -> Array:
     limit = LIMIT / jnp.abs(frame.transform).sum(1)
-    return map_rows(lambda rows: standardise(rows, frame, limit) @ frame.transform, x)
+    return standardise(x, frame, limit) @ frame.transform
+
+
+def whiten_lazily(x: Array, frame: Frame) -> Deferred:
+    """`whiten(x, frame)` without the memory for it."""
+    return Deferred(x, Partial(whiten, frame=frame))
 
 
 def rounding_noise(frame: Frame, deviation: Array) -> Array:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcov._numerics.blocks import Rows
 from jaxcov._numerics.lanczos import Ritz, lanczos
 from jaxcov._numerics.staging import stage
 from jaxcov._numerics.whitening import Frame, augment
@@ -12,6 +13,8 @@ from jaxcov._operator.points import outer_products, total
 
 # Lanczos steps in a spectral test that does not stop early.
 FULL_STEPS = 20
+# With this, √(2·ln(n·odds)) is the deviate that the longest of n rows passes one time in a hundred.
+LONGEST_ODDS = 8.0
 
 
 class Certificate(NamedTuple):
@@ -38,13 +41,21 @@ def make_certificate(eigenvalue: Array, threshold: Array, eps: Array) -> Certifi
 def gaussian_edge(count: Array, rank: Array, *, centered: bool) -> Array:
     """The top eigenvalue of Ψ that `count` Gaussian rows stay under.
 
-    The terms are the Marchenko–Pastur edge of 2·I with 3% of slack, the pull of the longest row,
-    and the sampling noise of a kurtosis, which matters only in few dimensions.
+    It is the Marchenko–Pastur edge of 2·I with 3% of slack and the pull of the long rows, or the
+    spike that the one longest row makes if that is larger. The last term is the sampling noise of a
+    kurtosis, which matters only in few dimensions.
     """
-    dimension = jnp.maximum(rank * (rank + 1) / 2 + (0 if centered else rank), 1)
-    bulk = 2.06 * (1 + jnp.sqrt(dimension / count)) ** 2
-    longest = 0.3 * (rank + 3 * jnp.sqrt(2 * rank)) ** 2 / count
-    return bulk + longest + 20 / jnp.sqrt(count * dimension)
+    rank = jnp.maximum(rank, 1)
+    dimension = rank * (rank + 1) / 2 + (0 if centered else rank)
+    ratio = dimension / count
+    bulk = 2.06 * (1 + jnp.sqrt(ratio)) ** 2 + 0.3 * (rank + 3 * jnp.sqrt(2 * rank)) ** 2 / count
+
+    # Wilson and Hilferty's χ² quantile, shortened by the row's own pull on the whitening.
+    deviate = jnp.sqrt(2 * jnp.log1p(count * LONGEST_ODDS))
+    longest = rank * (1 - 2 / (9 * rank) + deviate * jnp.sqrt(2 / (9 * rank))) ** 3
+    strength = jnp.maximum((longest / (count + longest - rank)) ** 2 * count, 2 * jnp.sqrt(ratio))
+    spike = (2 + strength) * (1 + 2 * ratio / strength)
+    return jnp.maximum(bulk, spike) + 20 / jnp.sqrt(count * dimension)
 
 
 class Spectrum(NamedTuple):
@@ -54,7 +65,7 @@ class Spectrum(NamedTuple):
 
 @stage("centered", "steps")
 def spectral_test(
-    rows: Array,
+    rows: Rows,
     weights: Array,
     change: Array,
     rank: Array,

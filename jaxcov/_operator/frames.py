@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcov._numerics.blocks import Rows
 from jaxcov._numerics.staging import stage
 from jaxcov._numerics.whitening import Frame, Refinement, refine, whiten
 from jaxcov._operator.points import outer_products, split_moments
@@ -14,7 +15,7 @@ MAX_PASSES = 6
 
 
 @stage("centered")
-def refit(frame: Frame, whitened: Array, weights: Array, *, centered: bool) -> Refinement:
+def refit(frame: Frame, whitened: Rows, weights: Array, *, centered: bool) -> Refinement:
     """Refine `frame` to the weighted moments of the rows that it whitened. One product."""
     moments = outer_products(whitened, centered=centered).mean(weights)
     return refine(frame, *split_moments(moments))

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcov._numerics.blocks import map_rows
+from jaxcov._numerics.blocks import Rows, map_rows
 
 
 class Points(NamedTuple):
@@ -70,7 +70,7 @@ def vectors(rows: Array) -> Points:
     return Points(lambda v: rows @ v, element, lambda key: _unit(_normal(key, element)))
 
 
-def outer_products(rows: Array, *, centered: bool = False, change: Array | None = None) -> Points:
+def outer_products(rows: Rows, *, centered: bool = False, change: Array | None = None) -> Points:
     """z_i = ỹ_i ỹ_iᵀ, where ỹ_i = (y_i, 1) @ change.
 
     The constant coordinate makes one operator cover the first moment too; `centered` leaves that

@@ -3,9 +3,10 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.scipy.special import gammaln
 
+from jaxcov._numerics.blocks import Rows, map_rows
 from jaxcov._numerics.saddlepoint import Law, log_distance_law, log_ratio_law, quadratic_law
 from jaxcov._numerics.whitening import Frame
 from jaxcov._operator.points import outer_products
@@ -55,10 +56,8 @@ def _allow_rounding(law: Law, log_unit: Array | float, shape: Geometry) -> Law:
     lower = -jnp.sqrt(jnp.maximum(law.deviates**2 - 2 * crowding, 0))
     outward = 2 * jnp.log1p(jnp.linalg.norm(shape.steps) / (2 * shape.rank * radius))
     is_upper = law.deviates > 0
-    return Law(
-        lax.cummax(law.points + jnp.where(is_upper, outward, 0)),
-        lax.cummax(jnp.where(is_upper, law.deviates, lower)),
-    )
+    points = law.points + jnp.where(is_upper, outward, 0)
+    return Law(points, jnp.where(is_upper, law.deviates, lower))
 
 
 def norm_scores(norms: Array, fitted: Array, count: Array) -> Array:
@@ -83,7 +82,7 @@ def within_reach(scores: Array, null: Null, count: Array) -> Array:
     return scores < null.lenient.quantile(last_deviate(count))
 
 
-def form_scores(whitened: Array, form: Array, count: Array, shape: Geometry) -> tuple[Array, Null]:
+def form_scores(whitened: Rows, form: Array, count: Array, shape: Geometry) -> tuple[Array, Null]:
     """Each row's score (y, 1) V (y, 1)ᵀ on the whitening's range, and its null."""
     quadratic = shape.projector @ form[:-1, :-1] @ shape.projector
     linear = shape.projector @ form[-1, :-1]
@@ -104,14 +103,17 @@ def form_scores(whitened: Array, form: Array, count: Array, shape: Geometry) -> 
     )
 
 
-def squared_distances(whitened: Array, norms: Array, centre: Array) -> Array:
+def squared_distances(whitened: Rows, norms: Array, centre: Array) -> Array:
     """‖y − centre‖² from the squared norms, floored where the subtraction has no digits left."""
     length = centre @ centre
-    return jnp.maximum(norms - 2 * (whitened @ centre) + length, 2e-6 * length + NEAREST)
+    return jnp.maximum(
+        norms - 2 * map_rows(lambda block: block @ centre, whitened) + length,
+        2e-6 * length + NEAREST,
+    )
 
 
 def cluster_scores(
-    whitened: Array, norms: Array, centre: Array, shape: Geometry
+    whitened: Rows, norms: Array, centre: Array, shape: Geometry
 ) -> tuple[Array, Null]:
     """Each row's log squared distance from the centre, and a null with a lower tail alone."""
     law = log_distance_law(shape.rank, jnp.minimum(jnp.sum((centre @ shape.projector) ** 2), 1e6))

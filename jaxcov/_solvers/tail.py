@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import ndtr, ndtri, xlogy
+from jax.scipy.special import ndtr, ndtri
 
 from jaxcov._numerics.quantiles import histogram, interpolate
 from jaxcov._numerics.saddlepoint import Law
@@ -20,11 +20,14 @@ BINS = 12
 QUARTILE = 0.6745
 # The last bin ends where a clean sample has this many rows beyond it on average.
 ROWS_BEYOND = 0.01
-# A tail is in excess if it is this many standard errors, and this factor, above its law.
+# A window of this many neighbouring bins is in excess if it is this many standard errors, and this
+# factor, above its law. Were it the whole tail, far rows would make every bin look suspect.
+WINDOW = 5
 SIGNIFICANCE = 3.7
 EXCESS = 1.15
-# Within such a tail, a bin is scaled down if it is this factor and one standard error above.
-BIN_EXCESS = 1.1
+# Within such a window, a bin is scaled down if it is this far above its own share.
+BIN_EXCESS = 1.03
+BIN_ERRORS = 2.0
 # Rounds of matching the law to the scores that the previous round kept.
 MATCHES = 4
 
@@ -50,20 +53,36 @@ def last_deviate(count: Array) -> Array:
 
 
 def _excess_factors(mass: Array, edges: Array, count: Array) -> Array:
-    """The factor for each cell of an upper tail, given the normal deviates of the cells' edges."""
-    beyond = ndtr(-edges[:-1])
-    expected = count * (beyond - jnp.append(beyond[1:], 0))
-    position = (edges[:-1] - QUARTILE) / (last_deviate(count) - QUARTILE)
-    bins = jnp.clip(jnp.floor(BINS * position) + 1, 0, BINS + 1).astype(jnp.int32)
-    seen, allowed = histogram(bins, jnp.stack([mass, expected], 1), BINS + 2).T
+    """The factor for each cell, given the normal deviates of the cells' edges.
 
-    seen_tail, allowed_tail = (lax.cumsum(v, reverse=True) + 1e-9 for v in (seen, allowed))
-    deviance = 2 * (xlogy(seen_tail, seen_tail / allowed_tail) - seen_tail + allowed_tail)
+    Bin 0 is the centre, and bin BINS + 1 lies beyond the last edge. Sums over bins are products
+    with 0/1 matrices, which take no time to compile.
+    """
+    tails = ndtr(-jnp.abs(edges)).at[0].set(0).at[-1].set(0)
+    inner = jnp.stack([edges[:-1], -edges[1:]])
+    position = (inner - QUARTILE) / (last_deviate(count) - QUARTILE)
+    bins = jnp.clip(jnp.floor(BINS * position) + 1, 0, BINS + 1)
+    numbers = np.arange(BINS + 2)
+    member = (bins[..., None] == numbers).astype(mass.dtype)
+    # An outermost cell takes in the rest of its tail; the innermost ones are in bin 0 anyway.
+    expected = count * (tails[:-1] - tails[1:]) * jnp.asarray([[1], [-1]], mass.dtype)
+    seen, allowed = jnp.einsum(
+        "ktc,tcb->ktb", jnp.stack([jnp.stack([mass, mass]), expected]), member
+    )
+
+    ahead = numbers[:, None] - numbers
+    window = (ahead >= 0) & (ahead < WINDOW) & (numbers > 0) & (numbers[:, None] <= BINS)
+    outward = jnp.asarray(window, mass.dtype)
+    seen_tail, allowed_tail = seen @ outward + 1e-9, jnp.maximum(allowed @ outward, 0) + 1e-9
+    deviance = 2 * (seen_tail * jnp.log(seen_tail / allowed_tail) - seen_tail + allowed_tail)
     in_excess = (deviance > SIGNIFICANCE**2) & (seen_tail > EXCESS * allowed_tail)
-    in_excess = lax.cummax(in_excess.at[0].set(False).astype(jnp.int32)) > 0
-    crowded = in_excess & (seen > BIN_EXCESS * allowed + jnp.sqrt(allowed))
+    allowed = jnp.maximum(allowed, 0)
+    overfull = seen > BIN_EXCESS * allowed + BIN_ERRORS * jnp.sqrt(allowed)
+    crowded = (in_excess @ outward.T > 0) & overfull
     # A tiny weight on a far row would still dominate Ψ, so beyond the last bin it is zero.
-    return jnp.where(crowded, allowed / jnp.maximum(seen, 1e-9), 1).at[-1].set(0)[bins]
+    factors = jnp.where(crowded, allowed / jnp.maximum(seen, 1e-9), 1) * (numbers <= BINS)
+    upper, lower = jnp.einsum("tcb,tb->tc", member, factors)
+    return upper * lower
 
 
 @stage()
@@ -81,23 +100,18 @@ def tail_test(scores: Array, weights: Array, null: Null) -> Verdict:
     cell = jnp.clip((warped / REACH + 1) * (CELLS / 2), 0, CELLS - 1).astype(jnp.int32)
     mass = histogram(cell, weights, CELLS)
 
-    def quartiles(mass: Array) -> Array:
-        levels = mass.sum() * jnp.asarray([0.25, 0.5, 0.75], scores.dtype)
-        return interpolate(levels, jnp.append(0, jnp.cumsum(mass)), edges)
+    levels = jnp.asarray([0.25, 0.5, 0.75], scores.dtype)
 
-    def match(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        kept = mass * state[0]
-        low, middle, high = quartiles(kept)
+    def match(round_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        below = jnp.append(0, jnp.cumsum(mass * state[0]))
+        low, middle, high = interpolate(levels * below[-1], below, edges)
         # Never narrower than the law: bad rows at the median would make both tails look heavy.
         scale = jnp.clip(high - low, 1, null.stretch)
         points = median + unit * (edges - null.shift * middle) / scale
         deviates = null.lenient.deviate(points)
-        count = jnp.maximum(kept.sum(), mass.sum() / 2)
-        upper = _excess_factors(mass, deviates, count)
-        lower = _excess_factors(mass[::-1], -deviates[::-1], count)[::-1]
-        return upper * lower, points
+        factor = _excess_factors(mass, deviates, jnp.maximum(below[-1], mass.sum() / 2))
+        return factor, points, jnp.where(round_ == 0, high - low, state[2])
 
-    factor, points = lax.fori_loop(0, MATCHES, match, (jnp.ones_like(mass), edges))
+    factor, points, width = lax.fori_loop(0, MATCHES, match, (jnp.ones_like(mass), edges, unit))
     evidence = jnp.where(factor < 1, jnp.abs(null.law.deviate((points[1:] + points[:-1]) / 2)), 0)
-    low, _, high = quartiles(mass)
-    return Verdict(factor[cell], evidence[cell], high - low)
+    return Verdict(factor[cell], evidence[cell], width)

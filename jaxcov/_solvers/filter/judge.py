@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcov._numerics.blocks import Rows
 from jaxcov._numerics.simplex import removal_budget, spend_budget
 from jaxcov._numerics.staging import stage
 from jaxcov._solvers import nulls
@@ -39,7 +40,7 @@ class _Tally(NamedTuple):
 @stage()
 def judge(
     problem: Problem,
-    whitened: Array,
+    whitened: Rows,
     norms: Array,
     shape: nulls.Geometry,
     suspects: Suspects,

@@ -1,13 +1,14 @@
 """The filter's loop: settle the weights, look for new suspects, repeat until there are none."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcov._numerics.blocks import Rows, is_large, squared_norms
 from jaxcov._numerics.staging import stage
-from jaxcov._numerics.whitening import Frame, augment, column_frame, whiten
+from jaxcov._numerics.whitening import Frame, augment, column_frame, whiten, whiten_lazily
 from jaxcov._operator.certificate import spectral_test
 from jaxcov._operator.frames import refit
 from jaxcov._operator.points import unit_form
@@ -121,10 +122,15 @@ def resume(pilot: State, usable: Array) -> State:
 
 class _Pass(NamedTuple):
     state: State
-    whitened: Array  # by the frame before this pass
+    earlier: Frame  # the frame before this pass
+    whitened: Any  # the rows under that frame, or None if they take too much memory to keep
     change: Array  # from those coordinates to the ones that the new weights whiten
     settled: Array
     passes: Array
+
+
+def _rows(problem: Problem, frame: Frame, stored: Array | None) -> Rows:
+    return whiten_lazily(problem.x, frame) if stored is None else stored
 
 
 def _settle(problem: Problem, state: State, noise: Array | None, centered: bool) -> _Pass:
@@ -133,10 +139,11 @@ def _settle(problem: Problem, state: State, noise: Array | None, centered: bool)
 
     def step(last: _Pass) -> _Pass:
         state, (previous, count, frame), suspects = last.state, last.state.fit, last.state.pending
-        whitened = whiten(problem.x, frame)
+        stored = None if last.whitened is None else whiten(problem.x, frame)
+        whitened: Any = _rows(problem, frame, stored)
 
         def rejudge() -> Judgement:
-            clusters, norms = suspects.clusters, jnp.sum(whitened**2, 1)
+            clusters, norms = suspects.clusters, squared_norms(whitened)
             guess: Array | bool = False
             if noise is not None:
                 guess = (clusters.size < MAX_CLUSTERS) & ~problem.discrete
@@ -167,9 +174,10 @@ def _settle(problem: Problem, state: State, noise: Array | None, centered: bool)
             products=state.products + 2 + suspects.forms.size,
         )
         settled = state.started & ~(refinement.movement > state.tolerance)
-        return _Pass(following, whitened, refinement.forward, settled, last.passes + 1)
+        return _Pass(following, frame, stored, refinement.forward, settled, last.passes + 1)
 
-    first = _Pass(state, jnp.zeros_like(problem.x), state.top, jnp.bool_(False), jnp.int32(0))
+    stored = None if noise is None and is_large(problem.x) else jnp.zeros_like(problem.x)
+    first = _Pass(state, state.fit.frame, stored, state.top, jnp.bool_(False), jnp.int32(0))
     return lax.while_loop(lambda last: ~last.settled & (last.passes < MAX_PASSES), step, first)
 
 
@@ -184,7 +192,7 @@ def _search(problem: Problem, last: _Pass, noise: Array, plan: Plan) -> State:
         start += jnp.where(state.rounds == 0, identity, 0)
     on_range = last.change @ augment(frame.projector, jnp.zeros_like(frame.centre))
     ritz, threshold = spectral_test(
-        last.whitened,
+        _rows(problem, last.earlier, last.whitened),
         judgement.weights,
         on_range,
         frame.rank,

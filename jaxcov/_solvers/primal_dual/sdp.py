@@ -152,7 +152,8 @@ def solve_sdp(
     def unfinished(state: _State) -> Array:
         best = state.best
         undecided = (best.primal > target) & (best.gap > tolerance)
-        return undecided & ~jnp.asarray(refutes(best.scores)) & (best.steps < budget.max_steps)
+        refuted = (best.steps > 0) & refutes(best.scores)
+        return undecided & ~refuted & (best.steps < budget.max_steps)
 
     top, zero = points.draw(key), jnp.zeros((), usable.dtype)
     factor = jnp.zeros((STEPS_PER_RHO * budget.sketch, *top.shape), top.dtype).at[0].set(top)
