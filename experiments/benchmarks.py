@@ -34,8 +34,10 @@ def compile_seconds(context: Context, shape: Shape) -> Iterable[float]:
     return probe(context, "Filter", shape, CASES).compile_seconds[:1]
 
 
-def peak_over_input(context: Context, shape: Shape, cases: tuple[str, ...]) -> Iterable[float]:
-    measured = probe(context, "Filter", shape, cases)
+def peak_over_input(
+    context: Context, shape: Shape, cases: tuple[str, ...], program: str = "Filter"
+) -> Iterable[float]:
+    measured = probe(context, program, shape, cases)
     return (measured.peak_mb / measured.input_mb)[:1]
 
 
@@ -77,12 +79,14 @@ def plan(context: Context) -> list[Benchmark]:
     batching = functools.partial(vmap_over_loop, trials=trials)
     always = [
         Benchmark("compile, s", large, compile_seconds, "max", 10),
-        Benchmark("peak memory / input", context.shape(1_000_000, 100), memory, "max", 4),
+        Benchmark("peak memory / NumPy input", context.shape(1_000_000, 100), memory, "max", 4),
         Benchmark("median time / x.T @ x", large, in_products, "median", 25),
         Benchmark("worst time / x.T @ x", large, in_products, "max", 60),
         Benchmark(f"{trials} trials, vmap / loop", context.shape(2000, 8), batching, "median", 1),
     ]
+    resident = functools.partial(memory, program="resident")
     slow_to_compile = [
+        Benchmark("peak memory / JAX input", (1_000_000, 100), resident, "max", 4),
         Benchmark("compile, s", (10_000, 32), compile_seconds, "max", 10),
         Benchmark("median time / x.T @ x", tall, in_products, "median", 15),
         Benchmark("gradient / estimate", large, gradient_over_estimate, "median", 1.5),
@@ -118,7 +122,7 @@ def run(context: Context) -> Report:
     panel.set(xscale="log", xlabel="measured / target")
     notes = [
         "Each shape runs in a fresh process with no compilation cache, and compiling includes "
-        "tracing. The peak is beyond the imports, and counts the float32 NumPy input and the "
+        "tracing. The peak is beyond the imports, and counts the float32 input and the "
         f"compiler. Times are warm, at eps = {EPS}, over {', '.join(CASES)}. PrimalDual's is the "
         f"slower of {' and '.join(PRIMAL_DUAL_CASES)} at eps = {PRIMAL_DUAL_EPS}. The gradient is "
         "that of the covariance's squared norm with respect to the rows, the estimate included."

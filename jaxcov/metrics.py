@@ -60,4 +60,4 @@ def excess_error(
     `reference` is usually the sample covariance of the good rows alone.
     """
     beyond = multiplicative_error(estimate, truth) - multiplicative_error(reference, truth)
-    return beyond / (-eps * jnp.log(eps))
+    return beyond / -(jnp.log(eps) * eps)

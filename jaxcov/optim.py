@@ -22,12 +22,12 @@ class RobustAggregateState(NamedTuple):
     """The state of `robust_aggregate`.
 
     Attributes:
-        count: The number of updates so far.
+        steps: The number of updates so far.
         status: The code of the last robust mean's status; read it with `jaxcov.Status(code)`.
         removed: The share of the last batch's weight that was removed.
     """
 
-    count: Array
+    steps: Array
     status: Array
     removed: Array
 
@@ -70,7 +70,7 @@ def robust_aggregate(
         leaves, structure = jax.tree.flatten(updates)
         _check_batch(leaves, params)
         rows = jnp.concatenate([leaf.reshape(len(leaf), -1) for leaf in leaves], 1)
-        step_key = jax.random.fold_in(inputs.key_or_default(key), state.count)
+        step_key = jax.random.fold_in(inputs.key_or_default(key), state.steps)
         fit = robust_mean(rows, eps, key=step_key, sigma=sigma, solver=solver)
         ends = np.cumsum([leaf.size // len(leaf) for leaf in leaves])
         means = [
@@ -79,9 +79,9 @@ def robust_aggregate(
         ]
         removed = (1 - fit.weights.mean()).astype(jnp.float32)
         following = RobustAggregateState(
-            optax.safe_increment(state.count), fit.status.code, removed
+            optax.safe_increment(state.steps), fit.status.code, removed
         )
-        return structure.unflatten(means), following
+        return jax.tree.unflatten(structure, means), following
 
     return optax.GradientTransformation(init, update)
 

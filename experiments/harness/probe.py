@@ -26,10 +26,11 @@ def _gradient(estimate: Estimator, x: jax.Array, eps: jax.Array) -> jax.Array:
 
 
 def _measure(name: str, files: list[Path], eps: np.float32) -> list[dict[str, float]]:
-    program, solver = (_gradient, "Filter") if name == "gradient" else (single, name)
+    program = _gradient if name == "gradient" else single
+    solver = name if name == "PrimalDual" else "Filter"
     gram = jax.jit(lambda x: x.T @ x)
     imported = peak_bytes()
-    x = np.load(files[0])
+    x = jnp.asarray(np.load(files[0])) if name == "resident" else np.load(files[0])
     compiled, compiling = timed(lambda: program.lower(estimator(solver=solver), x, eps).compile())
     timed(compiled, x, eps)
     plan = compiled.memory_analysis()
@@ -54,7 +55,8 @@ def _measure(name: str, files: list[Path], eps: np.float32) -> list[dict[str, fl
 def probe(
     context: Context, program: str, shape: Shape, cases: tuple[str, ...], eps: float = EPS
 ) -> pd.DataFrame:
-    """One row per attack, for "Filter", "PrimalDual" or "gradient".
+    """One row per attack, for "Filter", "PrimalDual", "gradient" or "resident": `Filter` on rows
+    that are a JAX array already.
 
     `peak_mb` is the growth of the peak from just after the imports to the end of the first call,
     so it counts the NumPy input and the compiler. `buffers_mb` is what the compiled program holds.

@@ -126,7 +126,7 @@ def as_scalar(name: str, value: Any, dtype: Any, rule: str, holds: Callable[[Any
     """`value` as a scalar of this type. It is checked if it is concrete."""
     if not isinstance(value, numbers.Real | jax.Array | np.ndarray) or isinstance(value, bool):
         raise TypeError(f"{name} must be a number, not {value!r}.")
-    if np.ndim(value) != 0:
+    if getattr(value, "ndim", 0) != 0:
         raise ValueError(f"{name} must be a scalar; for several values, use jax.vmap.")
     if isinstance(value, jax.Array) and not is_concrete(value):
         return jax.lax.stop_gradient(value.astype(dtype))

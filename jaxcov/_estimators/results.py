@@ -70,8 +70,8 @@ class _Fit:
         eigenvalue, threshold, sensitivity = (float(value) for value in self.certificate)
         return (
             f"{name}: {size}{self._details()}\n"
-            f"  outliers     {int(self.outliers.sum())} rows, {int(self.nonfinite_rows)} of them not "
-            f"finite; {1 - float(self.weights.mean()):.1%} of the weight removed\n"
+            f"  outliers     {int(self.outliers.sum())} rows, {int(self.nonfinite_rows)} of them "
+            f"not finite; {1 - float(self.weights.mean()):.1%} of the weight removed\n"
             f"  certificate  {'holds' if self.certified else 'not given'}: eigenvalue "
             f"{eigenvalue:.3g}, threshold {threshold:.3g}, sensitivity {sensitivity:.3g}\n"
             f"  status       {self.status}"
@@ -134,7 +134,7 @@ class CovarianceFit(_Fit):
     def score_cutoff(self) -> Array:
         """The outlier score that a clean sample of this size is unlikely to reach."""
         forms, clusters = self._model.detector.suspects
-        return last_deviate(self._model.detector.count * (1 + 2 * forms.size + clusters.size))
+        return last_deviate(self._model.detector.kept * (1 + 2 * forms.size + clusters.size))
 
     def whiten(self, x: Any) -> Array:
         """(x − location) L⁻ᵀ, for the Cholesky factor L of the covariance.

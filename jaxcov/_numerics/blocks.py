@@ -45,7 +45,9 @@ def map_rows(function: Callable[[Array], Array], rows: Rows) -> Array:
     n = len(rows.source)
     size = -(-n // BLOCKS)
 
-    # The last block is clamped to the table, and overwrites part of the one before it.
+    # The last block is clamped to the table, and overwrites part of the one before it. Without
+    # the checkpoint, the transposed loop would first compute and store all of the blocks.
+    @jax.checkpoint
     def step(results: Array, start: Array) -> tuple[Array, None]:
         block = rows.function(lax.dynamic_slice_in_dim(rows.source, start, size))
         return lax.dynamic_update_slice_in_dim(results, function(block), start, 0), None

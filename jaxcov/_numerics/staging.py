@@ -35,7 +35,7 @@ def stage(*static: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
     return decorate
 
 
-def select(condition: jax.Array, if_true: R, if_false: R) -> R:
+def select(condition: jax.Array | bool, if_true: R, if_false: R) -> R:
     """`jnp.where` over two pytrees of one structure."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 

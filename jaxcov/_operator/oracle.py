@@ -5,7 +5,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from jaxcov._numerics.staging import precise
 from jaxcov._numerics.taylor import taylor_exponential
@@ -26,7 +25,7 @@ class Exponential(NamedTuple):
 
 @precise
 def exponential_oracle(
-    key: Array, points: Points, weights: Array, scale: ArrayLike, *, degree: int, sketch: int
+    key: Array, points: Points, weights: Array, scale: Array | float, *, degree: int, sketch: int
 ) -> Exponential:
     """exp(Ψ) • z_i z_iᵀ / tr exp(Ψ) for all i, where Ψ is `scale` times the weighted mean of z zᵀ.
 

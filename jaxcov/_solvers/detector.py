@@ -16,7 +16,7 @@ class Detector(NamedTuple):
     suspects: Suspects  # in the coordinates of `frame`
     distance_law: Law  # of a new good row's log squared distance
     rounding: Array
-    count: Array
+    kept: Array  # the weight that `frame` was fitted to
     directional: Array  # whether the suspects see a row's direction alone
 
 
@@ -43,7 +43,7 @@ def outlier_scores(detector: Detector, x: Array) -> Array:
     norms = jnp.sum(whitened**2, 1)
 
     def along_form(index: Array, best: Array) -> Array:
-        values, null = nulls.form_scores(whitened, forms.items[index], detector.count, shape)
+        values, null = nulls.form_scores(whitened, forms.items[index], detector.kept, shape)
         return jnp.maximum(best, jnp.abs(null.lenient.deviate(values)))
 
     def near_cluster(index: Array, best: Array) -> Array:
@@ -59,7 +59,7 @@ def direction_scores(detector: Detector, x: Array) -> Array:
     whitened, by_distance, shape = _prepare(detector, x)
     forms, clusters = detector.suspects
     form = forms.items[jnp.maximum(forms.size - 1, 0)]
-    values, _ = nulls.form_scores(whitened, form, detector.count, shape)
+    values, _ = nulls.form_scores(whitened, form, detector.kept, shape)
     on_range = shape.projector @ form[:-1, :-1] @ shape.projector
     variance = 2 * jnp.sum(on_range**2) + 4 * jnp.sum((shape.projector @ form[-1, :-1]) ** 2)
     along_form = (values - jnp.trace(on_range)) / jnp.sqrt(jnp.maximum(variance, 1e-20))

@@ -12,7 +12,7 @@ from jaxcov._solvers.nulls import squared_distances
 # as it can be while its central cell holds only this share of Gaussian rows.
 DIRECTIONS = 8
 CENTRAL_SHARE = 0.002
-# The cell's mean, then two reweightings by inverse squared distance, which shed the cell's other rows.
+# The cell's mean, then two reweightings by inverse squared distance, which shed its other rows.
 CENTRING_STEPS = 3
 
 

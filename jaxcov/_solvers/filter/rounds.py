@@ -54,7 +54,7 @@ class Fit(NamedTuple):
     """Weights, and the frame that whitens the rows under them."""
 
     judgement: Judgement
-    count: Array  # the weight that `frame` was fitted to
+    kept: Array  # the weight that `frame` was fitted to
     frame: Frame
 
 

@@ -5,7 +5,6 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxcov._numerics.simplex import removal_budget
 from jaxcov._numerics.staging import select
@@ -53,7 +52,7 @@ class PrimalDual:
     degree: int = 12
     sketch: int = 6
     max_steps: int = 48
-    tolerance: ArrayLike = 0.05
+    tolerance: Array | float = 0.05
     trace: bool = False
 
     def __post_init__(self) -> None:

@@ -94,7 +94,7 @@ def robust_moments(
     state: State,
     slack: Array,
     budget: Budget,
-    tolerance: Array,
+    tolerance: Array | float,
     centered: bool,
 ) -> WinWin:
     """The mean of z = y ⊗ y for y = Σ_t^(−1/2) x, by the win-win loop."""
@@ -136,7 +136,12 @@ def is_tight(state: State) -> Array:
 
 @stage("budget", "centered", "progress")
 def refine_bound(
-    problem: Problem, tolerance: Array, *, budget: Budget, centered: bool, progress: Progress | None
+    problem: Problem,
+    tolerance: Array | float,
+    *,
+    budget: Budget,
+    centered: bool,
+    progress: Progress | None,
 ) -> State:
     """Algorithm 1; or Algorithm 4, a fixed number of first-phase rounds, for a crude problem."""
     d, eps = problem.x.shape[1], problem.eps

@@ -86,7 +86,7 @@ def solve_sdp(
     budget: Budget,
     *,
     tolerance: ArrayLike,
-    target: ArrayLike = 0.0,
+    target: Array | float = 0.0,
     refutes: Callable[[Array], ArrayLike] = lambda scores: False,
 ) -> SdpSolution:
     """Matrix multiplicative weights inside a bisection on ρ, warm-started from one ρ to the next.
