@@ -1,0 +1,20 @@
+"""Settings that must be in place before JAX loads."""
+
+import os
+
+from hypothesis import settings
+
+# Nearly all of the suite's time is compilation, which LLVM's optimiser would double. The
+# sharding tests need four devices.
+os.environ["XLA_FLAGS"] = " ".join(
+    [
+        os.environ.get("XLA_FLAGS", ""),
+        "--xla_backend_optimization_level=0",
+        "--xla_llvm_disable_expensive_passes=true",
+        "--xla_force_host_platform_device_count=4",
+    ]
+)
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
+settings.load_profile("seeded")

@@ -1,0 +1,75 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.linalg import expm
+
+from jaxcov import paper
+from jaxcov._numerics import blocks
+from tests.samples import KEY, dense_outer_products, gaussian, root_with
+
+ROWS = gaussian((301, 3))
+WEIGHTS = np.random.default_rng(1).random(301).astype(np.float32)
+
+
+@pytest.mark.parametrize("in_blocks", [False, True])
+def test_the_operator_matches_the_dense_one(in_blocks):
+    z, form = dense_outer_products(ROWS), gaussian((4, 4))
+    deferred = blocks.Deferred(jnp.asarray(ROWS / 2), jax.tree_util.Partial(jnp.multiply, 2))
+    points = paper.outer_products(deferred if in_blocks else jnp.asarray(ROWS))
+    np.testing.assert_allclose(points.project(form), z @ form.ravel(), atol=1e-4)
+    np.testing.assert_allclose(points.accumulate(WEIGHTS).ravel(), WEIGHTS @ z, atol=1e-3)
+    expected = np.cov(z.T, aweights=WEIGHTS, bias=True) @ form.ravel()
+    np.testing.assert_allclose(points.covariance(WEIGHTS)(form).ravel(), expected, atol=1e-4)
+
+
+@given(st.integers(0, 1000), st.booleans())
+def test_the_adjoint_is_one(seed, centered):
+    form, change, guess = gaussian((3, 4, 4), seed)
+    points = paper.outer_products(jnp.asarray(ROWS), centered=centered, change=change).around(guess)
+    scores = gaussian(301, seed + 1)
+    size = np.linalg.norm(points.project(form)) * np.linalg.norm(scores)
+    difference = points.project(form) @ scores - jnp.sum(form * points.accumulate(scores))
+    assert abs(difference) < 1e-5 * size
+
+
+@pytest.mark.parametrize("variances", [[1, 1, 1], [1, 0.5, 0.1], [1.1, 1, 0.9]])
+def test_the_outer_products_covariance_follows_the_rows(variances):
+    """cov(Z) ⪯ 2I if Σ ⪯ I, and ‖cov(Z) − 2I‖ ≤ 6τ on symmetric matrices if ‖Σ − I‖ ≤ τ."""
+    rows = jnp.asarray(gaussian((200_000, 3)) @ root_with(variances), jnp.float32)
+    apply = paper.outer_products(rows, centered=True).covariance(jnp.ones(len(rows)))
+    values = np.linalg.eigvalsh(jax.jacfwd(apply)(jnp.eye(4)).reshape(16, 16))[-6:]
+    assert values[-1] == pytest.approx(2 * max(variances) ** 2, rel=0.05)
+    assert np.abs(values - 2).max() <= 6 * np.abs(np.subtract(variances, 1)).max() + 0.1
+
+
+def oracle_error(degree, sketch):
+    z = dense_outer_products(ROWS)
+    guess = np.average(z, 0, WEIGHTS)
+    z = z - guess
+    exponential = expm(2.0 * (z.T * WEIGHTS) @ z / WEIGHTS.sum())
+    # The sketch lives where the points vary: 9 of the 16 dimensions. On the rest exp(Ψ) is I.
+    exact = np.einsum("ni,ij,nj->n", z, exponential, z) / (np.trace(exponential) - 7)
+    points = paper.outer_products(jnp.asarray(ROWS)).around(jnp.asarray(guess.reshape(4, 4)))
+
+    def run(key):
+        return paper.exponential_oracle(key, points, WEIGHTS, 2.0, degree=degree, sketch=sketch)
+
+    scores, factor = jax.jit(jax.vmap(run))(jax.random.split(KEY, 8))
+    np.testing.assert_allclose(jnp.sum(factor**2, (1, 2, 3)), 1, rtol=1e-5)
+    from_factor = ((z @ factor[0].reshape(sketch, -1).T) ** 2).sum(1)
+    np.testing.assert_allclose(scores[0], from_factor, rtol=1e-3)
+    return np.sqrt(np.mean((scores / exact - 1) ** 2))
+
+
+def test_the_oracles_error_falls_with_the_root_of_the_sketch():
+    errors = [oracle_error(20, sketch) for sketch in (16, 256, 4096)]
+    np.testing.assert_allclose(np.divide(errors[:-1], errors[1:]), 4, rtol=0.4)
+    assert errors[-1] < 0.03
+
+
+def test_the_oracles_error_falls_with_the_degree():
+    errors = [oracle_error(degree, 4096) for degree in (1, 3, 8)]
+    assert errors[0] > 1.5 * errors[1] > 3 * errors[2]

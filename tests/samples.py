@@ -1,0 +1,57 @@
+"""Samples with a known truth, and dense references, in NumPy.
+
+Every new shape costs a compilation, so most tests share SHAPE.
+"""
+
+import jax
+import numpy as np
+
+import jaxcov
+
+SHAPE = (2000, 8)
+KEY = jax.random.key(0)
+SOLVERS = [jaxcov.Filter(), jaxcov.PrimalDual(trace=True)]
+
+
+def solver_name(solver):
+    return type(solver).__name__
+
+
+def gaussian(shape=SHAPE, seed=0):
+    return np.random.default_rng(seed).standard_normal(shape).astype(np.float32)
+
+
+def root_with(variances, seed=0):
+    """R such that rows @ R have these variances along random axes."""
+    d = len(variances)
+    axes = np.linalg.qr(np.random.default_rng(seed).standard_normal((d, d)))[0]
+    return (axes * np.sqrt(variances)).T
+
+
+def attacked(attack, shape=SHAPE, eps=0.1, seed=0, **options):
+    x, bad = attack(jax.random.key(seed), gaussian(shape, seed), eps, **options)
+    return np.array(x), np.array(bad)
+
+
+def excess(covariance, x, bad, eps=0.1, truth=None):
+    truth = np.eye(x.shape[1]) if truth is None else truth
+    return float(jaxcov.metrics.excess_error(covariance, np.cov(x[~bad].T), truth, eps))
+
+
+def padded(x, rows=SHAPE[0]):
+    return np.vstack([x, np.full((rows - len(x), x.shape[1]), np.nan, x.dtype)])
+
+
+def dense_outer_products(y):
+    y = np.hstack([np.asarray(y, float), np.ones((len(y), 1))])
+    return np.einsum("ni,nj->nij", y, y).reshape(len(y), -1)
+
+
+def dense_top_eigenvalue(x, weights):
+    """Of Ψ, for the weighted rows under their own whitening."""
+    weights = np.asarray(weights, float)
+    x, weights = x[weights > 0].astype(float), weights[weights > 0]
+    x = x - np.average(x, 0, weights)
+    root = np.linalg.cholesky(np.cov(x.T, aweights=weights, bias=True))
+    z = dense_outer_products(np.linalg.solve(root, x.T).T)
+    return np.linalg.eigvalsh(np.cov(z.T, aweights=weights, bias=True))[-1]

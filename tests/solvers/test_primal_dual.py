@@ -1,0 +1,134 @@
+import re
+
+import cvxpy
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxcov
+from jaxcov import attacks, paper
+from tests.samples import KEY, SOLVERS, attacked, dense_outer_products, excess, gaussian, root_with
+
+SOLVER = SOLVERS[1]
+N, MASS = 60, 48.0
+
+
+def cvxpy_optimum(z):
+    weights = cvxpy.Variable(N, nonneg=True)
+    objective = cvxpy.Minimize(cvxpy.lambda_max(z.T @ cvxpy.diag(weights) @ z))
+    constraints = [cvxpy.sum(weights) == 1, weights <= 1 / MASS]
+    return cvxpy.Problem(objective, constraints).solve(solver=cvxpy.CLARABEL)
+
+
+def solve(points):
+    budget = paper.Budget(degree=40, sketch=32, max_steps=400)
+    return paper.solve_sdp(KEY, points, jnp.ones(N), jnp.float32(MASS), budget, tolerance=0.04)
+
+
+solve_vectors = jax.jit(lambda rows: solve(paper.vectors(rows)))
+solve_outer = jax.jit(lambda rows: solve(paper.outer_products(rows).around(jnp.eye(3))))
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("tensor", [False, True])
+def test_both_sdp_solutions_are_feasible_and_near_the_optimum(tensor, seed):
+    rows = gaussian((N, 2 if tensor else 5), seed)
+    rows[:5, 0] += 3 * seed
+    z = dense_outer_products(rows) - np.eye(3).ravel() if tensor else rows.astype(float)
+    solution = (solve_outer if tensor else solve_vectors)(rows)
+    weights, factor = (
+        np.asarray(solution.weights),
+        np.asarray(solution.factor).reshape(-1, len(z.T)),
+    )
+    assert weights.sum() == pytest.approx(1, abs=1e-5)
+    assert 0 <= weights.min() <= weights.max() <= 1.00001 / MASS
+    assert np.sum(factor**2) == pytest.approx(1, abs=1e-4)
+
+    primal = np.linalg.eigvalsh((z.T * weights) @ z)[-1]
+    scores = ((z @ factor.T) ** 2).sum(1)
+    dual = np.sort(scores)[: int(MASS)].mean()
+    optimum = cvxpy_optimum(z)
+    assert 0.95 * optimum <= dual <= 1.0001 * optimum <= 1.0002 * primal <= 1.05 * optimum
+    assert solution.gap == pytest.approx(1 - dual / primal, abs=1e-3)
+
+    rho = 1 / optimum
+    packing = np.asarray(paper.packing_form(solution, rho))
+    assert max(np.linalg.eigvalsh(rho * (z.T * packing) @ z)[-1], MASS * packing.max()) <= 1.001
+    scale, diagonal = paper.covering_form(solution, rho, MASS)
+    assert (rho * scale * scores + MASS * diagonal).min() >= 0.999
+    assert 0.95 <= packing.sum() <= 1.001 * (scale + diagonal.sum()) <= 1.05
+
+
+@jax.jit
+def run_win_win(rows, guess):
+    ones, budget = jnp.ones(len(rows)), paper.Budget(12, 6, 48)
+    sizes = {"good": 0.9 * ones.sum(), "mass": 0.8 * ones.sum()}
+    points = paper.vectors(rows)
+    return paper.win_win(KEY, points, ones, guess, lambda _: 1.4, budget, tolerance=0.05, **sizes)
+
+
+@pytest.mark.parametrize("distance", [-1000.0, 10.0, 1000.0])
+def test_the_dual_step_brings_a_far_guess_in(distance):
+    x, _ = attacked(attacks.far_cluster, distance=5.0)
+    outcome = run_win_win(x, jnp.full(8, distance))
+    assert outcome.dual_steps >= 1
+    assert jnp.linalg.norm(outcome.guess) < 1.2
+    assert outcome.objective <= outcome.threshold
+    assert jnp.linalg.norm(outcome.mean) < 0.5
+
+
+@pytest.mark.parametrize("attack", [attacks.shell, attacks.ladder, attacks.hidden_direction])
+def test_the_bound_stays_above_the_truth_and_shrinks(attack):
+    root = root_with(np.geomspace(1, 1e4, 8))
+    x, bad = attacked(attack)
+    x = (x @ root + 5).astype(np.float32)
+    fit = jaxcov.robust_covariance(x, solver=SOLVER)
+    ran = np.asarray(fit.trace.phase) > 0
+    whitened = np.linalg.inv(root).T @ np.asarray(fit.trace.bound)[ran] @ np.linalg.inv(root)
+    values = np.linalg.eigvalsh(whitened)
+    assert values.min() >= 1
+    assert (np.diff(values[:, -1]) < 0.05).all()
+    assert values[-1, -1] < min(1.7, 0.7 * values[0, -1])
+    assert set(np.asarray(fit.trace.phase)[ran]) == {1, 2}
+    assert (fit.trace.objective <= fit.trace.threshold).all()
+    assert fit.certified
+    assert excess(fit.covariance, x, bad, truth=root.T @ root) < 0.5
+
+
+def test_the_start_is_a_bound_when_the_adversary_takes_the_longest_rows():
+    x = gaussian()[:, :1] + 0.01 * gaussian(seed=1)
+    x[np.argsort(-np.abs(x[:, 0]))[:200]] = 0.01 * gaussian((200, 8), 2)
+    assert jaxcov.robust_covariance(x, solver=SOLVER).trace.bound[0, 0, 0] >= 1
+
+
+def test_running_out_of_steps_is_reported():
+    x, _ = attacked(attacks.many_directions, (2000, 30), eps=0.2)
+    fit = jaxcov.robust_mean(
+        3 * x, 0.2, sigma=2.45, solver=jaxcov.PrimalDual(max_steps=1, degree=1, sketch=1)
+    )
+    assert fit.status.has(jaxcov.Status.OUT_OF_STEPS)
+    assert not fit.certified
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_no_array_is_as_large_as_the_outer_products(solver):
+    n, d = 5000, 40
+    estimate = jax.jit(lambda x: jaxcov.robust_covariance(x, solver=solver))
+    text = estimate.lower(jax.ShapeDtypeStruct((n, d), jnp.float32)).compile().as_text()
+    shapes = set(re.findall(r"f32\[([\d,]+)\]", text))
+    assert max(np.prod([int(size) for size in shape.split(",")]) for shape in shapes) == n * d
+
+
+def test_good_weights_reveal_the_bad_rows_of_the_hard_instance():
+    x, bad = attacked(attacks.hard_instance, (2000, 100), strength=4.0)
+    axes = np.linalg.eigh(x[bad].T @ x[bad])[1][:, 50:]
+    inside = ((x @ axes) ** 2).sum(1) / (x**2).sum(1)
+    weights = np.exp(-40 * np.maximum(inside - np.quantile(inside, 0.9), 0))
+    weights /= weights.sum()
+    assert weights.max() <= 1 / (0.9 * 2000)
+    assert abs(weights @ ((x @ axes) ** 2).sum(1) - 50) < 1
+    suspects = np.asarray(paper.suspect_rows(weights))
+    assert suspects.sum() <= 2 * 0.1 * 2000
+    assert (suspects & bad).sum() >= bad.sum() / 2
+    assert not paper.suspect_rows(np.ones(2000)).any()

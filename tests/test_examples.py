@@ -1,0 +1,30 @@
+import numpy as np
+import pytest
+
+import jaxcov
+from examples import monte_carlo, poisoned_regression, two_processes, whitening_layer
+
+
+def test_the_whitening_layer_trains_through_poison():
+    plain, robust = whitening_layer.main(rows=500, steps=40)
+    assert robust > 0.93
+    assert robust > plain + 0.05
+
+
+def test_robust_aggregation_saves_the_regression():
+    plain, robust = poisoned_regression.main(rows=200, steps=80)
+    assert robust < 0.2 < 2 < plain
+
+
+def test_the_sweep_beats_the_sample_covariance_at_every_eps():
+    plain, robust = monte_carlo.main(rows=1000, columns=4, trials=3).T
+    assert (robust < plain / 2).all()
+
+
+def test_two_processes_agree_with_one(monkeypatch):
+    monkeypatch.setenv("XLA_FLAGS", "--xla_backend_optimization_level=0")
+    results = two_processes.main(rows=1000)
+    fit = jaxcov.robust_covariance(np.vstack([two_processes.load_rows(i, 1000) for i in (0, 1)]))
+    for result, outliers in zip(results, (125, 0), strict=True):
+        np.testing.assert_allclose(result["covariance"], fit.covariance, atol=1e-5)
+        assert result["own_outliers"] == pytest.approx(outliers, abs=2)

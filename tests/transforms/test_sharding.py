@@ -1,0 +1,53 @@
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+import jaxcov
+from jaxcov import attacks
+from tests.samples import SOLVERS, attacked
+
+EXPLICIT = NamedSharding(jax.make_mesh((4,), ("rows",)), PartitionSpec("rows"))
+AUTO = NamedSharding(Mesh(np.array(jax.devices()), ("rows",)), PartitionSpec("rows"))
+FILTER, PRIMAL_DUAL = SOLVERS
+
+
+@pytest.mark.parametrize(
+    ("estimator", "solver", "sharding"),
+    [
+        (jaxcov.robust_covariance, FILTER, AUTO),
+        (jaxcov.robust_covariance, FILTER, EXPLICIT),
+        (jaxcov.robust_covariance, PRIMAL_DUAL, EXPLICIT),
+        (jaxcov.robust_covariance_additive, FILTER, EXPLICIT),
+        (jaxcov.robust_mean, FILTER, EXPLICIT),
+    ],
+)
+def test_sharded_rows_give_the_same_estimate(estimator, solver, sharding):
+    x, _ = attacked(attacks.point_mass, distance=4.0, spread=0.5)
+    rows = jax.device_put(x, sharding)
+    single, sharded = estimator(x, solver=solver), estimator(rows, solver=solver)
+    assert single.outliers.sum() > 100
+    np.testing.assert_allclose(sharded.location, single.location, atol=1e-4)
+    assert sharded.weights.sharding.is_equivalent_to(sharding, 1)
+    if estimator is not jaxcov.robust_mean:
+        np.testing.assert_allclose(sharded.covariance, single.covariance, atol=1e-4)
+        np.testing.assert_allclose(sharded.mahalanobis(rows), single.mahalanobis(x), rtol=1e-3)
+
+
+def collectives(n):
+    shape = jax.ShapeDtypeStruct((n, 4), jnp.float32, sharding=EXPLICIT)
+    text = jax.jit(jaxcov.robust_covariance).lower(shape).compile().as_text()
+    kinds = "all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter"
+    found = re.findall(rf"= (\(.*?\)|\S+) ({kinds})(?:-start)?\(", text)
+    return {
+        (kind, array) for arrays, kind in found for array in re.findall(r"\w+\[[\d,]*\]", arrays)
+    }
+
+
+def test_no_collective_grows_with_the_rows():
+    smaller, larger = collectives(100_000), collectives(1_000_004)
+    assert smaller == larger
+    assert {kind for kind, _ in larger} == {"all-reduce"}
