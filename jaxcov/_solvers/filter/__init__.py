@@ -10,7 +10,14 @@ from jaxcov._operator.certificate import make_certificate
 from jaxcov._solvers import nulls
 from jaxcov._solvers.detector import gaussian_detector
 from jaxcov._solvers.filter.mean import filter_mean
-from jaxcov._solvers.filter.rounds import Plan, draw_noise, first_state, resume, run_rounds
+from jaxcov._solvers.filter.rounds import (
+    FORMS_PER_ROUND,
+    Plan,
+    draw_noise,
+    first_state,
+    resume,
+    run_rounds,
+)
 from jaxcov._solvers.problem import (
     MeanProblem,
     MeanSolution,
@@ -39,7 +46,7 @@ class Filter:
 
     Attributes:
         max_rounds: The most rounds of searching and trimming. Clean rows take one.
-        lanczos_steps: The most Lanczos steps in one spectral test.
+        lanczos_steps: The most Lanczos steps in one spectral test, at least 6.
     """
 
     max_rounds: int = 24
@@ -47,7 +54,7 @@ class Filter:
 
     def __post_init__(self) -> None:
         check_counts(1, max_rounds=self.max_rounds)
-        check_counts(4, lanczos_steps=self.lanczos_steps)
+        check_counts(FORMS_PER_ROUND, lanczos_steps=self.lanczos_steps)
 
     def solve(self, problem: Problem, *, centered: bool, progress: Progress | None) -> Solution:
         plan = Plan(centered, self.max_rounds, self.lanczos_steps, MISS, thorough=True)

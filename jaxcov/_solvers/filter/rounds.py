@@ -31,9 +31,11 @@ TRUSTED_STRETCH = 100.0
 MAX_FORMS = 24
 MAX_CLUSTERS = 6
 # Ritz vectors that one round may turn into suspects.
-FORMS_PER_ROUND = 4
-# Above the threshold, Lanczos stops at this residual relative to the Ritz value.
+FORMS_PER_ROUND = 6
+# Above the threshold, Lanczos stops at this residual relative to the Ritz value. More steps give
+# more suspects per round, which is worth it where steps are cheap.
 SETTLED_RESIDUAL = 0.02
+SETTLED_RESIDUAL_AFTER_PILOT = 0.08
 # Rounds that remove no more weight than earlier ones did, by this factor, or that find the budget
 # spent. Stronger evidence can still displace weaker in them, so the filter allows a few.
 GROWTH = 1.02
@@ -198,7 +200,7 @@ def _search(problem: Problem, last: _Pass, noise: Array, plan: Plan) -> State:
         frame.rank,
         start + state.top,
         plan.miss,
-        SETTLED_RESIDUAL,
+        SETTLED_RESIDUAL if plan.thorough else SETTLED_RESIDUAL_AFTER_PILOT,
         centered=plan.centered,
         steps=plan.lanczos_steps,
     )
