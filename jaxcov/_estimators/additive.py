@@ -111,12 +111,14 @@ def _compiled(*arrays: Any, **options: Any) -> CovarianceFit:
 def isotropic(problem: Problem) -> Problem:
     """The problem with one scale for all columns, so that rotating them keeps its meaning."""
     centre, scale, rounding = problem.columns
-    varies = (scale != jnp.abs(centre)) | (scale == jnp.abs(centre)).all()
-    # A rotated coordinate inherits the rounding noise of every column.
-    common = jnp.where(varies, scale, 0).max() + jnp.abs(centre).max() / NOISE_ROUNDOFFS
-    return problem._replace(
-        columns=Columns(centre, jnp.full_like(scale, common), rounding * scale / common)
-    )
+    # The scale of a column that only bad rows move is the adversary's to choose, so it is left out.
+    moved = problem.usable @ (problem.x != centre).astype(scale.dtype)
+    varies = moved > removal_budget(problem.eps) * problem.usable.sum()
+    # A rotated coordinate inherits the rounding noise of every column that varies.
+    common = jnp.max(jnp.where(varies, scale + jnp.abs(centre) / NOISE_ROUNDOFFS, 0))
+    common = jnp.where(varies.any(), common, scale.min())
+    rounding = jnp.where(varies, rounding * scale / common, 0)
+    return problem._replace(columns=Columns(centre, jnp.full_like(scale, common), rounding))
 
 
 def rotated(problem: Problem, basis: Array, gains: Array) -> Problem:

@@ -46,6 +46,16 @@ def test_its_work_does_not_grow_with_the_condition_number(solver):
     assert severe.certified
 
 
+@pytest.mark.parametrize(("good", "poisoned"), [(1e12, 1e12), (0, 1e12)])
+def test_a_constant_column_does_not_drown_the_others(good, poisoned):
+    x, bad = attacked(attacks.far_cluster)
+    x[:, 0] = np.where(bad, poisoned, good)
+    fit = jaxcov.robust_covariance_additive(x)
+    np.testing.assert_allclose(fit.covariance[1:, 1:], np.cov(x[~bad, 1:].T), atol=0.02)
+    assert fit.outliers[bad].all()
+    assert fit.rank == 7
+
+
 def test_all_three_subspaces_are_found_and_their_blocks_tile_the_matrix():
     root = root_with(SPECTRA["three subspaces"])
     truth, eps, none = jnp.asarray(root.T @ root, jnp.float32), jnp.float32(0.1), jnp.zeros(8)
