@@ -57,6 +57,21 @@ def test_a_batch_of_gradients_matches_a_loop_and_is_finite(estimator, solver):
     assert (fits.weights[0] == 0).sum() >= 200
 
 
+@both_solvers
+def test_a_batch_in_lockstep_as_on_an_accelerator_matches_a_loop(solver, monkeypatch):
+    tables = hard_tables()
+    singles = [jaxcov.robust_covariance(x, solver=solver) for x in tables]
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    # The key gives the call a signature of its own, so it is traced under the patch.
+    batch = jax.vmap(
+        lambda x: jaxcov.robust_covariance(x, key=jax.random.PRNGKey(0), solver=solver)
+    )
+    fits = batch(tables)
+    for i, single in enumerate(singles):
+        np.testing.assert_allclose(fits.covariance[i], single.covariance, atol=1e-3)
+        assert fits.status[i] == single.status
+
+
 def test_scan_over_vmap_traces_once_for_all_eps_and_keys():
     @jax.jit
     @chex.assert_max_traces(n=1)

@@ -5,6 +5,7 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 
+from jaxcov._numerics.batching import in_turn_on_cpu
 from jaxcov._numerics.simplex import removal_budget
 from jaxcov._operator.certificate import make_certificate
 from jaxcov._solvers import nulls
@@ -56,6 +57,7 @@ class Filter:
         check_counts(1, max_rounds=self.max_rounds)
         check_counts(FORMS_PER_ROUND, lanczos_steps=self.lanczos_steps)
 
+    @in_turn_on_cpu
     def solve(self, problem: Problem, *, centered: bool, progress: Progress | None) -> Solution:
         plan = Plan(centered, self.max_rounds, self.lanczos_steps, MISS, thorough=True)
         pilot, noise = problem.pilot(), draw_noise(problem)
@@ -90,5 +92,6 @@ class Filter:
             products=state.products,
         )
 
+    @in_turn_on_cpu
     def solve_mean(self, problem: MeanProblem) -> MeanSolution:
         return filter_mean(problem, max_rounds=self.max_rounds, lanczos_steps=self.lanczos_steps)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcov._numerics.batching import in_turn_on_cpu
 from jaxcov._numerics.simplex import removal_budget
 from jaxcov._numerics.staging import select
 from jaxcov._numerics.whitening import Frame, whiten
@@ -64,6 +65,7 @@ class PrimalDual:
     def _budget(self) -> Budget:
         return Budget(self.degree, self.sketch, self.max_steps)
 
+    @in_turn_on_cpu
     def solve(self, problem: Problem, *, centered: bool, progress: Progress | None) -> Solution:
         state = refine_bound(
             problem, self.tolerance, budget=self._budget, centered=centered, progress=progress
@@ -93,6 +95,7 @@ class PrimalDual:
             trace=state.trace if self.trace else None,
         )
 
+    @in_turn_on_cpu
     def solve_mean(self, problem: MeanProblem) -> MeanSolution:
         rows, usable, eps, key, threshold, _ = problem
         outcome = win_win(
