@@ -11,14 +11,8 @@ from jaxcov._operator.certificate import make_certificate
 from jaxcov._solvers import nulls
 from jaxcov._solvers.detector import gaussian_detector
 from jaxcov._solvers.filter.mean import filter_mean
-from jaxcov._solvers.filter.rounds import (
-    FORMS_PER_ROUND,
-    Plan,
-    draw_noise,
-    first_state,
-    resume,
-    run_rounds,
-)
+from jaxcov._solvers.filter.rounds import FORMS_PER_ROUND, run_rounds
+from jaxcov._solvers.filter.state import Plan, draw_noise, first_state, resume
 from jaxcov._solvers.problem import (
     MeanProblem,
     MeanSolution,

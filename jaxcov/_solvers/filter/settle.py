@@ -1,0 +1,80 @@
+"""The inner loop: judge the rows and whiten by the result, until the two agree."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcov._numerics.blocks import Rows, is_large, squared_norms
+from jaxcov._numerics.whitening import Frame, whiten, whiten_lazily
+from jaxcov._operator.frames import refit
+from jaxcov._solvers import nulls
+from jaxcov._solvers.filter.clusters import densest_point
+from jaxcov._solvers.filter.judge import Judgement, judge
+from jaxcov._solvers.filter.state import MAX_CLUSTERS, SETTLED, Fit, State
+from jaxcov._solvers.problem import Problem
+
+# The weights are taken as settled after this many passes.
+MAX_PASSES = 8
+# The starting whitening is trusted once a pass stretches no direction by more than this.
+TRUSTED_STRETCH = 100.0
+
+
+class Pass(NamedTuple):
+    state: State
+    earlier: Frame  # the frame before this pass
+    whitened: Any  # the rows under that frame, or None if they take too much memory to keep
+    change: Array  # from those coordinates to the ones that the new weights whiten
+    settled: Array
+    passes: Array
+
+
+def whitened_rows(problem: Problem, frame: Frame, stored: Array | None) -> Rows:
+    return whiten_lazily(problem.x, frame) if stored is None else stored
+
+
+def settle(problem: Problem, state: State, noise: Array | None, centered: bool) -> Pass:
+    """The last pass. Given `noise` for a random grid, each pass also guesses at a cluster."""
+
+    def step(last: Pass) -> Pass:
+        state, (previous, count, frame), suspects = last.state, last.state.fit, last.state.pending
+        stored = None if last.whitened is None else whiten(problem.x, frame)
+        whitened: Any = whitened_rows(problem, frame, stored)
+
+        def rejudge() -> Judgement:
+            clusters, norms = suspects.clusters, squared_norms(whitened)
+            guess: Array | bool = False
+            if noise is not None:
+                guess = (clusters.size < MAX_CLUSTERS) & ~problem.discrete
+                grid = jnp.roll(noise, state.rounds * MAX_PASSES + last.passes, 1)
+                centre = densest_point(grid, whitened, norms, previous.weights)
+                clusters = clusters.extend(centre[None], guess)
+            return judge(
+                problem,
+                whitened,
+                norms,
+                nulls.geometry(frame, problem.columns.rounding),
+                suspects._replace(clusters=clusters),
+                (guess, state.guessed),
+                previous.weights,
+                jnp.maximum(count, 1),
+            )
+
+        judgement = lax.cond(state.started, rejudge, lambda: previous)
+        refinement = refit(frame, whitened, judgement.weights, centered=centered)
+        judgement = judgement._replace(suspects=judgement.suspects.moved(refinement))
+        stretch = jnp.maximum(jnp.abs(refinement.forward), jnp.abs(refinement.backward)).max()
+        following = state._replace(
+            fit=Fit(judgement, judgement.weights.sum(), refinement.frame),
+            pending=judgement.suspects,
+            guessed=jnp.bool_(False),
+            started=state.started | ~(stretch > TRUSTED_STRETCH) | (last.passes >= 3),
+            tolerance=jnp.full_like(state.tolerance, SETTLED),
+            products=state.products + 2 + suspects.forms.size,
+        )
+        settled = state.started & ~(refinement.movement > state.tolerance)
+        return Pass(following, frame, stored, refinement.forward, settled, last.passes + 1)
+
+    stored = None if noise is None and is_large(problem.x) else jnp.zeros_like(problem.x)
+    first = Pass(state, state.fit.frame, stored, state.top, jnp.bool_(False), jnp.int32(0))
+    return lax.while_loop(lambda last: ~last.settled & (last.passes < MAX_PASSES), step, first)

@@ -1,0 +1,104 @@
+"""What the filter carries from round to round."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcov._numerics.whitening import Frame, column_frame
+from jaxcov._solvers.filter.judge import Judgement
+from jaxcov._solvers.problem import Problem
+from jaxcov._solvers.start import shortest_rows
+from jaxcov._solvers.suspects import Suspects, no_suspects
+
+# The weights have settled once they move the whitening by less than this.
+SETTLED = 0.05
+# Suspects that are remembered. Further forms push out the oldest; further clusters are left to
+# the forms, which find many at a time.
+MAX_FORMS = 24
+MAX_CLUSTERS = 6
+# Rounds that remove no more weight than earlier ones did, by this factor, or that find the budget
+# spent. Stronger evidence can still displace weaker in them, so the filter allows a few.
+GROWTH = 1.02
+IDLE_ROUNDS = 4
+
+
+class Plan(NamedTuple):
+    """What is static about a run."""
+
+    centered: bool
+    max_rounds: int
+    lanczos_steps: int
+    miss: float  # the chance that the spectral test stops before it sees a large eigenvalue
+    thorough: bool  # whether to look for clusters and single directions too
+
+
+class Fit(NamedTuple):
+    """Weights, and the frame that whitens the rows under them."""
+
+    judgement: Judgement
+    kept: Array  # the weight that `frame` was fitted to
+    frame: Frame
+
+
+class State(NamedTuple):
+    fit: Fit
+    pending: Suspects  # the fit's, and those that the last search added
+    guessed: Array  # whether the newest of the pending forms came from the pursuit
+    started: Array  # false while the weights are still the trimmed start's
+    tolerance: Array  # the movement under which the weights count as settled
+    top: Array  # the last top Ritz vector, if it was below the threshold
+    eigenvalue: Array
+    threshold: Array
+    rounds: Array
+    idle_rounds: Array
+    most_removed: Array
+    products: Array
+    done: Array
+
+
+def draw_noise(problem: Problem) -> Array:
+    """All the randomness that the rounds need. They use it in turns, since each further draw
+    would take longer to compile than any stage does."""
+    d = problem.x.shape[1]
+    noise = jax.random.normal(problem.key, (d + 1, d + 1 + MAX_FORMS), jnp.float32)
+    return noise.astype(problem.x.dtype)
+
+
+def first_state(problem: Problem) -> State:
+    weights = shortest_rows(problem)
+    suspects = no_suspects(problem.x, MAX_FORMS, MAX_CLUSTERS)
+    zero, none, no = jnp.zeros((), weights.dtype), jnp.int32(0), jnp.bool_(False)
+    return State(
+        fit=Fit(Judgement(weights, suspects, zero, zero), zero, column_frame(problem.columns)),
+        pending=suspects,
+        guessed=no,
+        started=no,
+        tolerance=zero + SETTLED,
+        top=jnp.zeros_like(suspects.forms.items[0]),
+        eigenvalue=zero,
+        threshold=zero,
+        rounds=none,
+        idle_rounds=none,
+        most_removed=zero,
+        products=zero,
+        done=no,
+    )
+
+
+def resume(pilot: State, usable: Array) -> State:
+    """Carry what a pilot sample found over to all the rows."""
+    judgement, count, frame = pilot.fit
+    sampling_noise = 2.5 * jnp.sqrt(frame.rank / jnp.maximum(count, 1))
+    return pilot._replace(
+        fit=Fit(judgement._replace(weights=jnp.zeros_like(usable)), count, frame),
+        pending=judgement.suspects,
+        guessed=jnp.bool_(False),
+        tolerance=SETTLED + sampling_noise,
+        rounds=jnp.int32(0),
+        idle_rounds=jnp.minimum(pilot.idle_rounds, IDLE_ROUNDS - 2),
+        most_removed=jnp.zeros_like(count),
+        products=pilot.products * (len(judgement.weights) / len(usable)),
+        done=jnp.bool_(False),
+    )
