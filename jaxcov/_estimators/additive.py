@@ -26,6 +26,8 @@ from jaxcov._solvers.wide import solve_wide
 # proof's constants, 20 and more, would leave both empty at any practical eps.
 C1 = 1.0
 C2 = 1.0
+# The run for M₂ aims under the threshold, since the other runs remove some rows from its weights.
+AIM = 0.95
 
 
 class Subspaces(NamedTuple):
@@ -65,7 +67,8 @@ def robust_covariance_additive(
 
     The arguments are those of `robust_covariance`. The estimate is put together from four runs of
     the solver, on the subspaces of large, middling and small variance. A row's weight is its
-    lowest in any run, and the certificate is that of these weights on the first two subspaces.
+    lowest in any run that flags it, or else that of the run on the first two subspaces, and the
+    certificate is that of these weights on those subspaces.
     Variances under 10⁻⁶·‖Σ‖₂ (10⁻¹⁵ in float64) do not count toward `rank`.
 
     Example:
@@ -147,7 +150,7 @@ def four_runs(problem: Problem, solver: Solver, *, centered: bool) -> Runs:
         basis, first, second = subspaces
         scaled = jnp.sqrt(eps) * first + eps**0.25 * second + subspaces.third
         gains = jnp.stack([jnp.ones_like(first), 1 - first, first + second, scaled])[run]
-        posed = rotated(problem, basis, gains)._replace(crude=run != 2)
+        posed = rotated(problem, basis, gains)._replace(crude=run != 2, aim=AIM)
         return solver.solve(posed, centered=centered, progress=None)._replace(trace=None)
 
     def step(run: Array, runs: Runs) -> Runs:
@@ -189,6 +192,7 @@ def additive_solution(problem: Problem, runs: Runs, *, centered: bool) -> Soluti
     """One set of weights for the four runs, its certificate, and run 0's detector."""
     x, usable, eps = problem.x, problem.usable, problem.eps
     lowest = runs.weights.min(0)
+    lowest = jnp.where(lowest < 0.5, lowest, runs.weights[2])
     weights = spend_budget(lowest, -lowest, usable, removal_budget(eps) * usable.sum())
 
     basis, first, second = runs.subspaces

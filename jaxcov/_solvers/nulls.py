@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.scipy.special import gammaln
 
 from jaxcov._numerics.blocks import Rows, map_rows
@@ -57,7 +57,8 @@ def _allow_rounding(law: Law, log_unit: Array | float, shape: Geometry) -> Law:
     outward = 2 * jnp.log1p(jnp.linalg.norm(shape.steps) / (2 * shape.rank * radius))
     is_upper = law.deviates > 0
     points = law.points + jnp.where(is_upper, outward, 0)
-    return Law(points, jnp.where(is_upper, law.deviates, lower))
+    # Inside one lattice cell the probability stops falling, and must not seem to rise again.
+    return Law(points, lax.cummax(jnp.where(is_upper, law.deviates, lower)))
 
 
 def norm_scores(norms: Array, fitted: Array, count: Array) -> Array:

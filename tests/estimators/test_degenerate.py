@@ -48,6 +48,12 @@ def test_ordinary_tables_give_the_sample_covariance(name, solver):
     assert fit.mahalanobis(x).mean() == pytest.approx(rank, rel=0.01)
 
 
+@given(st.integers(0, 100), st.floats(0.5, 8))
+def test_rounding_at_any_step_removes_next_to_nothing(seed, deviation):
+    fit = jaxcov.robust_covariance(np.round(deviation * gaussian(seed=seed)))
+    assert fit.weights.mean() > 0.995
+
+
 @pytest.mark.parametrize("shape", [(2000, 1), (60, 30), (400, 150)])
 def test_extreme_shapes_give_the_sample_covariance(shape):
     for x in (gaussian(shape), gaussian(shape, 1), np.round(2 * gaussian(shape, 2))):

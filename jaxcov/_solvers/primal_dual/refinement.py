@@ -152,7 +152,7 @@ def refine_bound(
         ready = (state.rounds > 0) & is_tight(state) | (state.rounds >= FIRST_ROUNDS)
         second = ~problem.crude & (ready | (state.second_rounds > 0))
         key = jax.random.fold_in(problem.key, state.rounds)
-        slack = jnp.where(second, SECOND_SLACK, FIRST_SLACK)
+        slack = jnp.where(second, SECOND_SLACK * problem.aim, FIRST_SLACK).astype(eps.dtype)
         outcome = robust_moments(key, problem, state, slack, budget, tolerance, centered)
 
         tau = SECOND_MARGIN * (jnp.sqrt(eps * state.margin) - xlogy(eps, eps)) + sampling_error
