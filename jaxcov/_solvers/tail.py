@@ -25,6 +25,7 @@ ROWS_BEYOND = 0.01
 WINDOW = 5
 SIGNIFICANCE = 3.7
 EXCESS = 1.15
+SPARSE_ROWS = 0.5
 # Within such a window, a bin is scaled down if it is this far above its own share.
 BIN_EXCESS = 1.03
 BIN_ERRORS = 2.0
@@ -74,6 +75,8 @@ def _excess_factors(mass: Array, edges: Array, count: Array) -> Array:
     window = (ahead >= 0) & (ahead < WINDOW) & (numbers > 0) & (numbers[:, None] <= BINS)
     outward = jnp.asarray(window, mass.dtype)
     seen_tail, allowed_tail = seen @ outward + 1e-9, jnp.maximum(allowed @ outward, 0) + 1e-9
+    # Where less than one good row is at stake, the rows beyond the last bin may vouch for the rest.
+    seen_tail += jnp.where((allowed_tail < SPARSE_ROWS) & (numbers > 0), seen[:, -1:], 0)
     deviance = 2 * (seen_tail * jnp.log(seen_tail / allowed_tail) - seen_tail + allowed_tail)
     in_excess = (deviance > SIGNIFICANCE**2) & (seen_tail > EXCESS * allowed_tail)
     allowed = jnp.maximum(allowed, 0)

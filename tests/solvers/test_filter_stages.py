@@ -59,7 +59,9 @@ def test_the_spectral_test_measures_the_dense_eigenvalue(eps, passes):
 
 @pytest.mark.parametrize("shape", [(50, 5), (200, 2), (200, 8), (2000, 3), (2000, 8)])
 def test_the_threshold_is_just_above_clean_rows(shape):
-    values = [dense_top_eigenvalue(gaussian(shape, seed), np.ones(shape[0])) for seed in range(200)]
+    values = [
+        dense_top_eigenvalue(gaussian(shape, seed), np.ones(shape[0])) for seed in range(1000)
+    ]
     threshold = gaussian_edge(*jnp.asarray(shape, jnp.float32), centered=False)
     assert np.quantile(values, 0.97) < threshold < 1.15 * max(values)
 

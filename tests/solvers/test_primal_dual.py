@@ -127,7 +127,7 @@ def test_good_weights_reveal_the_bad_rows_of_the_hard_instance():
     weights = np.exp(-40 * np.maximum(inside - np.quantile(inside, 0.9), 0))
     weights /= weights.sum()
     assert weights.max() <= 1 / (0.9 * 2000)
-    assert abs(weights @ ((x @ axes) ** 2).sum(1) - 50) < 1
+    assert abs(weights @ ((x @ axes) ** 2).sum(1) - 50) <= 0.05 * 4 * np.sqrt(100)  # the lemma's
     suspects = np.asarray(paper.suspect_rows(weights))
     assert suspects.sum() <= 2 * 0.1 * 2000
     assert (suspects & bad).sum() >= bad.sum() / 2

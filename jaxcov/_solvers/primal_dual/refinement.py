@@ -30,12 +30,17 @@ TIGHT = 0.6
 FIRST_ROUNDS = 20
 # The second phase's τ_{t+1} = SECOND_MARGIN · (√(eps·τ_t) + eps·ln(1/eps)) + sampling error.
 SECOND_MARGIN = 0.35
-SECOND_ROUNDS = 4
+# It takes the fewer rounds, or up to the more while Σ̂ is under this share of its fixed point: an
+# attack that got through the first phase inflates the bound, and is uncovered only gradually.
+SECOND_ROUNDS = (4, 16)
+CONVERGED = 0.97
 # Its threshold sits this far under the certificate's, which is taken under a new whitening.
 SECOND_SLACK = 0.98
+# A loose bound lowers it further, but not so far that good rows could not meet it.
+MOST_HIDDEN = 0.9
 # Whitened coordinates are clipped here, so that fourth powers can be squared in float32.
 FARTHEST = 1e3
-MAX_ROUNDS = FIRST_ROUNDS + SECOND_ROUNDS
+MAX_ROUNDS = FIRST_ROUNDS + SECOND_ROUNDS[1]
 
 
 class Trace(NamedTuple):
@@ -128,10 +133,10 @@ def robust_moments(
     return outcome._replace(mean=outcome.mean / jnp.outer(gains, gains))
 
 
-def is_tight(state: State) -> Array:
-    """Whether the estimate fills the bound in every direction of the bound's range."""
+def fill(state: State) -> Array:
+    """The least share of the bound that the estimate takes up, over the bound's range."""
     outside = jnp.eye(len(state.bound.projector), dtype=state.margin.dtype) - state.bound.projector
-    return jnp.linalg.eigvalsh(state.estimate[:-1, :-1] + outside)[0] >= TIGHT
+    return jnp.linalg.eigvalsh(state.estimate[:-1, :-1] + outside)[0]
 
 
 @stage("budget", "centered", "progress")
@@ -149,10 +154,14 @@ def refine_bound(
     crude_rounds = min(3 + int(np.ceil(np.log(d))), FIRST_ROUNDS)
 
     def step(state: State) -> State:
-        ready = (state.rounds > 0) & is_tight(state) | (state.rounds >= FIRST_ROUNDS)
+        ready = (state.rounds > 0) & (fill(state) >= TIGHT) | (state.rounds >= FIRST_ROUNDS)
         second = ~problem.crude & (ready | (state.second_rounds > 0))
         key = jax.random.fold_in(problem.key, state.rounds)
-        slack = jnp.where(second, SECOND_SLACK * problem.aim, FIRST_SLACK).astype(eps.dtype)
+        # Where the bound is still loose it hides fourth moments, by the square of the factor.
+        hidden = jnp.clip((fill(state) / (1 - state.margin)) ** 2, MOST_HIDDEN, 1)
+        slack = jnp.where(second, SECOND_SLACK * problem.aim * hidden, FIRST_SLACK).astype(
+            eps.dtype
+        )
         outcome = robust_moments(key, problem, state, slack, budget, tolerance, centered)
 
         tau = SECOND_MARGIN * (jnp.sqrt(eps * state.margin) - xlogy(eps, eps)) + sampling_error
@@ -187,9 +196,9 @@ def refine_bound(
         )
 
     def unfinished(state: State) -> Array:
-        return jnp.where(
-            problem.crude, state.rounds < crude_rounds, state.second_rounds < SECOND_ROUNDS
-        )
+        fewest, most = SECOND_ROUNDS
+        limit = jnp.where(fill(state) >= CONVERGED * (1 - state.margin), fewest, most)
+        return jnp.where(problem.crude, state.rounds < crude_rounds, state.second_rounds < limit)
 
     bound, estimate = starting_bound(problem, centered=centered)
     counts, values = jnp.zeros(MAX_ROUNDS, jnp.int32), jnp.zeros(MAX_ROUNDS, eps.dtype)
