@@ -38,6 +38,14 @@ def _cell(value: object) -> str:
     return f"{round(value, 3) + 0.0:.3g}"
 
 
+def markdown(tables: dict[str, pd.DataFrame], notes: list[str]) -> str:
+    blocks = []
+    for caption, table in tables.items():
+        cells = table.reset_index().astype(object).map(_cell)
+        blocks += [f"{caption}:", cells.to_markdown(index=False, disable_numparse=True)]
+    return "\n\n".join([*blocks, *notes])
+
+
 @dataclasses.dataclass(frozen=True)
 class Report:
     """One row per trial, summary tables by their captions, a figure, and notes on the method."""
@@ -48,11 +56,7 @@ class Report:
     notes: list[str]
 
     def markdown(self) -> str:
-        blocks = []
-        for caption, table in self.tables.items():
-            cells = table.reset_index().astype(object).map(_cell)
-            blocks += [f"{caption}:", cells.to_markdown(index=False, disable_numparse=True)]
-        return "\n\n".join([*blocks, *self.notes])
+        return markdown(self.tables, self.notes)
 
     def write(self, folder: Path, name: str, *, quick: bool, seconds: float) -> None:
         self.trials.to_csv(folder / f"{name}.csv", index=False, float_format="%.7g")
