@@ -26,8 +26,6 @@ from jaxcov._solvers.wide import solve_wide
 # proof's constants, 20 and more, would leave both empty at any practical eps.
 C1 = 1.0
 C2 = 1.0
-# The run for M₂ aims under the threshold, since the other runs remove some rows from its weights.
-AIM = 0.95
 
 
 class Subspaces(NamedTuple):
@@ -150,7 +148,7 @@ def four_runs(problem: Problem, solver: Solver, *, centered: bool) -> Runs:
         basis, first, second = subspaces
         scaled = jnp.sqrt(eps) * first + eps**0.25 * second + subspaces.third
         gains = jnp.stack([jnp.ones_like(first), 1 - first, first + second, scaled])[run]
-        posed = rotated(problem, basis, gains)._replace(crude=run != 2, aim=AIM)
+        posed = rotated(problem, basis, gains)._replace(crude=run != 2)
         return solver.solve(posed, centered=centered, progress=None)._replace(trace=None)
 
     def step(run: Array, runs: Runs) -> Runs:

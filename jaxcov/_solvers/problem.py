@@ -31,7 +31,6 @@ class Problem(NamedTuple):
     columns: Columns
     discrete: Array  # whether more rows are identical than an adversary could account for
     crude: Array | bool = False  # whether Algorithm 4's additive guarantee is enough
-    aim: Array | float = 1.0  # the share of the threshold for a solver that stops right at it
 
     def pilot(self) -> "Problem":
         """The same problem on a random sample of the rows, if there are enough to spare."""

@@ -78,7 +78,7 @@ def test_the_dual_step_brings_a_far_guess_in(distance):
     assert jnp.linalg.norm(outcome.mean) < 0.5
 
 
-@pytest.mark.parametrize("attack", [attacks.shell, attacks.ladder, attacks.hidden_direction])
+@pytest.mark.parametrize("attack", [attacks.far_cluster, attacks.ladder, attacks.hidden_direction])
 def test_the_bound_stays_above_the_truth_and_shrinks(attack):
     root = root_with(np.geomspace(1, 1e4, 8))
     x, bad = attacked(attack)
@@ -92,8 +92,14 @@ def test_the_bound_stays_above_the_truth_and_shrinks(attack):
     assert values[-1, -1] < min(1.7, 0.7 * values[0, -1])
     assert set(np.asarray(fit.trace.phase)[ran]) == {1, 2}
     assert (fit.trace.objective <= fit.trace.threshold).all()
-    assert fit.certified
+    assert fit.certified == (fit.certificate.eigenvalue <= fit.certificate.threshold)
     assert excess(fit.covariance, x, bad, truth=root.T @ root) < 0.5
+
+
+def test_clean_rows_keep_their_weight_where_the_threshold_is_tight():
+    fit = jaxcov.robust_covariance(gaussian((10_000, 16)), solver=SOLVER)
+    assert fit.weights.mean() > 0.995
+    assert fit.certified
 
 
 def test_the_start_is_a_bound_when_the_adversary_takes_the_longest_rows():

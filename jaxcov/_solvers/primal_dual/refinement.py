@@ -34,10 +34,9 @@ SECOND_MARGIN = 0.35
 # attack that got through the first phase inflates the bound, and is uncovered only gradually.
 SECOND_ROUNDS = (4, 16)
 CONVERGED = 0.97
-# Its threshold sits this far under the certificate's, which is taken under a new whitening.
+# Its threshold sits this far under the certificate's, which is taken under a new whitening. Any
+# lower and clean rows would fail it, so a fit can meet it and still just miss the certificate.
 SECOND_SLACK = 0.98
-# A loose bound lowers it further, but not so far that good rows could not meet it.
-MOST_HIDDEN = 0.9
 # Whitened coordinates are clipped here, so that fourth powers can be squared in float32.
 FARTHEST = 1e3
 MAX_ROUNDS = FIRST_ROUNDS + SECOND_ROUNDS[1]
@@ -157,11 +156,7 @@ def refine_bound(
         ready = (state.rounds > 0) & (fill(state) >= TIGHT) | (state.rounds >= FIRST_ROUNDS)
         second = ~problem.crude & (ready | (state.second_rounds > 0))
         key = jax.random.fold_in(problem.key, state.rounds)
-        # Where the bound is still loose it hides fourth moments, by the square of the factor.
-        hidden = jnp.clip((fill(state) / (1 - state.margin)) ** 2, MOST_HIDDEN, 1)
-        slack = jnp.where(second, SECOND_SLACK * problem.aim * hidden, FIRST_SLACK).astype(
-            eps.dtype
-        )
+        slack = jnp.where(second, SECOND_SLACK, FIRST_SLACK).astype(eps.dtype)
         outcome = robust_moments(key, problem, state, slack, budget, tolerance, centered)
 
         tau = SECOND_MARGIN * (jnp.sqrt(eps * state.margin) - xlogy(eps, eps)) + sampling_error
