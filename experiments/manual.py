@@ -47,7 +47,8 @@ READINGS = {
     "benchmarks": (
         "Compiling takes about 20 ms for each of several hundred small kernels, and a table with a "
         "pilot sample has two sets of them. The compiler also keeps about 0.8 GB, which is half of "
-        "the peak memory."
+        "the peak memory. The recorded vmap row is for a batch in lockstep, as on an accelerator. "
+        "On CPU the members are taken in turn, and the same comparison gives 0.9."
     ),
 }
 
