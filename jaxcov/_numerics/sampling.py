@@ -18,12 +18,20 @@ def pilot_size(n: int, d: int) -> int:
     return size if n >= MIN_STRIDE * size else n
 
 
-def subsample(key: Array, size: int, *arrays: Array) -> tuple[Array, ...]:
-    """One random row from each of `size` runs of rows, so that no order of the rows is special."""
-    n = len(arrays[0])
+def pilot_rows(key: Array, n: int, d: int) -> Array | None:
+    """One random row from each of many equal runs, so that no order of the rows is special. None
+    if the table is too small for a pilot sample."""
+    size = pilot_size(n, d)
     if size == n:
-        return arrays
+        return None
     edges = np.arange(size + 1) * n // size
     offsets = jax.random.bits(key, (size,), jnp.uint32) % np.diff(edges).astype(np.uint32)
-    picks = edges[:-1].astype(np.uint32) + offsets
+    return offsets + edges[:-1].astype(np.uint32)
+
+
+def subsample(rows: Array | None, turn: Array | int, *arrays: Array) -> tuple[Array, ...]:
+    """The arrays at these rows, or whole. Each `turn` moves on by one row, for a fresh sample."""
+    if rows is None:
+        return arrays
+    picks = (rows + jnp.asarray(turn, rows.dtype)) % len(arrays[0])
     return tuple(array[picks] for array in arrays)

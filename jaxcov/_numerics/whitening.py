@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxcov._numerics.blocks import Deferred
+from jaxcov._numerics.blocks import Deferred, Panels, product_in_panels
 from jaxcov._numerics.columns import Columns
 from jaxcov._numerics.matrices import invert_lower, nearest_projector, square_roots
 from jaxcov._numerics.staging import stage
@@ -58,10 +58,20 @@ def standardise(x: Array, frame: Frame, limit: Array | float = LIMIT) -> Array:
     return jnp.where(jnp.isnan(standard), 0, standard)
 
 
+def _bounded(x: Array, frame: Frame) -> Array:
+    """Standardised rows that `transform` cannot take past LIMIT."""
+    return standardise(x, frame, LIMIT / jnp.abs(frame.transform).sum(1))
+
+
 @stage()
 def whiten(x: Array, frame: Frame) -> Array:
-    limit = LIMIT / jnp.abs(frame.transform).sum(1)
-    return standardise(x, frame, limit) @ frame.transform
+    return _bounded(x, frame) @ frame.transform
+
+
+@stage()
+def whiten_in_panels(x: Array, frame: Frame) -> Array | Panels:
+    """`whiten(x, frame)`, laid out for many products with symmetric matrices."""
+    return product_in_panels(_bounded(x, frame), frame.transform)
 
 
 def whiten_lazily(x: Array, frame: Frame) -> Deferred:

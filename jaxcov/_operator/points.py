@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcov._numerics.blocks import Rows, map_rows
+from jaxcov._numerics.blocks import Rows, quadratic_values
 
 
 class Points(NamedTuple):
@@ -83,9 +83,8 @@ def outer_products(rows: Rows, *, centered: bool = False, change: Array | None =
         form = (form + form.T) / 2
         if change is not None:
             form = change @ form @ change.T
-        quadratic, linear = form[:d, :d], form[d, :d] * (0 if centered else 2)
-        scores = map_rows(lambda block: jnp.sum((block @ quadratic + linear) * block, 1), rows)
-        return scores + form[d, d]
+        linear = form[d, :d] * (0 if centered else 2)
+        return quadratic_values(rows, form[:d, :d], linear) + form[d, d]
 
     return Points(project, element, lambda key: unit_form(_normal(key, element), centered=centered))
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
-from jaxcov._numerics.blocks import Rows, map_rows
+from jaxcov._numerics.blocks import Rows, inner_products
 from jaxcov._numerics.saddlepoint import Law, log_distance_law, log_ratio_law, quadratic_law
 from jaxcov._numerics.whitening import Frame
 from jaxcov._operator.points import outer_products
@@ -107,10 +107,8 @@ def form_scores(whitened: Rows, form: Array, count: Array, shape: Geometry) -> t
 def squared_distances(whitened: Rows, norms: Array, centre: Array) -> Array:
     """‖y − centre‖² from the squared norms, floored where the subtraction has no digits left."""
     length = centre @ centre
-    return jnp.maximum(
-        norms - 2 * map_rows(lambda block: block @ centre, whitened) + length,
-        2e-6 * length + NEAREST,
-    )
+    distances = norms - 2 * inner_products(whitened, centre) + length
+    return jnp.maximum(distances, 2e-6 * length + NEAREST)
 
 
 def cluster_scores(

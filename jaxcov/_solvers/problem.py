@@ -8,7 +8,7 @@ import jax
 from jax import Array
 
 from jaxcov._numerics.columns import Columns, describe_columns, finite_rows, repeat_share
-from jaxcov._numerics.sampling import pilot_size, subsample
+from jaxcov._numerics.sampling import pilot_rows, subsample
 from jaxcov._numerics.whitening import Frame
 from jaxcov._operator.certificate import Certificate
 from jaxcov._solvers.detector import Detector
@@ -30,20 +30,22 @@ class Problem(NamedTuple):
     key: Array
     columns: Columns
     discrete: Array  # whether more rows are identical than an adversary could account for
+    sampled: Array | None  # the rows of a pilot sample, if there are enough to spare
     crude: Array | bool = False  # whether Algorithm 4's additive guarantee is enough
 
-    def pilot(self) -> "Problem":
-        """The same problem on a random sample of the rows, if there are enough to spare."""
-        x, usable = subsample(self.key, pilot_size(*self.x.shape), self.x, self.usable)
-        return self._replace(x=x, usable=usable)
+    def pilot(self, turn: Array | int = 0) -> "Problem":
+        """The same problem on a random sample of the rows, which is another at each `turn`."""
+        x, usable = subsample(self.sampled, turn, self.x, self.usable)
+        return self._replace(x=x, usable=usable, sampled=None)
 
 
 def pose(x: Array, eps: Array, key: Array, *, centered: bool) -> Problem:
     """Find the usable rows and describe the columns."""
-    usable = finite_rows(x)
-    sample = subsample(key, pilot_size(*x.shape), x, usable)
+    usable, sampled = finite_rows(x), pilot_rows(key, *x.shape)
+    sample = subsample(sampled, 0, x, usable)
+    columns = describe_columns(*sample, centered=centered)
     discrete = repeat_share(*sample) > eps**2 + REPEATED
-    return Problem(x, usable, eps, key, describe_columns(*sample, centered=centered), discrete)
+    return Problem(x, usable, eps, key, columns, discrete, sampled)
 
 
 class Solution(NamedTuple):

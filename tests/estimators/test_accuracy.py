@@ -97,6 +97,18 @@ def test_a_pilot_sample_loses_nothing_when_the_bad_rows_come_first(name):
     assert fit.certificate.eigenvalue <= 1.001 * dense_top_eigenvalue(x[order], fit.weights)
 
 
+def test_an_attack_with_many_parts_takes_few_products_and_few_good_rows():
+    products = []
+    for seed in range(5):
+        x, bad = attacked(attacks.many_directions, (70_000, 64), eps=0.05, seed=seed)
+        fit = jaxcov.robust_covariance(x, 0.05)
+        assert fit.status == jaxcov.Status.OK
+        assert excess(fit.covariance, x, bad, 0.05) <= 0.05
+        assert fit.weights[~bad].mean() > 0.995
+        products.append(fit.products)
+    assert np.median(products) <= 35
+
+
 def test_a_large_table_is_read_in_blocks_and_never_copied(monkeypatch):
     monkeypatch.setattr(blocks, "LARGE", 0)
     monkeypatch.setattr(jax, "device_count", lambda: 1)

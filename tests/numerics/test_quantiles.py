@@ -7,7 +7,7 @@ from hypothesis.extra.numpy import arrays
 
 from jaxcov._numerics.columns import describe_columns, finite_rows, repeat_share
 from jaxcov._numerics.quantiles import interpolate, quantile
-from jaxcov._numerics.sampling import pilot_size, subsample
+from jaxcov._numerics.sampling import pilot_rows, pilot_size, subsample
 from tests.samples import KEY, gaussian
 
 FLOATS = st.floats(width=32, allow_nan=False, allow_infinity=False, allow_subnormal=False)
@@ -60,6 +60,8 @@ def test_repeat_share_is_the_chance_of_a_collision(distinct, share):
 def test_a_pilot_is_not_aligned_with_any_period_of_the_rows():
     size = pilot_size(1 << 17, 4)
     assert size == pilot_size(1 << 24, 4) < 1 << 17
-    (picks,) = subsample(KEY, size, jax.numpy.arange(1 << 17))
-    assert len(set(picks.tolist())) == size
-    np.testing.assert_allclose(np.bincount(picks % 16) / size, 1 / 16, rtol=0.2)
+    rows = pilot_rows(KEY, 1 << 17, 4)
+    first, second = (subsample(rows, turn, jax.numpy.arange(1 << 17))[0] for turn in (0, 1))
+    assert len(set(first.tolist())) == size
+    assert len(np.intersect1d(first, second)) < size / 16
+    np.testing.assert_allclose(np.bincount(first % 16) / size, 1 / 16, rtol=0.2)

@@ -14,15 +14,34 @@ ROWS = gaussian((301, 3))
 WEIGHTS = np.random.default_rng(1).random(301).astype(np.float32)
 
 
-@pytest.mark.parametrize("in_blocks", [False, True])
-def test_the_operator_matches_the_dense_one(in_blocks):
+LAYOUTS = {
+    "whole": lambda rows: rows,
+    "blocks": lambda rows: blocks.Deferred(rows / 2, jax.tree_util.Partial(jnp.multiply, 2)),
+    "panels": lambda rows: blocks.Panels(rows[:, :1], rows[:, 1:]),
+}
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_the_operator_matches_the_dense_one(layout):
     z, form = dense_outer_products(ROWS), gaussian((4, 4))
-    deferred = blocks.Deferred(jnp.asarray(ROWS / 2), jax.tree_util.Partial(jnp.multiply, 2))
-    points = paper.outer_products(deferred if in_blocks else jnp.asarray(ROWS))
+    rows = LAYOUTS[layout](jnp.asarray(ROWS))
+    np.testing.assert_allclose(blocks.squared_norms(rows), (ROWS**2).sum(1), rtol=1e-5)
+    np.testing.assert_allclose(
+        blocks.inner_products(rows, form[0, :3]), ROWS @ form[0, :3], atol=1e-5
+    )
+    points = paper.outer_products(rows)
     np.testing.assert_allclose(points.project(form), z @ form.ravel(), atol=1e-4)
     np.testing.assert_allclose(points.accumulate(WEIGHTS).ravel(), WEIGHTS @ z, atol=1e-3)
     expected = np.cov(z.T, aweights=WEIGHTS, bias=True) @ form.ravel()
     np.testing.assert_allclose(points.covariance(WEIGHTS)(form).ravel(), expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("d", [blocks.WIDE, 100])
+def test_a_product_in_panels_is_the_product(d):
+    table, matrix = gaussian((20, d)), gaussian((d, d), 1)
+    panels = blocks.product_in_panels(table, matrix)
+    assert panels.shape == table.shape
+    np.testing.assert_allclose(np.hstack([panels.left, panels.right]), table @ matrix, atol=1e-4)
 
 
 @given(st.integers(0, 1000), st.booleans())

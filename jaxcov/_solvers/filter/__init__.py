@@ -11,8 +11,9 @@ from jaxcov._operator.certificate import make_certificate
 from jaxcov._solvers import nulls
 from jaxcov._solvers.detector import gaussian_detector
 from jaxcov._solvers.filter.mean import filter_mean
+from jaxcov._solvers.filter.pilots import run_pilots
 from jaxcov._solvers.filter.rounds import FORMS_PER_ROUND, run_rounds
-from jaxcov._solvers.filter.state import Plan, draw_noise, first_state, resume
+from jaxcov._solvers.filter.state import Plan, draw_noise, first_state
 from jaxcov._solvers.problem import (
     MeanProblem,
     MeanSolution,
@@ -54,15 +55,13 @@ class Filter:
     @in_turn_on_cpu
     def solve(self, problem: Problem, *, centered: bool, progress: Progress | None) -> Solution:
         plan = Plan(centered, self.max_rounds, self.lanczos_steps, MISS, thorough=True)
-        pilot, noise = problem.pilot(), draw_noise(problem)
-        if len(pilot.x) == len(problem.x):
-            state = run_rounds(problem, first_state(problem), noise, plan, progress)
+        noise = draw_noise(problem)
+        if problem.sampled is None:
+            state = first_state(problem)
         else:
-            state = run_rounds(
-                pilot, first_state(pilot), noise, plan._replace(miss=MISS_IN_PILOT), progress
-            )
+            state = run_pilots(problem, noise, plan._replace(miss=MISS_IN_PILOT), progress)
             plan = plan._replace(miss=MISS_AFTER_PILOT, thorough=False)
-            state = run_rounds(problem, resume(state, problem.usable), noise, plan, progress)
+        state = run_rounds(problem, state, noise, plan, progress)
         (weights, suspects, wanted, width), count, frame = state.fit
 
         bad_rows = problem.eps * problem.usable.sum()

@@ -56,8 +56,9 @@ def judge(
     usable, (forms, clusters) = problem.usable, suspects
     by_norm = nulls.norm_scores(norms, fitted, count)
     norm_null = nulls.norm_null(count, shape)
-    # Far rows are the norm test's. Counted along a form, they would crowd bins of good rows.
-    near = nulls.within_reach(by_norm, norm_null, usable.sum())
+    # Far rows are the norm test's, and rows of weight zero are some other test's. Counted along a
+    # form, they would crowd bins of good rows. A zero needs no count, so they are judged afresh.
+    counted = nulls.within_reach(by_norm, norm_null, usable.sum()) & ((fitted > 0) | ~fitted.any())
 
     def cluster(index: Array) -> tuple[Array, Null]:
         return nulls.cluster_scores(whitened, norms, clusters.items[index], shape)
@@ -70,7 +71,7 @@ def judge(
         kind = (number >= clusters.size).astype(jnp.int32) + (number == clusters.size + forms.size)
         index = jnp.where(kind == 0, number, number - clusters.size)
         scores, null = lax.switch(kind, [cluster, form, lambda _: (by_norm, norm_null)], index)
-        verdict = tail_test(scores, jnp.where(near | (kind != 1), tally.kept, 0), null)
+        verdict = tail_test(scores, jnp.where(counted | (kind != 1), tally.kept, 0), null)
         is_guess = (index == 0) & jnp.where(kind == 0, *guessed)
         removed = jnp.sum(tally.kept * (1 - verdict.factor))
         useful = (kind == 2) | (removed >= jnp.where(is_guess, GUESSED_ROWS, FORGET_BELOW))

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcov._numerics.blocks import Rows, is_large, squared_norms
-from jaxcov._numerics.whitening import Frame, whiten, whiten_lazily
+from jaxcov._numerics.staging import blank
+from jaxcov._numerics.whitening import Frame, whiten, whiten_in_panels, whiten_lazily
 from jaxcov._operator.frames import refit
 from jaxcov._solvers import nulls
 from jaxcov._solvers.filter.clusters import densest_point
@@ -29,16 +30,21 @@ class Pass(NamedTuple):
     passes: Array
 
 
-def whitened_rows(problem: Problem, frame: Frame, stored: Array | None) -> Rows:
+def whitened_rows(problem: Problem, frame: Frame, stored: Rows | None) -> Rows:
     return whiten_lazily(problem.x, frame) if stored is None else stored
 
 
 def settle(problem: Problem, state: State, noise: Array | None, centered: bool) -> Pass:
     """The last pass. Given `noise` for a random grid, each pass also guesses at a cluster."""
 
+    def store(frame: Frame) -> Rows | None:
+        if noise is not None:
+            return whiten(problem.x, frame)
+        return None if is_large(problem.x) else whiten_in_panels(problem.x, frame)
+
     def step(last: Pass) -> Pass:
         state, (previous, count, frame), suspects = last.state, last.state.fit, last.state.pending
-        stored = None if last.whitened is None else whiten(problem.x, frame)
+        stored = store(frame)
         whitened: Any = whitened_rows(problem, frame, stored)
 
         def rejudge() -> Judgement:
@@ -75,6 +81,6 @@ def settle(problem: Problem, state: State, noise: Array | None, centered: bool) 
         settled = state.started & ~(refinement.movement > state.tolerance)
         return Pass(following, frame, stored, refinement.forward, settled, last.passes + 1)
 
-    stored = None if noise is None and is_large(problem.x) else jnp.zeros_like(problem.x)
+    stored = blank(store, state.fit.frame)
     first = Pass(state, state.fit.frame, stored, state.top, jnp.bool_(False), jnp.int32(0))
     return lax.while_loop(lambda last: ~last.settled & (last.passes < MAX_PASSES), step, first)

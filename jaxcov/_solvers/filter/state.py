@@ -85,20 +85,3 @@ def first_state(problem: Problem) -> State:
         products=zero,
         done=no,
     )
-
-
-def resume(pilot: State, usable: Array) -> State:
-    """Carry what a pilot sample found over to all the rows."""
-    judgement, count, frame = pilot.fit
-    sampling_noise = 2.5 * jnp.sqrt(frame.rank / jnp.maximum(count, 1))
-    return pilot._replace(
-        fit=Fit(judgement._replace(weights=jnp.zeros_like(usable)), count, frame),
-        pending=judgement.suspects,
-        guessed=jnp.bool_(False),
-        tolerance=SETTLED + sampling_noise,
-        rounds=jnp.int32(0),
-        idle_rounds=jnp.minimum(pilot.idle_rounds, IDLE_ROUNDS - 2),
-        most_removed=jnp.zeros_like(count),
-        products=pilot.products * (len(judgement.weights) / len(usable)),
-        done=jnp.bool_(False),
-    )
