@@ -1,37 +1,27 @@
 """Three ways to hold the whitened rows, and the three things that are computed from them."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.tree_util import Partial
 
-# Whole-table operations are faster, so blocks start only where memory matters: 256 MB in float32.
+R = TypeVar("R")
+
+# A block of this many values stays in a CPU's cache. Larger tables have larger blocks, so that an
+# accelerator is not left waiting for many small ones.
+BLOCK = 1 << 20
+MAX_BLOCKS = 128
+# From this many values on, memory matters more than time: 256 MB in float32.
 LARGE = 1 << 26
-BLOCKS = 128
 # From this many columns on, two panels take a fifth less time than one table. Narrower products
 # lose as much in efficiency as they save in work. The cut is a multiple of the widest SIMD vector.
 WIDE = 64
 LANES = 16
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Deferred:
-    """The rows `function(source)`, computed again in blocks each time that they are read."""
-
-    source: Array
-    function: jax.tree_util.Partial
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.source.shape
-
-    @property
-    def dtype(self) -> Any:
-        return self.source.dtype
 
 
 @jax.tree_util.register_dataclass
@@ -51,7 +41,54 @@ class Panels:
         return self.left.dtype
 
 
-Rows = Array | Deferred | Panels
+def _unchanged(block: R) -> R:
+    return block
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Blocks:
+    """The rows `function(source)`, taken a block at a time, so no temporary is table-sized."""
+
+    source: Array | Panels
+    function: Callable[[Any], Array | Panels] = Partial(_unchanged)  # noqa: RUF009 (a pytree)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.source.shape
+
+    @property
+    def dtype(self) -> Any:
+        return self.source.dtype
+
+    def map(self, function: Callable[[Array | Panels], R], into: R | None = None) -> R:
+        """`function` of each block, joined along the rows. It may overwrite an earlier result."""
+        n, d = self.shape
+        count = min(-(-n * d // BLOCK), MAX_BLOCKS)
+        size = -(-n // count)
+
+        def compute(start: Array | int) -> R:
+            read = functools.partial(lax.dynamic_slice_in_dim, start_index=start, slice_size=size)
+            return function(self.function(jax.tree.map(read, self.source)))
+
+        # The last block is clamped to the table, and overwrites part of the one before it. Without
+        # the checkpoint, the transposed loop would first compute and store all of the blocks.
+        @jax.checkpoint
+        def step(results: R, start: Array) -> tuple[R, None]:
+            write = functools.partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
+            return jax.tree.map(write, results, compute(start)), None
+
+        if into is None:
+            parts = jax.eval_shape(compute, 0)
+            into = jax.tree.map(lambda part: jnp.zeros((n, *part.shape[1:]), part.dtype), parts)
+        return lax.scan(step, into, size * jnp.arange(count))[0]
+
+    def stored(self, spare: "Blocks | None" = None) -> "Blocks":
+        """The same rows computed once and kept, in the memory of `spare` if there is one."""
+        return Blocks(self.map(_unchanged, None if spare is None else spare.source))
+
+
+Rows = Array | Panels | Blocks
 
 
 def product_in_panels(table: Array, matrix: Array) -> Array | Panels:
@@ -64,45 +101,38 @@ def product_in_panels(table: Array, matrix: Array) -> Array | Panels:
 
 
 def is_large(table: Array) -> bool:
-    """With several devices the rows may be sharded, which blocks would undo, so none is large."""
+    """Whether to keep no copy of the table. Slicing sharded rows would gather them."""
     return table.size >= LARGE and jax.device_count() == 1
 
 
-def _map_rows(function: Callable[[Array], Array], rows: Array | Deferred) -> Array:
-    """`function(rows)`, for a function that gives one number for each row."""
-    if not isinstance(rows, Deferred):
-        return function(rows)
-    n = len(rows.source)
-    size = -(-n // BLOCKS)
-
-    # The last block is clamped to the table, and overwrites part of the one before it. Without
-    # the checkpoint, the transposed loop would first compute and store all of the blocks.
-    @jax.checkpoint
-    def step(results: Array, start: Array) -> tuple[Array, None]:
-        block = rows.function(lax.dynamic_slice_in_dim(rows.source, start, size))
-        return lax.dynamic_update_slice_in_dim(results, function(block), start, 0), None
-
-    return lax.scan(step, jnp.zeros(n, rows.dtype), size * jnp.arange(BLOCKS))[0]
+def is_faster_in_blocks(table: Array) -> bool:
+    return table.size > 2 * BLOCK and jax.device_count() == 1 and jax.default_backend() == "cpu"
 
 
 def squared_norms(rows: Rows) -> Array:
+    if isinstance(rows, Blocks):
+        return rows.map(squared_norms)
     if isinstance(rows, Panels):
         return squared_norms(rows.left) + squared_norms(rows.right)
-    return _map_rows(lambda block: jnp.sum(block**2, 1), rows)
+    return jnp.sum(rows**2, 1)
 
 
 def inner_products(rows: Rows, vector: Array) -> Array:
+    if isinstance(rows, Blocks):
+        return rows.map(lambda block: inner_products(block, vector))
     if isinstance(rows, Panels):
         cut = rows.left.shape[1]
         return rows.left @ vector[:cut] + rows.right @ vector[cut:]
-    return _map_rows(lambda block: block @ vector, rows)
+    return rows @ vector
 
 
 def quadratic_values(rows: Rows, matrix: Array, vector: Array) -> Array:
     """y A yᵀ + b yᵀ for each row y, where A is the symmetric `matrix` and b is `vector`."""
+    if isinstance(rows, Blocks):
+        return rows.map(lambda block: quadratic_values(block, matrix, vector))
     if isinstance(rows, Panels):
         cut = rows.left.shape[1]
         images = rows.left @ matrix[:cut, :cut] + rows.right @ (2 * matrix[cut:, :cut])
         on_right = quadratic_values(rows.right, matrix[cut:, cut:], vector[cut:])
         return jnp.sum((images + vector[:cut]) * rows.left, 1) + on_right
-    return _map_rows(lambda block: jnp.sum((block @ matrix + vector) * block, 1), rows)
+    return jnp.sum((rows @ matrix + vector) * rows, 1)

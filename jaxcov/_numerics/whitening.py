@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxcov._numerics.blocks import Deferred, Panels, product_in_panels
+from jaxcov._numerics.blocks import Blocks, Panels, product_in_panels
 from jaxcov._numerics.columns import Columns
 from jaxcov._numerics.matrices import invert_lower, nearest_projector, square_roots
 from jaxcov._numerics.staging import stage
@@ -74,9 +74,9 @@ def whiten_in_panels(x: Array, frame: Frame) -> Array | Panels:
     return product_in_panels(_bounded(x, frame), frame.transform)
 
 
-def whiten_lazily(x: Array, frame: Frame) -> Deferred:
+def whiten_lazily(x: Array, frame: Frame) -> Blocks:
     """`whiten(x, frame)` without the memory for it."""
-    return Deferred(x, Partial(whiten, frame=frame))
+    return Blocks(x, Partial(whiten_in_panels, frame=frame))
 
 
 def rounding_noise(frame: Frame, deviation: Array) -> Array:

@@ -109,12 +109,15 @@ def test_an_attack_with_many_parts_takes_few_products_and_few_good_rows():
     assert np.median(products) <= 35
 
 
-def test_a_large_table_is_read_in_blocks_and_never_copied(monkeypatch):
-    monkeypatch.setattr(blocks, "LARGE", 0)
+@pytest.mark.parametrize(
+    ("shape", "large", "copies"), [((400_001, 32), 0, 0), ((200_001, 64), blocks.LARGE, 1)]
+)
+def test_reading_in_blocks_saves_copies_of_the_table(monkeypatch, shape, large, copies):
+    monkeypatch.setattr(blocks, "LARGE", large)
     monkeypatch.setattr(jax, "device_count", lambda: 1)
-    x, bad = attacked(attacks.hidden_direction, (400_001, 32))
+    x, bad = attacked(attacks.hidden_direction, shape)
     program = jax.jit(jaxcov.robust_covariance).lower(x).compile()
-    assert program.memory_analysis().temp_size_in_bytes < 0.75 * x.nbytes
+    assert program.memory_analysis().temp_size_in_bytes < (copies + 0.75) * x.nbytes
     assert excess(program(x).covariance, x, bad) <= 0.25
 
 

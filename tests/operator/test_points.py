@@ -16,13 +16,15 @@ WEIGHTS = np.random.default_rng(1).random(301).astype(np.float32)
 
 LAYOUTS = {
     "whole": lambda rows: rows,
-    "blocks": lambda rows: blocks.Deferred(rows / 2, jax.tree_util.Partial(jnp.multiply, 2)),
+    "blocks": lambda rows: blocks.Blocks(rows / 2, jax.tree_util.Partial(jnp.multiply, 2)),
     "panels": lambda rows: blocks.Panels(rows[:, :1], rows[:, 1:]),
+    "stored panels": lambda rows: blocks.Blocks(LAYOUTS["panels"](rows)).stored(),
 }
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
-def test_the_operator_matches_the_dense_one(layout):
+def test_the_operator_matches_the_dense_one(monkeypatch, layout):
+    monkeypatch.setattr(blocks, "BLOCK", 100)
     z, form = dense_outer_products(ROWS), gaussian((4, 4))
     rows = LAYOUTS[layout](jnp.asarray(ROWS))
     np.testing.assert_allclose(blocks.squared_norms(rows), (ROWS**2).sum(1), rtol=1e-5)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcov._numerics.blocks import Rows, is_large, squared_norms
+from jaxcov._numerics.blocks import Rows, is_faster_in_blocks, is_large, squared_norms
 from jaxcov._numerics.staging import blank
 from jaxcov._numerics.whitening import Frame, whiten, whiten_in_panels, whiten_lazily
 from jaxcov._operator.frames import refit
@@ -37,14 +37,18 @@ def whitened_rows(problem: Problem, frame: Frame, stored: Rows | None) -> Rows:
 def settle(problem: Problem, state: State, noise: Array | None, centered: bool) -> Pass:
     """The last pass. Given `noise` for a random grid, each pass also guesses at a cluster."""
 
-    def store(frame: Frame) -> Rows | None:
+    def store(frame: Frame, spare: Any = None) -> Rows | None:
         if noise is not None:
             return whiten(problem.x, frame)
-        return None if is_large(problem.x) else whiten_in_panels(problem.x, frame)
+        if is_large(problem.x):
+            return None
+        if is_faster_in_blocks(problem.x):
+            return whiten_lazily(problem.x, frame).stored(spare)
+        return whiten_in_panels(problem.x, frame)
 
     def step(last: Pass) -> Pass:
         state, (previous, count, frame), suspects = last.state, last.state.fit, last.state.pending
-        stored = store(frame)
+        stored = store(frame, last.whitened)
         whitened: Any = whitened_rows(problem, frame, stored)
 
         def rejudge() -> Judgement:
