@@ -83,7 +83,7 @@ class Blocks:
             into = jax.tree.map(lambda part: jnp.zeros((n, *part.shape[1:]), part.dtype), parts)
         return lax.scan(step, into, size * jnp.arange(count))[0]
 
-    def stored(self, spare: "Blocks | None" = None) -> "Blocks":
+    def stored(self, spare: Any = None) -> "Blocks":
         """The same rows computed once and kept, in the memory of `spare` if there is one."""
         return Blocks(self.map(_unchanged, None if spare is None else spare.source))
 

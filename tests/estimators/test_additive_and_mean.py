@@ -42,7 +42,7 @@ def test_its_work_does_not_grow_with_the_condition_number(solver):
     tables = [(rows @ root_with(np.geomspace(1, 1 / k, 8))).astype(np.float32) for k in (1e2, 1e12)]
     mild, severe = (jaxcov.robust_covariance_additive(x, solver=solver) for x in tables)
     assert severe.products <= 1.25 * mild.products
-    assert not mild.status.has(Status.OUT_OF_STEPS)
+    assert mild.certified
     assert severe.certified
 
 

@@ -78,7 +78,9 @@ def test_the_dual_step_brings_a_far_guess_in(distance):
     assert jnp.linalg.norm(outcome.mean) < 0.5
 
 
-@pytest.mark.parametrize("attack", [attacks.far_cluster, attacks.ladder, attacks.hidden_direction])
+@pytest.mark.parametrize(
+    "attack", [attacks.far_cluster, attacks.shell, attacks.ladder, attacks.hidden_direction]
+)
 def test_the_bound_stays_above_the_truth_and_shrinks(attack):
     root = root_with(np.geomspace(1, 1e4, 8))
     x, bad = attacked(attack)
@@ -92,7 +94,7 @@ def test_the_bound_stays_above_the_truth_and_shrinks(attack):
     assert values[-1, -1] < min(1.7, 0.7 * values[0, -1])
     assert set(np.asarray(fit.trace.phase)[ran]) == {1, 2}
     assert (fit.trace.objective <= fit.trace.threshold).all()
-    assert fit.certified == (fit.certificate.eigenvalue <= fit.certificate.threshold)
+    assert fit.certified
     assert excess(fit.covariance, x, bad, truth=root.T @ root) < 0.5
 
 

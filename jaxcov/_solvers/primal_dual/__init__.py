@@ -8,14 +8,12 @@ from jax import Array
 
 from jaxcov._numerics.batching import in_turn_on_cpu
 from jaxcov._numerics.simplex import removal_budget
-from jaxcov._numerics.staging import select
-from jaxcov._numerics.whitening import Frame, whiten
-from jaxcov._operator.certificate import certify, make_certificate
-from jaxcov._operator.frames import fit_frame
+from jaxcov._operator.certificate import FULL_STEPS, make_certificate
 from jaxcov._operator.points import vectors
-from jaxcov._solvers import nulls
 from jaxcov._solvers.detector import gaussian_detector
-from jaxcov._solvers.primal_dual.refinement import refine_bound
+from jaxcov._solvers.primal_dual.certification import refine_until_certified
+from jaxcov._solvers.primal_dual.diagnosis import diagnose
+from jaxcov._solvers.primal_dual.refinement import State, first_state, refine_bound
 from jaxcov._solvers.primal_dual.sdp import LANCZOS_STEPS, Budget
 from jaxcov._solvers.primal_dual.win_win import READMISSIONS, win_win
 from jaxcov._solvers.problem import (
@@ -26,14 +24,10 @@ from jaxcov._solvers.problem import (
     Solution,
     check_counts,
 )
-from jaxcov._solvers.suspects import Stack, Suspects, no_suspects
-from jaxcov._solvers.tail import tail_test
 from jaxcov._status import Finding, flag
 
 # A mean is final once it is this close to ν, in squared length over the threshold.
 SETTLED_MEAN = 0.005
-# Directions kept for the outlier scores.
-FORMS = 8
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -67,18 +61,21 @@ class PrimalDual:
 
     @in_turn_on_cpu
     def solve(self, problem: Problem, *, centered: bool, progress: Progress | None) -> Solution:
-        state = refine_bound(
-            problem, self.tolerance, budget=self._budget, centered=centered, progress=progress
-        )
+        def refine(state: State) -> State:
+            return refine_bound(
+                problem,
+                state,
+                self.tolerance,
+                budget=self._budget,
+                centered=centered,
+                progress=progress,
+            )
+
+        first = first_state(problem, centered=centered)
+        last = refine_until_certified(problem, first, refine, centered=centered)
+        state, frame, eigenvalue, threshold, products, _ = last
         outcome, weights = state.outcome, state.outcome.weights
-        frame, products = fit_frame(problem.x, weights, state.bound, centered=centered)
-        whitened = whiten(problem.x, frame)
-        ritz, threshold = certify(problem.key, whitened, weights, frame, centered=centered)
-        # The crude estimate is certified in the coordinates of its last bound.
-        eigenvalue, threshold = select(
-            problem.crude, (outcome.objective, outcome.threshold), (ritz.values[0], threshold)
-        )
-        suspects, heavy = _diagnose(problem, whitened, frame, centered)
+        suspects, heavy = diagnose(problem, frame, centered=centered)
         findings = outcome.findings(self.tolerance)
         # The last primal aims under the certificate, so it may fall short and still be certified.
         findings = jnp.where(eigenvalue > threshold, findings | flag(Finding.HEAVY_TAILS, heavy), 0)
@@ -91,7 +88,7 @@ class PrimalDual:
             certificate=make_certificate(eigenvalue, threshold, problem.eps),
             detector=gaussian_detector(frame, suspects, problem.columns.rounding, weights.sum()),
             findings=findings,
-            products=(products + state.rounds + 4 * ritz.steps).astype(weights.dtype),
+            products=(products + state.rounds + 2 * FULL_STEPS).astype(weights.dtype),
             trace=state.trace if self.trace else None,
         )
 
@@ -116,19 +113,3 @@ class PrimalDual:
 jax.tree_util.register_dataclass(
     PrimalDual, data_fields=["tolerance"], meta_fields=["degree", "sketch", "max_steps", "trace"]
 )
-
-
-def _diagnose(
-    problem: Problem, whitened: Array, frame: Frame, centered: bool
-) -> tuple[Suspects, Array]:
-    """The directions in which all the rows, bad ones too, vary too much; and whether their lengths
-    are heavy-tailed."""
-    count = jnp.maximum(problem.usable.sum(), 1)
-    null = nulls.norm_null(count, nulls.geometry(frame, problem.columns.rounding))
-    scores = nulls.norm_scores(jnp.sum(whitened**2, 1), jnp.zeros_like(problem.usable), count)
-    near = problem.usable * nulls.within_reach(scores, null, count)
-    ritz, threshold = certify(problem.key, whitened, near, frame, centered=centered)
-    size = jnp.sum(ritz.values[:FORMS] > threshold, dtype=jnp.int32)
-    strongest_last = ritz.vectors[size - 1 - jnp.arange(FORMS)]
-    suspects = no_suspects(whitened, FORMS, 1)._replace(forms=Stack(strongest_last, size))
-    return suspects, tail_test(scores, problem.usable, null).width > nulls.HEAVY_WIDTH

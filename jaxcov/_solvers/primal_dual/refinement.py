@@ -35,11 +35,12 @@ SECOND_MARGIN = 0.35
 SECOND_ROUNDS = (4, 16)
 CONVERGED = 0.97
 # Its threshold sits this far under the certificate's, which is taken under a new whitening. Any
-# lower and clean rows would fail it, so a fit can meet it and still just miss the certificate.
+# lower and clean rows would fail it. A fit that then misses the certificate gets extra rounds.
 SECOND_SLACK = 0.98
+EXTRA_ROUNDS = 3
 # Whitened coordinates are clipped here, so that fourth powers can be squared in float32.
 FARTHEST = 1e3
-MAX_ROUNDS = FIRST_ROUNDS + SECOND_ROUNDS[1]
+MAX_ROUNDS = FIRST_ROUNDS + SECOND_ROUNDS[1] + EXTRA_ROUNDS
 
 
 class Trace(NamedTuple):
@@ -83,13 +84,35 @@ def starting_factor(eps: Array) -> Array:
     return 1.2 * (1 - eps) / trimmed_variance(1 - jnp.minimum(2 * eps, 0.9))
 
 
-def starting_bound(problem: Problem, *, centered: bool) -> tuple[Frame, Array]:
-    """Σ_0 as a frame, and the trimmed rows' moments in its coordinates."""
-    frame = trimmed_start(problem, centered=centered).frame
+def inflated(frame: Frame, factor: Array) -> tuple[Frame, Array]:
+    """The bound that is `factor` times the covariance `frame` whitens, and the moments under it."""
     origin = jnp.zeros_like(frame.centre)
-    factor = starting_factor(problem.eps)
     bound = refine(frame, origin, factor * frame.projector).frame
     return bound, augment(bound.projector / factor, origin)
+
+
+def starting_bound(problem: Problem, *, centered: bool) -> tuple[Frame, Array]:
+    """Σ_0 as a frame, and the trimmed rows' moments in its coordinates."""
+    return inflated(trimmed_start(problem, centered=centered).frame, starting_factor(problem.eps))
+
+
+@stage("centered")
+def first_state(problem: Problem, *, centered: bool) -> State:
+    d, eps = problem.x.shape[1], problem.eps
+    bound, estimate = starting_bound(problem, centered=centered)
+    counts, values = jnp.zeros(MAX_ROUNDS, jnp.int32), jnp.zeros(MAX_ROUNDS, eps.dtype)
+    bounds, none = jnp.zeros((MAX_ROUNDS, d, d), eps.dtype), jnp.int32(0)
+    return State(
+        bound=bound,
+        estimate=estimate,
+        margin=jnp.full_like(eps, FIRST_MARGIN),
+        outcome=no_outcome(problem.usable, estimate),
+        rounds=none,
+        second_rounds=none,
+        steps=none,
+        guesses=none,
+        trace=Trace(counts, bounds, values, values, counts, counts),
+    )
 
 
 def robust_moments(
@@ -141,13 +164,17 @@ def fill(state: State) -> Array:
 @stage("budget", "centered", "progress")
 def refine_bound(
     problem: Problem,
+    first: State,
     tolerance: Array | float,
     *,
     budget: Budget,
     centered: bool,
     progress: Progress | None,
 ) -> State:
-    """Algorithm 1; or Algorithm 4, a fixed number of first-phase rounds, for a crude problem."""
+    """Algorithm 1; or Algorithm 4, a fixed number of first-phase rounds, for a crude problem.
+
+    From a state that has already finished, it runs one more round.
+    """
     d, eps = problem.x.shape[1], problem.eps
     sampling_error = 2.5 * jnp.sqrt((d + 2) / jnp.maximum(problem.usable.sum(), 1))
     crude_rounds = min(3 + int(np.ceil(np.log(d))), FIRST_ROUNDS)
@@ -193,14 +220,7 @@ def refine_bound(
     def unfinished(state: State) -> Array:
         fewest, most = SECOND_ROUNDS
         limit = jnp.where(fill(state) >= CONVERGED * (1 - state.margin), fewest, most)
-        return jnp.where(problem.crude, state.rounds < crude_rounds, state.second_rounds < limit)
+        short = jnp.where(problem.crude, state.rounds < crude_rounds, state.second_rounds < limit)
+        return short | (state.rounds == first.rounds)
 
-    bound, estimate = starting_bound(problem, centered=centered)
-    counts, values = jnp.zeros(MAX_ROUNDS, jnp.int32), jnp.zeros(MAX_ROUNDS, eps.dtype)
-    trace = Trace(counts, jnp.zeros((MAX_ROUNDS, d, d), eps.dtype), values, values, counts, counts)
-    none = jnp.int32(0)
-    margin = jnp.full_like(eps, FIRST_MARGIN)
-    first = State(
-        bound, estimate, margin, no_outcome(problem.usable, estimate), none, none, none, none, trace
-    )
     return lax.while_loop(unfinished, step, first)
