@@ -8,13 +8,13 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxcov._estimators import inputs
-from jaxcov._estimators.assemble import covariance_fit, with_sharded_weights
+from jaxcov._estimators.assemble import covariance_fit, estimator
 from jaxcov._estimators.metric import Metric, frame_for
 from jaxcov._estimators.moments import Moments, direct_moments
 from jaxcov._estimators.results import CovarianceFit
 from jaxcov._numerics.columns import Columns
 from jaxcov._numerics.simplex import removal_budget, spend_budget
-from jaxcov._numerics.staging import blank, select, stage
+from jaxcov._numerics.staging import blank, select
 from jaxcov._numerics.whitening import NOISE_ROUNDOFFS, column_frame, standardise, whiten
 from jaxcov._operator.certificate import certify, make_certificate
 from jaxcov._operator.frames import fit_frame
@@ -97,16 +97,8 @@ def robust_covariance_crude(
 
 def _checked(x: Any, eps: Any, key: Any, centered: Any, solver: Any, crude: bool) -> CovarianceFit:
     centered = inputs.as_switch("assume_centered", centered)
-    inputs.check_key(key)
-    inputs.check_solver(solver)
-    x, units = inputs.as_table(x, centered=centered, isotropic=True)
-    eps = inputs.as_eps(eps, x.dtype)
-    return _compiled(x, eps, key, units, solver, centered=centered, crude=crude)
-
-
-@stage("centered", "crude")
-def _compiled(*arrays: Any, **options: Any) -> CovarianceFit:
-    return with_sharded_weights(functools.partial(_estimate, **options), *arrays)
+    given = inputs.checked(x, eps, key, solver, centered=centered, isotropic=True)
+    return _estimate(*given, centered=centered, crude=crude)
 
 
 def isotropic(problem: Problem) -> Problem:
@@ -210,6 +202,7 @@ def additive_solution(problem: Problem, runs: Runs, *, centered: bool) -> Soluti
     )
 
 
+@estimator("centered", "crude")
 def _estimate(
     x: Array,
     eps: Array,

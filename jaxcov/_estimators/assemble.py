@@ -11,6 +11,7 @@ from jaxcov._estimators.inputs import Units, valid_eps
 from jaxcov._estimators.metric import Metric
 from jaxcov._estimators.results import FAILED, CovarianceFit, MeanFit, Model
 from jaxcov._numerics.sharding import over_rows
+from jaxcov._numerics.staging import stage
 from jaxcov._numerics.whitening import rounding_noise
 from jaxcov._operator.certificate import Certificate
 from jaxcov._solvers.problem import SPARE_ROWS, Problem, Solution
@@ -19,15 +20,21 @@ from jaxcov._status import Finding, Status, flag
 Fit = TypeVar("Fit", CovarianceFit, MeanFit)
 
 
-def with_sharded_weights(estimate: Callable[..., Fit], x: Array, *args: Any) -> Fit:
-    """`estimate(x, *args)`, with the weights laid out like the rows of `x`."""
+def estimator(*static: str) -> Callable[[Callable[..., Fit]], Callable[..., Fit]]:
+    """Compile `estimate(x, ...)` as a stage whose weights are laid out like the rows of `x`."""
 
-    def split(*args: Any) -> tuple[Array, Fit]:
-        fit = estimate(*args)
-        return fit.weights, dataclasses.replace(fit, weights=jnp.zeros(0))
+    def decorate(estimate: Callable[..., Fit]) -> Callable[..., Fit]:
+        def fit_rows(*arrays: Any, **options: Any) -> Fit:
+            def split(*arrays: Any) -> tuple[Array, Fit]:
+                fit = estimate(*arrays, **options)
+                return fit.weights, dataclasses.replace(fit, weights=jnp.zeros(0))
 
-    weights, fit = over_rows(split, x, *args)
-    return dataclasses.replace(fit, weights=weights)
+            weights, fit = over_rows(split, *arrays)
+            return dataclasses.replace(fit, weights=weights)
+
+        return stage(*static)(fit_rows)
+
+    return decorate
 
 
 def common_findings(usable: Array, valid: Array, certificate: Certificate) -> Array:

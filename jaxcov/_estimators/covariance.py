@@ -8,12 +8,12 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxcov._estimators import inputs
-from jaxcov._estimators.assemble import covariance_fit, with_sharded_weights
+from jaxcov._estimators.assemble import covariance_fit, estimator
 from jaxcov._estimators.elliptical import solve_elliptical
 from jaxcov._estimators.metric import Metric, frame_for
 from jaxcov._estimators.moments import bessel_factor, weighted_moments
 from jaxcov._estimators.results import CovarianceFit
-from jaxcov._numerics.staging import select, stage
+from jaxcov._numerics.staging import select
 from jaxcov._solvers.filter import Filter
 from jaxcov._solvers.problem import Progress, Solver, is_wide, pose
 from jaxcov._solvers.wide import solve_wide
@@ -66,37 +66,30 @@ def robust_covariance(
         (True, True)
     """
     centered = inputs.as_switch("assume_centered", assume_centered)
-    inputs.check_key(key)
-    inputs.check_solver(solver)
     if model not in MODELS:
         raise ValueError(f'model must be "gaussian" or "elliptical", not {model!r}.')
     if not (progress is None or callable(progress)):
         raise TypeError(f"progress must be a function of (round, max_rounds), not {progress!r}.")
-    x, units = inputs.as_table(x, centered=centered, isotropic=False)
-    eps = inputs.as_eps(eps, x.dtype)
-    shrinkage = inputs.as_scalar("shrinkage", shrinkage, x.dtype, "in [0, 1]", _valid_shrinkage)
-    wanted = None if inputs.is_concrete(shrinkage) and shrinkage == 0 else shrinkage
-    return _compiled(
-        x, eps, key, units, wanted, solver, centered=centered, model=model, progress=progress
+    given = inputs.checked(x, eps, key, solver, centered=centered, isotropic=False)
+    shrinkage = inputs.as_scalar(
+        "shrinkage", shrinkage, given.x.dtype, "in [0, 1]", _valid_shrinkage
     )
+    wanted = None if inputs.is_concrete(shrinkage) and shrinkage == 0 else shrinkage
+    return _estimate(*given, wanted, centered=centered, model=model, progress=progress)
 
 
 def _valid_shrinkage(shrinkage: Any) -> Any:
     return (shrinkage >= 0) & (shrinkage <= 1)
 
 
-@stage("centered", "model", "progress")
-def _compiled(*arrays: Any, **options: Any) -> CovarianceFit:
-    return with_sharded_weights(functools.partial(_estimate, **options), *arrays)
-
-
+@estimator("centered", "model", "progress")
 def _estimate(
     x: Array,
     eps: Array,
     key: Array | None,
     units: inputs.Units,
-    shrinkage: Array | None,
     solver: Solver,
+    shrinkage: Array | None,
     *,
     centered: bool,
     model: str,

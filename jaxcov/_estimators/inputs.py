@@ -31,6 +31,16 @@ class Units(NamedTuple):
         return np.asarray(self.origin, np.float64) + np.asarray(self.remainder, np.float64)
 
 
+class Arguments(NamedTuple):
+    """What every estimator is given, after the checks."""
+
+    x: Array
+    eps: Array
+    key: Array | None
+    units: Units
+    solver: Solver
+
+
 def as_numbers(x: Any) -> Array | np.ndarray:
     """`x` as an array of real numbers, of any shape. Missing values become NaN."""
     if not isinstance(x, jax.Array):
@@ -159,6 +169,15 @@ def key_or_default(key: Array | None) -> Array:
 def check_solver(solver: Any) -> None:
     if isinstance(solver, type) or not isinstance(solver, Solver):
         raise TypeError(f"solver must be jaxcov.Filter() or jaxcov.PrimalDual(), not {solver!r}.")
+
+
+def checked(
+    x: Any, eps: Any, key: Any, solver: Any, *, centered: bool, isotropic: bool
+) -> Arguments:
+    check_key(key)
+    check_solver(solver)
+    x, units = as_table(x, centered=centered, isotropic=isotropic)
+    return Arguments(x, as_eps(eps, x.dtype), key, units, solver)
 
 
 def as_switch(name: str, value: Any) -> bool:

@@ -8,14 +8,13 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxcov._estimators import inputs
-from jaxcov._estimators.assemble import common_findings, final_status, with_sharded_weights
+from jaxcov._estimators.assemble import common_findings, estimator, final_status
 from jaxcov._estimators.results import MeanFit
 from jaxcov._numerics.columns import finite_rows
 from jaxcov._numerics.lanczos import lanczos
 from jaxcov._numerics.quantiles import quantile
 from jaxcov._numerics.saddlepoint import trimmed_variance
 from jaxcov._numerics.simplex import take_largest
-from jaxcov._numerics.staging import stage
 from jaxcov._operator.certificate import Certificate, make_certificate
 from jaxcov._operator.points import total, vectors
 from jaxcov._solvers.filter import Filter
@@ -66,14 +65,13 @@ def robust_mean(
         >>> bool(abs(jaxcov.robust_mean(x, eps=0.1).location).max() < 0.1)
         True
     """
-    inputs.check_key(key)
-    inputs.check_solver(solver)
-    x, units = inputs.as_table(x, centered=False, isotropic=True)
+    given = inputs.checked(x, eps, key, solver, centered=False, isotropic=True)
+    dtype = given.x.dtype
     if sigma is not None:
-        sigma = inputs.as_scalar("sigma", sigma, x.dtype, "finite and above 0", _valid_sigma)
+        sigma = inputs.as_scalar("sigma", sigma, dtype, "finite and above 0", _valid_sigma)
     if tau is not None:
-        tau = inputs.as_scalar("tau", tau, x.dtype, "finite and at least 0", _valid_tau)
-    return _compiled(x, inputs.as_eps(eps, x.dtype), key, units, sigma, tau, solver)
+        tau = inputs.as_scalar("tau", tau, dtype, "finite and at least 0", _valid_tau)
+    return _estimate(*given, sigma, tau)
 
 
 def _valid_sigma(sigma: Any) -> Any:
@@ -82,11 +80,6 @@ def _valid_sigma(sigma: Any) -> Any:
 
 def _valid_tau(tau: Any) -> Any:
     return (tau >= 0) & (tau < float("inf"))
-
-
-@stage()
-def _compiled(*arguments: Any) -> MeanFit:
-    return with_sharded_weights(_estimate, *arguments)
 
 
 def largest_variance(key: Array, rows: Array, usable: Array, eps: Array) -> Array:
@@ -106,14 +99,15 @@ def largest_variance(key: Array, rows: Array, usable: Array, eps: Array) -> Arra
     return jax.vmap(variance)(ritz.vectors @ rows.T).max()
 
 
+@estimator()
 def _estimate(
     x: Array,
     eps: Array,
     key: Array | None,
     units: inputs.Units,
+    solver: Solver,
     sigma: Array | None,
     tau: Array | None,
-    solver: Solver,
 ) -> MeanFit:
     scale_key, solver_key = jax.random.split(inputs.key_or_default(key))
     usable = finite_rows(lax.stop_gradient(x))
