@@ -33,6 +33,12 @@ def poisoned(context: Context, encode: text.Encoder, n: int, d: int, seeds: int)
     return samples
 
 
+def separation(sample: Sample) -> float:
+    """The Mahalanobis distance between the centres of the poisoned rows and the good ones."""
+    shift = sample.x[sample.bad].mean(0) - sample.x[~sample.bad].mean(0)
+    return float(np.sqrt(shift @ np.linalg.solve(covariance(sample.x[~sample.bad]), shift)))
+
+
 def run(context: Context) -> Report:
     n, d = context.shape(4000, 48)
     seeds = context.pick(3, 1)
@@ -51,7 +57,7 @@ def run(context: Context) -> Report:
     scores["top principal component"] = [sample.x[:, 0] ** 2 for sample in samples]
     trials = pd.DataFrame(
         {"method": method, "poison": sample.attack, "seed": sample.seed}
-        | {"auc": roc_auc_score(sample.bad, values)}
+        | {"auc": roc_auc_score(sample.bad, values), "separation": separation(sample)}
         for method, per_sample in scores.items()
         for sample, values in zip(samples, per_sample, strict=True)
     )
@@ -63,7 +69,10 @@ def run(context: Context) -> Report:
         f"The rows are {source} of {n} sentences from the standard library's docstrings, with "
         f"{POISONED:.0%} of them poisoned before they are embedded. They are reduced to the {d} "
         "leading principal components of the poisoned set. The scores are `outlier_scores` at "
-        f"eps = {EPS}, MinCovDet's distances, and the squared first component. Bars span the seeds."
+        f"eps = {EPS}, MinCovDet's distances, and the squared first component. Bars span the seeds.",
+        "The separation is the distance between the poisoned and the good rows' centres after the "
+        "reduction, in standard deviations of the good rows.",
     ]
     table = pivot(trials, "poison", "method", "auc")
+    table["separation"] = trials.groupby("poison").separation.mean()
     return Report(trials, {f"Detection AUC, mean of {seeds} seeds": table}, figure, notes)

@@ -47,8 +47,7 @@ READINGS = {
     "benchmarks": (
         "Compiling takes about 20 ms for each of several hundred small kernels, and a table with a "
         "pilot sample has two sets of them. The compiler also keeps about 0.8 GB, which is half of "
-        "the peak memory. The recorded vmap row is for a batch in lockstep, as on an accelerator. "
-        "On CPU the members are taken in turn, and the same comparison gives 0.9."
+        "the peak memory."
     ),
 }
 
@@ -56,11 +55,7 @@ READINGS = {
 def sections() -> Iterator[str]:
     yield OPENING
     for name, about in EXPERIMENTS.items():
-        path = RESULTS / f"{name}.json"
-        if not path.exists():
-            yield f"## `{name}`: {about}\n\nNo run is recorded."
-            continue
-        record = json.loads(path.read_text(encoding="utf-8"))
+        record = json.loads((RESULTS / f"{name}.json").read_text(encoding="utf-8"))
         tables = {caption: pd.DataFrame(rows) for caption, rows in record["tables"].items()}
         tables = {caption: table.set_index(table.columns[0]) for caption, table in tables.items()}
         yield f"## `{name}`: {about}"

@@ -69,7 +69,7 @@ def least_gaussian_form(
         return gradient + inertia[:, None] * directions, directions, index
 
     norms = jnp.sum(whitened**2, 1)
-    skew = jnp.sum(shares * (norms - jnp.sum(shares * norms)) * columns, 1) @ linear
+    skew = (shares * (norms - jnp.sum(shares * norms))) @ whitened @ linear
     leading = noise[:d, : FEW_STARTS - 1].T @ dominant_part(top[:-1, :-1])
     starts = jnp.vstack([skew, leading, noise[:d, FEW_STARTS:count].T])
     _, directions, index = lax.fori_loop(0, steps, step, (starts, starts, starts[:, 0]))
