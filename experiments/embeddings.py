@@ -69,9 +69,9 @@ def run(context: Context) -> Report:
         f"The rows are {source} of {n} sentences from the standard library's docstrings, with "
         f"{POISONED:.0%} of them poisoned before they are embedded. They are reduced to the {d} "
         "leading principal components of the poisoned set. The scores are `outlier_scores` at "
-        f"eps = {EPS}, MinCovDet's distances, and the squared first component. Bars span the seeds.",
+        f"eps = {EPS}, MinCovDet's distances, and the squared first component.",
         "The separation is the distance between the poisoned and the good rows' centres after the "
-        "reduction, in standard deviations of the good rows.",
+        "reduction, in standard deviations of the good rows. Bars span the seeds.",
     ]
     table = pivot(trials, "poison", "method", "auc")
     table["separation"] = trials.groupby("poison").separation.mean()

@@ -41,8 +41,8 @@ _MESSAGES = {
         "columns, raise eps if a few rows are huge, or use float64."
     ),
     Finding.TOO_FEW_ROWS: (
-        "There are too few rows for this many columns, so nothing can be certified. Add rows or "
-        "drop columns. Only an estimate with shrinkage has full rank here."
+        "There are too few complete rows for this many columns, so nothing can be certified. Add "
+        "rows, or drop columns, first those with missing values. For full rank, use shrinkage."
     ),
     Finding.TOO_MANY_OUTLIERS: (
         "More rows look bad than eps allows, and some may have been kept. Raise eps."
@@ -52,7 +52,10 @@ _MESSAGES = {
         "The certificate does not hold: the kept rows vary more in some direction than the model "
         "allows. Raise eps, or check whether the good rows fit the model."
     ),
-    Finding.HEAVY_TAILS: 'The rows have heavier tails than a Gaussian. Try model="elliptical".',
+    Finding.HEAVY_TAILS: (
+        "The rows have heavier tails than a Gaussian, so the fit is not certified. Try "
+        'model="elliptical", or raise eps if the long rows are bad ones.'
+    ),
     Finding.REPEATED_ROWS: (
         "Many rows are identical, so being in a cluster is no evidence against a row. Check for "
         "duplicates, fill values and coarse rounding."
@@ -65,8 +68,9 @@ _MESSAGES = {
         "Only flagged rows leave that range, as with a 0/1 column whose ones are rare. If those "
         "rows are good, leave the column out or lower eps."
     ),
-    Finding.NONFINITE_ROWS: "Rows that hold NaN or infinity were given weight 0.",
+    Finding.NONFINITE_ROWS: "Rows with a missing or infinite value were left out, with weight 0.",
 }
+_SYMPTOMS = Finding.TOO_MANY_OUTLIERS | Finding.NOT_CERTIFIED
 
 
 def flag(finding: Finding, condition: ArrayLike) -> Array:
@@ -77,7 +81,7 @@ def flag(finding: Finding, condition: ArrayLike) -> Array:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Status:
-    """An array-valued set of findings. `Status.OK` is the empty set.
+    """An array-valued set of findings. `Status.OK` is the empty set, and alone is false.
 
     `status == Status.OK` and `status.has(Status.SINGULAR)` give boolean arrays, so they work under
     jit and vmap. `name` and `message` need concrete values; in a batch they cover every member.
@@ -101,6 +105,8 @@ class Status:
 
     def has(self, finding: Finding) -> Array:
         """Whether any of the given findings, joined by `|`, is present."""
+        if not isinstance(finding, int | np.integer):
+            raise TypeError(f"has takes a finding such as Status.SINGULAR, not {finding!r}.")
         return self.code == 0 if finding == Finding.OK else (self.code & int(finding)) != 0
 
     @property
@@ -111,7 +117,11 @@ class Status:
     @property
     def message(self) -> str:
         """What was found, and what to do next."""
-        return " ".join(_MESSAGES[finding] for finding in self._findings())
+        findings = self._findings()
+        if Finding.HEAVY_TAILS in findings:
+            # It is the cause of the failure that comes with it, so its advice stands for both.
+            findings = [finding for finding in findings if finding not in _SYMPTOMS]
+        return " ".join(_MESSAGES[finding] for finding in findings)
 
     def _findings(self) -> list[Finding]:
         code = int(np.bitwise_or.reduce(np.asarray(self.code), axis=None))
@@ -128,6 +138,9 @@ class Status:
 
     def __getitem__(self, index: Any) -> "Status":
         return Status(self.code[index])
+
+    def __bool__(self) -> bool:
+        return bool(self.code)
 
     def __int__(self) -> int:
         return int(self.code)

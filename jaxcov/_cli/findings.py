@@ -72,19 +72,18 @@ class Findings:
 
     def summary(self) -> dict[str, str]:
         """The fit in a few labelled lines."""
+        from jaxcov._estimators.results import describe_certificate  # it imports JAX
+
         rows, width = self.table.values.shape
         used, flagged = rows - self.incomplete.sum(), self.outliers.sum()
-        certificate, settings = self.fit.certificate, self.settings
+        settings = self.settings
         unused = f" ({rows - used:,} not used)" if used < rows else ""
         return {
             "Table": f"{rows:,} rows{unused}, {counted(width, 'column')}, rank {self.fit.rank}",
             "Method": f"eps {settings.eps:g}, {settings.model} model, {settings.solver} solver"
             + (f", shrinkage {settings.shrinkage:g}" if settings.shrinkage else ""),
             "Status": f"{self.fit.status.name}. {self.advice}",
-            "Certificate": f"{'holds' if self.fit.certified else 'not given'}: "
-            f"top eigenvalue {float(certificate.eigenvalue):.3g}, "
-            f"threshold {float(certificate.threshold):.3g}, "
-            f"sensitivity {float(certificate.sensitivity):.3g}",
+            "Certificate": describe_certificate(self.fit),
             "Outliers": f"{flagged:,} of {used:,} rows ({flagged / used:.1%})",
         }
 

@@ -67,15 +67,26 @@ class _Fit:
         if batch:
             certified = int(self.certified.sum())
             return f"{name}: batch {tuple(batch)} of {size}; {certified} certified"
-        eigenvalue, threshold, sensitivity = (float(value) for value in self.certificate)
+        ignored = int(self.nonfinite_rows)
+        removed = (n - ignored - float(self.weights.sum())) / max(n - ignored, 1)
+        flagged = int(self.outliers.sum()) - ignored
+        rest = f"; {ignored} more not finite" if ignored else ""
         return (
             f"{name}: {size}{self._details()}\n"
-            f"  outliers     {int(self.outliers.sum())} rows, {int(self.nonfinite_rows)} of them "
-            f"not finite; {1 - float(self.weights.mean()):.1%} of the weight removed\n"
-            f"  certificate  {'holds' if self.certified else 'not given'}: eigenvalue "
-            f"{eigenvalue:.3g}, threshold {threshold:.3g}, sensitivity {sensitivity:.3g}\n"
+            f"  outliers     {flagged} rows; {removed:.1%} of the weight removed{rest}\n"
+            f"  certificate  {describe_certificate(self)}\n"
             f"  status       {self.status}"
         )
+
+
+def describe_certificate(fit: _Fit) -> str:
+    """Whether one fit's certificate holds, what voids it if its numbers pass, and the numbers."""
+    eigenvalue, threshold, sensitivity = (float(value) for value in fit.certificate)
+    verdict = "holds" if fit.certified else "fails"
+    if not fit.certified and not eigenvalue > threshold:
+        verdict = f"voided by {Status(fit.status.code & int(UNCERTIFIED)).name}"
+    numbers = f"eigenvalue {eigenvalue:.3g}, threshold {threshold:.3g}"
+    return f"{verdict}: {numbers}, sensitivity {sensitivity:.3g}"
 
 
 @jax.tree_util.register_dataclass

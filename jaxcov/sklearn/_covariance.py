@@ -52,11 +52,11 @@ class RobustCovariance(EmpiricalCovariance):
     n_features_in_, feature_names_in_ : as everywhere in scikit-learn
     """
 
-    _parameter_constraints: ClassVar[dict[str, list[Any]]] = {
+    _parameter_constraints: ClassVar[dict[str, Any]] = {
         **EmpiricalCovariance._parameter_constraints,
         "eps": [Interval(Real, 0, 0.5, closed="left")],
         "model": [StrOptions({"gaussian", "elliptical"})],
-        "solver": [jaxcov.Filter, jaxcov.PrimalDual, None],
+        "solver": "no_validation",  # the estimator's own error gives the public names
         "shrinkage": [Interval(Real, 0, 1, closed="both")],
         "random_state": ["random_state"],
     }

@@ -10,7 +10,7 @@ import pytest
 
 import jaxcov
 from jaxcov import Status, attacks
-from tests.samples import attacked, gaussian, root_with
+from tests.samples import attacked, gaussian, padded, root_with
 
 X = gaussian()
 ESTIMATORS = [
@@ -117,11 +117,40 @@ def test_the_summary_is_short():
     assert all(part in text for part in ["2000 rows, 8 columns", "200 rows", "holds", "OK"])
 
 
+def test_the_summary_leaves_padding_out_of_the_weight_removed():
+    x = padded(attacked(attacks.far_cluster, (500, 8))[0])
+    text = str(jaxcov.robust_covariance(x))
+    assert "50 rows; 10.0% of the weight removed; 1500 more not finite" in text
+
+
+@pytest.mark.parametrize(
+    ("finding", "eigenvalue", "verdict"),
+    [
+        (Status.SINGULAR, 2.0, "holds"),
+        (Status.NOT_CERTIFIED, 4.0, "fails"),
+        (Status.TOO_MANY_OUTLIERS | Status.SINGULAR, 2.0, "voided by TOO_MANY_OUTLIERS"),
+    ],
+)
+def test_the_summary_says_why_there_is_no_certificate(finding, eigenvalue, verdict):
+    fit = jaxcov.robust_covariance(X)
+    certificate = fit.certificate._replace(eigenvalue=eigenvalue, threshold=3.0)
+    fit = dataclasses.replace(fit, status=Status(jnp.int32(finding)), certificate=certificate)
+    assert f"certificate  {verdict}: eigenvalue" in str(fit)
+
+
+def test_heavy_tails_lead_the_advice():
+    findings = Status.TOO_MANY_OUTLIERS | Status.NOT_CERTIFIED | Status.HEAVY_TAILS
+    assert Status(jnp.int32(findings)).message.startswith("The rows have heavier tails")
+
+
 def test_a_status_is_a_set_of_findings():
     status = Status(jnp.array([0, Status.SINGULAR | Status.NONFINITE_ROWS]))
     assert (status == Status.OK).tolist() == [True, False]
     assert status.has(Status.SINGULAR).tolist() == [False, True]
     assert (status[0].name, status[1].name) == ("OK", "SINGULAR|NONFINITE_ROWS")
+    assert (bool(status[0]), bool(status[1])) == (False, True)
+    with pytest.raises(TypeError, match=r"Status\.SINGULAR"):
+        status.has("SINGULAR")
     assert all(Status(jnp.int32(finding)).message for finding in type(Status.OK))
 
 
