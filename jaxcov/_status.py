@@ -52,10 +52,7 @@ _MESSAGES = {
         "The certificate does not hold: the kept rows vary more in some direction than the model "
         "allows. Raise eps, or check whether the good rows fit the model."
     ),
-    Finding.HEAVY_TAILS: (
-        "The rows have heavier tails than a Gaussian, so the fit is not certified. Try "
-        'model="elliptical", or raise eps if the long rows are bad ones.'
-    ),
+    Finding.HEAVY_TAILS: 'The rows have heavier tails than a Gaussian. Try model="elliptical".',
     Finding.REPEATED_ROWS: (
         "Many rows are identical, so being in a cluster is no evidence against a row. Check for "
         "duplicates, fill values and coarse rounding."
@@ -70,7 +67,6 @@ _MESSAGES = {
     ),
     Finding.NONFINITE_ROWS: "Rows with a missing or infinite value were left out, with weight 0.",
 }
-_SYMPTOMS = Finding.TOO_MANY_OUTLIERS | Finding.NOT_CERTIFIED
 
 
 def flag(finding: Finding, condition: ArrayLike) -> Array:
@@ -118,9 +114,8 @@ class Status:
     def message(self) -> str:
         """What was found, and what to do next."""
         findings = self._findings()
-        if Finding.HEAVY_TAILS in findings:
-            # It is the cause of the failure that comes with it, so its advice stands for both.
-            findings = [finding for finding in findings if finding not in _SYMPTOMS]
+        if Finding.TOO_MANY_OUTLIERS in findings and Finding.NOT_CERTIFIED in findings:
+            findings.remove(Finding.NOT_CERTIFIED)  # its advice would be a repeat
         return " ".join(_MESSAGES[finding] for finding in findings)
 
     def _findings(self) -> list[Finding]:

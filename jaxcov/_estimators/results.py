@@ -85,7 +85,7 @@ def describe_certificate(fit: _Fit) -> str:
     verdict = "holds" if fit.certified else "fails"
     if not fit.certified and not eigenvalue > threshold:
         verdict = f"voided by {Status(fit.status.code & int(UNCERTIFIED)).name}"
-    numbers = f"eigenvalue {eigenvalue:.3g}, threshold {threshold:.3g}"
+    numbers = f"top eigenvalue {eigenvalue:.3g}, threshold {threshold:.3g}"
     return f"{verdict}: {numbers}, sensitivity {sensitivity:.3g}"
 
 

@@ -52,11 +52,11 @@ class RobustCovariance(EmpiricalCovariance):
     n_features_in_, feature_names_in_ : as everywhere in scikit-learn
     """
 
-    _parameter_constraints: ClassVar[dict[str, Any]] = {
+    _parameter_constraints: ClassVar[dict[str, list[Any]]] = {
         **EmpiricalCovariance._parameter_constraints,
         "eps": [Interval(Real, 0, 0.5, closed="left")],
         "model": [StrOptions({"gaussian", "elliptical"})],
-        "solver": "no_validation",  # the estimator's own error gives the public names
+        "solver": [jaxcov.Filter, jaxcov.PrimalDual, None],
         "shrinkage": [Interval(Real, 0, 1, closed="both")],
         "random_state": ["random_state"],
     }

@@ -37,7 +37,7 @@ class RobustOutlierDetector(OutlierMixin, RobustCovariance):
         `RobustCovariance`.
     """
 
-    _parameter_constraints: ClassVar[dict[str, Any]] = {
+    _parameter_constraints: ClassVar[dict[str, list[Any]]] = {
         **RobustCovariance._parameter_constraints,
         "contamination": [StrOptions({"auto"}), Interval(Real, 0, 0.5, closed="right")],
     }

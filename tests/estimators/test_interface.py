@@ -135,12 +135,12 @@ def test_the_summary_says_why_there_is_no_certificate(finding, eigenvalue, verdi
     fit = jaxcov.robust_covariance(X)
     certificate = fit.certificate._replace(eigenvalue=eigenvalue, threshold=3.0)
     fit = dataclasses.replace(fit, status=Status(jnp.int32(finding)), certificate=certificate)
-    assert f"certificate  {verdict}: eigenvalue" in str(fit)
+    assert f"certificate  {verdict}: top eigenvalue" in str(fit)
 
 
-def test_heavy_tails_lead_the_advice():
+def test_advice_is_given_once():
     findings = Status.TOO_MANY_OUTLIERS | Status.NOT_CERTIFIED | Status.HEAVY_TAILS
-    assert Status(jnp.int32(findings)).message.startswith("The rows have heavier tails")
+    assert Status(jnp.int32(findings)).message.count("Raise eps") == 1
 
 
 def test_a_status_is_a_set_of_findings():

@@ -8,7 +8,16 @@ import pytest
 
 import jaxcov
 from jaxcov import attacks, paper
-from tests.samples import KEY, SOLVERS, attacked, dense_outer_products, excess, gaussian, root_with
+from tests.samples import (
+    KEY,
+    SHAPE,
+    SOLVERS,
+    attacked,
+    dense_outer_products,
+    excess,
+    gaussian,
+    root_with,
+)
 
 SOLVER = SOLVERS[1]
 N, MASS = 60, 48.0
@@ -78,12 +87,19 @@ def test_the_dual_step_brings_a_far_guess_in(distance):
     assert jnp.linalg.norm(outcome.mean) < 0.5
 
 
+# In 8 dimensions the shell is so short that its fourth moments are nearly a Gaussian's.
 @pytest.mark.parametrize(
-    "attack", [attacks.far_cluster, attacks.shell, attacks.ladder, attacks.hidden_direction]
+    ("attack", "shape"),
+    [
+        (attacks.far_cluster, SHAPE),
+        (attacks.ladder, SHAPE),
+        (attacks.hidden_direction, SHAPE),
+        (attacks.shell, (10_000, 16)),
+    ],
 )
-def test_the_bound_stays_above_the_truth_and_shrinks(attack):
-    root = root_with(np.geomspace(1, 1e4, 8))
-    x, bad = attacked(attack)
+def test_the_bound_stays_above_the_truth_and_shrinks(attack, shape):
+    root = root_with(np.geomspace(1, 1e4, shape[1]))
+    x, bad = attacked(attack, shape)
     x = (x @ root + 5).astype(np.float32)
     fit = jaxcov.robust_covariance(x, solver=SOLVER)
     ran = np.asarray(fit.trace.phase) > 0
@@ -96,6 +112,14 @@ def test_the_bound_stays_above_the_truth_and_shrinks(attack):
     assert (fit.trace.objective <= fit.trace.threshold).all()
     assert fit.certified
     assert excess(fit.covariance, x, bad, truth=root.T @ root) < 0.5
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_primal_that_meets_its_threshold_ends_certified(seed):
+    x, bad = attacked(attacks.shell, (10_000, 16), seed=seed)
+    fit = jaxcov.robust_covariance(x, solver=SOLVER)
+    assert fit.status == jaxcov.Status.OK
+    assert excess(fit.covariance, x, bad) < 0.5
 
 
 def test_clean_rows_keep_their_weight_where_the_threshold_is_tight():
