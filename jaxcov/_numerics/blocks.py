@@ -1,4 +1,4 @@
-"""Three ways to hold the whitened rows, and the three things that are computed from them."""
+"""Three ways to hold the whitened rows, and what is computed from them."""
 
 import dataclasses
 import functools
@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
+
+from jaxcov._numerics.staging import blank
 
 R = TypeVar("R")
 
@@ -61,27 +63,35 @@ class Blocks:
     def dtype(self) -> Any:
         return self.source.dtype
 
+    @property
+    def height(self) -> int:
+        """The rows in a block."""
+        n, d = self.shape
+        return -(-n // min(-(-n * d // BLOCK), MAX_BLOCKS))
+
+    def read(self, start: Array | int) -> Array | Panels:
+        """The block from row `start` on. The last is moved up to end with the table."""
+        cut = functools.partial(lax.dynamic_slice_in_dim, start_index=start, slice_size=self.height)
+        return self.function(jax.tree.map(cut, self.source))
+
+    def fold(self, step: Callable[[Array, R], R], first: R) -> R:
+        """Run `step(start, state)` for each block."""
+        count = -(-self.shape[0] // self.height)
+        return lax.fori_loop(0, count, lambda index, state: step(index * self.height, state), first)
+
     def map(self, function: Callable[[Array | Panels], R], into: R | None = None) -> R:
         """`function` of each block, joined along the rows. It may overwrite an earlier result."""
-        n, d = self.shape
-        count = min(-(-n * d // BLOCK), MAX_BLOCKS)
-        size = -(-n // count)
 
-        def compute(start: Array | int) -> R:
-            read = functools.partial(lax.dynamic_slice_in_dim, start_index=start, slice_size=size)
-            return function(self.function(jax.tree.map(read, self.source)))
-
-        # The last block is clamped to the table, and overwrites part of the one before it. Without
-        # the checkpoint, the transposed loop would first compute and store all of the blocks.
-        @jax.checkpoint
-        def step(results: R, start: Array) -> tuple[R, None]:
+        def step(start: Array, results: R) -> R:
             write = functools.partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
-            return jax.tree.map(write, results, compute(start)), None
+            return jax.tree.map(write, results, function(self.read(start)))
+
+        def room_for(part: jax.ShapeDtypeStruct) -> Array:
+            return jnp.zeros((self.shape[0], *part.shape[1:]), part.dtype)
 
         if into is None:
-            parts = jax.eval_shape(compute, 0)
-            into = jax.tree.map(lambda part: jnp.zeros((n, *part.shape[1:]), part.dtype), parts)
-        return lax.scan(step, into, size * jnp.arange(count))[0]
+            into = jax.tree.map(room_for, jax.eval_shape(lambda: function(self.read(0))))
+        return self.fold(step, into)
 
     def stored(self, spare: Any = None) -> "Blocks":
         """The same rows computed once and kept, in the memory of `spare` if there is one."""
@@ -107,6 +117,21 @@ def is_large(table: Array) -> bool:
 
 def is_faster_in_blocks(table: Array) -> bool:
     return table.size > 2 * BLOCK and jax.device_count() == 1 and jax.default_backend() == "cpu"
+
+
+def sum_over_rows(
+    function: Callable[[Array | Panels, Array], Array], rows: Rows, weights: Array
+) -> Array:
+    """`function(rows, weights)`, a weighted sum over the rows, with each block read once."""
+    if not isinstance(rows, Blocks):
+        return function(rows, weights)
+
+    def part(start: Array | int) -> Array:
+        own = lax.dynamic_slice_in_dim(weights, start, rows.height)
+        counted_before = jnp.arange(rows.height) < start + rows.height - len(weights)
+        return function(rows.read(start), jnp.where(counted_before, 0, own))
+
+    return rows.fold(lambda start, earlier: earlier + part(start), blank(part, 0))
 
 
 def squared_norms(rows: Rows) -> Array:

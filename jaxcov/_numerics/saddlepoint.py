@@ -13,6 +13,7 @@ from jax import Array
 from jax.scipy.special import ndtri
 
 from jaxcov._numerics.quantiles import interpolate
+from jaxcov._numerics.spectra import spectrum
 
 # Tilts in units of one standard deviation: dense where bins lie, then sparse out to where only
 # the order of the evidence matters. The gap around zero avoids the 0/0 in r*.
@@ -42,9 +43,10 @@ def _law(points: Array, deviance: Array, pivot: Array) -> Law:
     return Law(points, deviates)
 
 
-def quadratic_law(eigenvalues: Array, linear: Array) -> Law:
-    """The law of Σ λ_j g_j² + 2 b_j g_j for independent standard normals g_j."""
-    variance = jnp.sum(2 * eigenvalues**2 + 4 * linear**2)
+def quadratic_law(matrix: Array, vector: Array) -> Law:
+    """The law of gᵀ A g + 2 bᵀ g for a standard normal g, where A is the symmetric `matrix`."""
+    eigenvalues, counts, masses = spectrum(matrix, vector)
+    variance = jnp.sum(2 * counts * eigenvalues**2 + 4 * masses)
     deviation = jnp.sqrt(jnp.maximum(variance, 1e-20))
     raw = _tilts(eigenvalues)[:, None] / deviation
     # Bend the grid so that it approaches the cumulant function's poles and never crosses them.
@@ -52,11 +54,11 @@ def quadratic_law(eigenvalues: Array, linear: Array) -> Law:
     tilt = raw / room
     inflation = room / jnp.maximum(room - 2 * raw * eigenvalues, jnp.minimum(1, room))
     growth = 2 * tilt * eigenvalues * inflation
-    shift = 4 * (linear * tilt * inflation) ** 2
-    points = eigenvalues * inflation + 2 * linear**2 * tilt * inflation * (1 + inflation)
+    shift = 4 * (jnp.sqrt(masses) * tilt * inflation) ** 2
+    points = counts * eigenvalues * inflation + 2 * masses * tilt * inflation * (1 + inflation)
     log_inflation = jnp.where(growth > -0.5, jnp.log1p(growth), jnp.log(inflation))
-    deviance = growth - log_inflation + shift
-    curvature = growth**2 / 2 + shift * inflation
+    deviance = counts * (growth - log_inflation) + shift
+    curvature = counts * growth**2 / 2 + shift * inflation
     return _law(points.sum(1), deviance.sum(1), jnp.sqrt(curvature.sum(1)))
 
 

@@ -40,6 +40,11 @@ class Frame(NamedTuple):
         return jnp.round(jnp.trace(self.projector))
 
     @property
+    def onto_range(self) -> Array:
+        """The projector for rows (y, 1), which is also the mean of their outer products."""
+        return augment(self.projector, jnp.zeros_like(self.centre))
+
+    @property
     def standard_covariance(self) -> Array:
         """The covariance of x / scale."""
         factor = self.projector @ self.root

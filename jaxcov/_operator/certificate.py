@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcov._numerics.blocks import Rows
+from jaxcov._numerics.blocks import Blocks, Rows
 from jaxcov._numerics.lanczos import Ritz, lanczos
 from jaxcov._numerics.staging import stage
-from jaxcov._numerics.whitening import Frame, augment
-from jaxcov._operator.points import outer_products, total
+from jaxcov._numerics.whitening import Frame
+from jaxcov._operator.points import blockwise_covariance, outer_products, total
 
 # Lanczos steps in a spectral test that does not stop early.
 FULL_STEPS = 20
@@ -68,7 +68,7 @@ def spectral_test(
     rows: Rows,
     weights: Array,
     change: Array,
-    rank: Array,
+    frame: Frame,
     start: Array,
     miss: Array | float,
     residual: Array | float,
@@ -76,17 +76,21 @@ def spectral_test(
     centered: bool,
     steps: int,
 ) -> Spectrum:
-    """The top of Ψ's spectrum, for the rows as `change` whitens them, onto `rank` dimensions.
+    """The top of Ψ's spectrum, for the rows as `change` whitens them onto the frame's range.
 
     Below the threshold it runs until an eigenvalue 10% above it could have hidden from a random
     `start` only with probability about `miss`. Above it, until the Ritz pair's relative residual
     is under `residual`. It never takes more than `steps` steps.
     """
     d = rows.shape[1]
-    points = outer_products(rows, centered=centered, change=change)
-    threshold = gaussian_edge(total(weights), rank, centered=centered)
+    if isinstance(rows, Blocks):
+        mean = frame.onto_range
+        apply = blockwise_covariance(rows, weights, mean, centered=centered, change=change)
+    else:
+        apply = outer_products(rows, centered=centered, change=change).covariance(weights)
+    threshold = gaussian_edge(total(weights), frame.rank, centered=centered)
     ritz = lanczos(
-        points.covariance(weights),
+        apply,
         start,
         steps=steps,
         threshold=threshold,
@@ -100,13 +104,12 @@ def certify(
     key: Array, whitened: Array, weights: Array, frame: Frame, *, centered: bool
 ) -> Spectrum:
     """The spectral test at full length, for rows that `frame` has whitened."""
-    on_range = augment(frame.projector, jnp.zeros_like(frame.centre))
     start = outer_products(whitened, centered=centered).draw(key)
     return spectral_test(
         whitened,
         weights,
-        on_range,
-        frame.rank,
+        frame.onto_range,
+        frame,
         start,
         0.0,
         0.0,

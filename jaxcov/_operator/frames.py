@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcov._numerics.blocks import Rows
+from jaxcov._numerics.blocks import Rows, sum_over_rows
 from jaxcov._numerics.staging import stage
 from jaxcov._numerics.whitening import Frame, Refinement, refine, whiten
-from jaxcov._operator.points import outer_products, split_moments
+from jaxcov._operator.points import outer_products, split_moments, total
 
 # A refinement that moves the moments by less than this lost no digits to conditioning.
 WELL_CONDITIONED = 0.9
@@ -17,8 +17,12 @@ MAX_PASSES = 6
 @stage("centered")
 def refit(frame: Frame, whitened: Rows, weights: Array, *, centered: bool) -> Refinement:
     """Refine `frame` to the weighted moments of the rows that it whitened. One product."""
-    moments = outer_products(whitened, centered=centered).mean(weights)
-    return refine(frame, *split_moments(moments))
+    sums = sum_over_rows(
+        lambda rows, weights: outer_products(rows, centered=centered).accumulate(weights),
+        whitened,
+        weights,
+    )
+    return refine(frame, *split_moments(sums / total(weights)))
 
 
 @stage("centered")

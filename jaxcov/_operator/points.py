@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcov._numerics.blocks import Rows, quadratic_values
+from jaxcov._numerics.blocks import Blocks, Panels, Rows, quadratic_values, sum_over_rows
 
 
 class Points(NamedTuple):
@@ -87,6 +87,29 @@ def outer_products(rows: Rows, *, centered: bool = False, change: Array | None =
         return quadratic_values(rows, form[:d, :d], linear) + form[d, d]
 
     return Points(project, element, lambda key: unit_form(_normal(key, element), centered=centered))
+
+
+def blockwise_covariance(
+    rows: Blocks, weights: Array, mean: Array, *, centered: bool, change: Array
+) -> Callable[[Array], Array]:
+    """`outer_products(...).covariance(weights)`, with both products of a block taken in one go.
+
+    That needs the points' weighted `mean` beforehand. An error δ in it adds δδᵀ to Ψ, so it is of
+    second order and can only raise the top eigenvalue.
+    """
+
+    def apply(form: Array) -> Array:
+        changed, level = change @ form @ change.T, jnp.sum(mean * form)
+
+        def scatter(block: Array | Panels, weights: Array) -> Array:
+            points = outer_products(block, centered=centered)
+            return points.accumulate(weights * (points.project(changed) - level))
+
+        image = change.T @ sum_over_rows(scatter, rows, weights) @ change / total(weights)
+        # The constant coordinate has summed the scores' deviations from `level`.
+        return image - image[-1, -1] * mean
+
+    return apply
 
 
 def split_moments(moments: Array) -> tuple[Array, Array]:

@@ -87,8 +87,7 @@ def form_scores(whitened: Rows, form: Array, count: Array, shape: Geometry) -> t
     """Each row's score (y, 1) V (y, 1)ᵀ on the whitening's range, and its null."""
     quadratic = shape.projector @ form[:-1, :-1] @ shape.projector
     linear = shape.projector @ form[-1, :-1]
-    eigenvalues, axes = jnp.linalg.eigh(quadratic)
-    law = quadratic_law(eigenvalues, linear @ axes)
+    law = quadratic_law(quadratic, linear)
     low, high = law.quantile(jnp.asarray([-QUARTILE, QUARTILE], form.dtype))
     slack = (high - low) * (SLACK + SLACK_ERRORS / jnp.sqrt(jnp.maximum(count, 1)))
     # Rounded values come in lumps, as far apart as one step changes the score.

@@ -1,13 +1,15 @@
 import functools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.stats import mannwhitneyu
 
 import jaxcov
-from jaxcov import attacks
+from jaxcov import attacks, paper
 from jaxcov._numerics import blocks
+from jaxcov._numerics.lanczos import lanczos
 from tests.samples import KEY, attacked, dense_top_eigenvalue, excess, gaussian, root_with
 
 LARGE = (10_000, 32)
@@ -118,7 +120,12 @@ def test_reading_in_blocks_saves_copies_of_the_table(monkeypatch, shape, large, 
     x, bad = attacked(attacks.hidden_direction, shape)
     program = jax.jit(jaxcov.robust_covariance).lower(x).compile()
     assert program.memory_analysis().temp_size_in_bytes < (copies + 0.75) * x.nbytes
-    assert excess(program(x).covariance, x, bad) <= 0.25
+    fit = program(x)
+    assert excess(fit.covariance, x, bad) <= 0.25
+    assert fit.certified
+    whole = paper.outer_products(fit.whiten(x)).covariance(fit.weights)
+    top = lanczos(whole, jnp.asarray(gaussian((shape[1] + 1,) * 2)), steps=16).values[0]
+    assert 0.95 * top <= fit.certificate.eigenvalue <= 1.005 * top
 
 
 def test_a_pilot_sample_of_padding_alone_is_survived():

@@ -8,6 +8,8 @@ from scipy.linalg import expm
 
 from jaxcov import paper
 from jaxcov._numerics import blocks
+from jaxcov._numerics.whitening import augment
+from jaxcov._operator.points import blockwise_covariance, unit_form
 from tests.samples import KEY, dense_outer_products, gaussian, root_with
 
 ROWS = gaussian((301, 3))
@@ -31,11 +33,35 @@ def test_the_operator_matches_the_dense_one(monkeypatch, layout):
     np.testing.assert_allclose(
         blocks.inner_products(rows, form[0, :3]), ROWS @ form[0, :3], atol=1e-5
     )
-    points = paper.outer_products(rows)
-    np.testing.assert_allclose(points.project(form), z @ form.ravel(), atol=1e-4)
-    np.testing.assert_allclose(points.accumulate(WEIGHTS).ravel(), WEIGHTS @ z, atol=1e-3)
+    projected = paper.outer_products(rows).project(form)
+    np.testing.assert_allclose(projected, z @ form.ravel(), atol=1e-4)
+    summed = blocks.sum_over_rows(
+        lambda rows, weights: paper.outer_products(rows).accumulate(weights), rows, WEIGHTS
+    )
+    np.testing.assert_allclose(summed.ravel(), WEIGHTS @ z, atol=1e-3)
+
+
+@pytest.mark.parametrize("layout", ["whole", "panels"])
+def test_the_covariance_matches_the_dense_one(layout):
+    z, form = dense_outer_products(ROWS), gaussian((4, 4))
+    points = paper.outer_products(LAYOUTS[layout](jnp.asarray(ROWS)))
     expected = np.cov(z.T, aweights=WEIGHTS, bias=True) @ form.ravel()
     np.testing.assert_allclose(points.covariance(WEIGHTS)(form).ravel(), expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("centered", [False, True])
+@pytest.mark.parametrize("layout", ["blocks", "stored panels"])
+def test_one_pass_gives_the_covariance_plus_the_square_of_the_means_error(
+    monkeypatch, layout, centered
+):
+    monkeypatch.setattr(blocks, "BLOCK", 100)
+    form, noise, error = gaussian((3, 4, 4))
+    change, error = augment(noise[:3, :3], noise[3, :3]), unit_form(error, centered=centered)
+    points = paper.outer_products(jnp.asarray(ROWS), centered=centered, change=change)
+    rows, mean = LAYOUTS[layout](jnp.asarray(ROWS)), points.mean(WEIGHTS) + error
+    found = blockwise_covariance(rows, WEIGHTS, mean, centered=centered, change=change)(form)
+    expected = points.covariance(WEIGHTS)(form) + jnp.sum(error * form) * error
+    np.testing.assert_allclose(found, expected, atol=1e-3)
 
 
 @pytest.mark.parametrize("d", [blocks.WIDE, 100])

@@ -4,7 +4,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcov._numerics.staging import stage
-from jaxcov._numerics.whitening import augment
 from jaxcov._operator.certificate import spectral_test
 from jaxcov._operator.points import unit_form
 from jaxcov._solvers.filter.judge import FORGET_BELOW, GUESSED_ROWS
@@ -30,12 +29,12 @@ def _search(problem: Problem, last: Pass, noise: Array, plan: Plan) -> State:
         # Later rounds go without it: random mixtures of directions separate the rows better.
         identity = unit_form(jnp.eye(len(noise), dtype=noise.dtype), centered=True)
         start += jnp.where(state.rounds == 0, identity, 0)
-    on_range = last.change @ augment(frame.projector, jnp.zeros_like(frame.centre))
+    on_range = last.change @ frame.onto_range
     ritz, threshold = spectral_test(
         whitened_rows(problem, last.earlier, last.whitened),
         judgement.weights,
         on_range,
-        frame.rank,
+        frame,
         start + state.top,
         plan.miss,
         SETTLED_RESIDUAL if plan.thorough else SETTLED_RESIDUAL_AFTER_PILOT,
