@@ -128,6 +128,19 @@ def test_reading_in_blocks_saves_copies_of_the_table(monkeypatch, shape, large, 
     assert 0.95 * top <= fit.certificate.eigenvalue <= 1.005 * top
 
 
+@pytest.mark.parametrize("attack", [attacks.matched, attacks.hidden_direction, attacks.shell])
+def test_redundant_columns_blunt_no_search(attack):
+    for seed in range(3):
+        x, bad = attacked(attack, (10_000, 6), seed=seed)
+        fit = jaxcov.robust_covariance(
+            np.hstack([x, x, x[:, :3] - x[:, 3:], np.ones_like(x[:, :3])])
+        )
+        assert fit.rank == 6
+        assert excess(fit.covariance[:6, :6], x, bad) <= 0.25
+        assert fit.weights[~bad].mean() > 0.97
+        assert fit.products < 100
+
+
 def test_a_pilot_sample_of_padding_alone_is_survived():
     x = np.full((70_000, 6), np.nan, np.float32)
     x[:30] = 100 + gaussian((30, 6))

@@ -86,15 +86,19 @@ def test_the_tail_test_leaves_a_bin_what_it_should_hold_and_far_rows_nothing():
 
 def test_the_densest_point_is_a_planted_cluster():
     x, bad = attacked(attacks.point_mass, eps=0.03, distance=2.0, spread=0.02)
-    centre = densest_point(gaussian((9, 8)), x, (x**2).sum(1), ONES)
+    centre = densest_point(gaussian((9, 8)), x, jnp.eye(8), (x**2).sum(1), ONES)
     assert np.linalg.norm(centre - x[bad].mean(0)) < 0.1
 
 
+@pytest.mark.parametrize("rank", [8, 5])
 @pytest.mark.parametrize("planted", [False, True])
-def test_the_pursuit_finds_a_skewed_direction_only_if_there_is_one(planted):
+def test_the_pursuit_finds_a_skewed_direction_only_if_there_is_one(planted, rank):
     x = gaussian()
     x[: 200 * planted, 0] = 2.5
-    whitened = whiten(x, frame_of(x))
-    form, found = least_gaussian_form(whitened, ONES, jnp.eye(9), jnp.eye(9), gaussian((9, 33)))
+    x[:, rank:] = 0
+    frame = frame_of(x)
+    form, found = least_gaussian_form(
+        whiten(x, frame), ONES, frame.onto_range, frame.projector, jnp.eye(9), gaussian((9, 33))
+    )
     assert found == planted
     assert not planted or abs(form[-1, 0]) * 2**0.5 > 0.95

@@ -17,13 +17,17 @@ CENTRING_STEPS = 3
 
 
 @stage()
-def densest_point(noise: Array, whitened: Array, norms: Array, weights: Array) -> Array:
-    """The centre of the rows in the fullest cell of a grid, made from (d + 1, ≥ 8) `noise`."""
+def densest_point(
+    noise: Array, whitened: Array, projector: Array, norms: Array, weights: Array
+) -> Array:
+    """The centre of the rows in the fullest cell of a grid on the `projector`'s range, which is
+    made from (d + 1, ≥ 8) `noise`."""
     d = whitened.shape[1]
     k = min(d, DIRECTIONS)
     width = float(CENTRAL_SHARE ** (1 / k) * np.sqrt(2 * np.pi))
     draws = noise[:, :k]
-    directions = draws[:d] / jnp.linalg.norm(draws[:d], axis=0)
+    directions = projector @ draws[:d]
+    directions /= jnp.maximum(jnp.linalg.norm(directions, axis=0), 1e-20)
     cells = jnp.floor(jnp.clip(whitened @ directions / width + draws[d], -1e6, 1e6))
     slots = hash_rows(cells.astype(jnp.int32).astype(jnp.uint32))
     members = jnp.where(slots == jnp.argmax(histogram(slots, weights, SLOTS)), weights, 0)

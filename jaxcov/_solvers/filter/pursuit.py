@@ -21,7 +21,7 @@ FEW_STARTS, FEW_STEPS = 3, 6
 # that no single row can attract the search.
 LOWEST, HIGHEST = 3, 6
 SQUASH = 6.0
-# On Gaussian rows, n times the index stays under this multiple of d + 4.
+# On Gaussian rows, n times the index stays under this multiple of rank + 4.
 SIGNIFICANT = 5.0
 
 
@@ -38,13 +38,13 @@ def _contrasts() -> tuple[np.ndarray, np.ndarray]:
 
 @stage()
 def least_gaussian_form(
-    whitened: Array, weights: Array, change: Array, top: Array, noise: Array
+    whitened: Array, weights: Array, change: Array, projector: Array, top: Array, noise: Array
 ) -> tuple[Array, Array]:
     """The form that scores a row by one direction, and whether that is significantly non-Gaussian.
 
-    The rows are (whitened, 1) @ change. The starts are the direction of skew, the dominant
-    eigenvectors of Ψ's `top` Ritz vector, and columns of `noise`. The step is FastICA's, with each
-    start's contrast refitted to its own moments.
+    The rows are (whitened, 1) @ change, and have covariance `projector`. The starts are the
+    direction of skew, the dominant eigenvectors of Ψ's `top` Ritz vector, and columns of `noise`.
+    The step is FastICA's, with each start's contrast refitted to its own moments.
     """
     d = whitened.shape[1]
     count, steps = (MANY_STARTS, MANY_STEPS) if d <= FEW_COLUMNS else (FEW_STARTS, FEW_STEPS)
@@ -54,7 +54,9 @@ def least_gaussian_form(
     linear, offset = change[:-1, :-1], change[-1, :-1]
 
     def step(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        directions = state[0] / jnp.maximum(jnp.linalg.norm(state[0], axis=1, keepdims=True), 1e-20)
+        # Outside the range the rows do not vary, which would pass for the least Gaussian of all.
+        directions = state[0] @ projector
+        directions /= jnp.maximum(jnp.linalg.norm(directions, axis=1, keepdims=True), 1e-20)
         p = (directions @ linear.T) @ columns + (directions @ offset)[:, None]
         slope = lax.rsqrt(1 + p**2 / SQUASH)
         t = p * slope
@@ -74,4 +76,6 @@ def least_gaussian_form(
     starts = jnp.vstack([skew, leading, noise[:d, FEW_STARTS:count].T])
     _, directions, index = lax.fori_loop(0, steps, step, (starts, starts, starts[:, 0]))
     form = jnp.zeros_like(top).at[-1, :-1].set(directions[jnp.argmax(index)])
-    return (form + form.T) / 2**0.5, index.max() * weights.sum() > SIGNIFICANT * (d + 4)
+    rank = jnp.round(jnp.trace(projector))
+    significant = (rank > 0) & (index.max() * weights.sum() > SIGNIFICANT * (rank + 4))
+    return (form + form.T) / 2**0.5, significant

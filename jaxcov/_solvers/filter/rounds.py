@@ -47,7 +47,7 @@ def _search(problem: Problem, last: Pass, noise: Array, plan: Plan) -> State:
         first, guessed = lax.cond(
             called_for == 0,
             lambda: least_gaussian_form(
-                last.whitened, judgement.weights, on_range, found[0], noise
+                last.whitened, judgement.weights, on_range, frame.projector, found[0], noise
             ),
             lambda: (found[0], guessed),
         )

@@ -57,7 +57,7 @@ def settle(problem: Problem, state: State, noise: Array | None, centered: bool) 
             if noise is not None:
                 guess = (clusters.size < MAX_CLUSTERS) & ~problem.discrete
                 grid = jnp.roll(noise, state.rounds * MAX_PASSES + last.passes, 1)
-                centre = densest_point(grid, whitened, norms, previous.weights)
+                centre = densest_point(grid, whitened, frame.projector, norms, previous.weights)
                 clusters = clusters.extend(centre[None], guess)
             return judge(
                 problem,
