@@ -12,7 +12,7 @@ import jaxcov
 from experiments.harness import figures
 from experiments.harness.context import Context, Shape
 from experiments.harness.fitting import LANES, estimator, single, vmapped
-from experiments.harness.probe import CASES, EPS, probe
+from experiments.harness.probe import CASES, EPS, command_seconds, probe
 from experiments.harness.report import Report
 from experiments.harness.samples import draw
 from experiments.harness.timing import timed
@@ -41,20 +41,18 @@ def peak_over_input(
     return (measured.peak_mb / measured.input_mb)[:1]
 
 
-def in_products(context: Context, shape: Shape) -> Iterable[float]:
-    measured = probe(context, "Filter", shape, CASES)
-    return measured.seconds / measured.gram_seconds
+def in_units(context: Context, shape: Shape, program: str = "Filter") -> Iterable[float]:
+    measured = probe(context, program, shape, CASES)
+    return measured.seconds / measured.unit_seconds
 
 
 def primal_dual_seconds(context: Context, shape: Shape) -> Iterable[float]:
     return probe(context, "PrimalDual", shape, PRIMAL_DUAL_CASES, PRIMAL_DUAL_EPS).seconds
 
 
-def gradient_over_estimate(context: Context, shape: Shape) -> Iterable[float]:
-    return (
-        probe(context, "gradient", shape, CASES).seconds
-        / probe(context, "Filter", shape, CASES).seconds
-    )
+def repeated_command(context: Context, shape: Shape) -> Iterable[float]:
+    _compiling, *cached = command_seconds(shape, runs=6)
+    return cached
 
 
 def vmap_over_loop(context: Context, shape: Shape, trials: int) -> Iterable[float]:
@@ -80,16 +78,18 @@ def plan(context: Context) -> list[Benchmark]:
     always = [
         Benchmark("compile, s", large, compile_seconds, "max", 10),
         Benchmark("peak memory / NumPy input", context.shape(1_000_000, 100), memory, "max", 4),
-        Benchmark("median time / x.T @ x", large, in_products, "median", 25),
-        Benchmark("worst time / x.T @ x", large, in_products, "max", 60),
+        Benchmark("median time / x.T @ x", large, in_units, "median", 25),
+        Benchmark("worst time / x.T @ x", large, in_units, "max", 60),
         Benchmark(f"{trials} trials, vmap / loop", context.shape(2000, 8), batching, "median", 1),
     ]
     resident = functools.partial(memory, program="resident")
+    gradient = functools.partial(in_units, program="gradient")
     slow_to_compile = [
         Benchmark("peak memory / JAX input", (1_000_000, 100), resident, "max", 4),
         Benchmark("compile, s", (10_000, 32), compile_seconds, "max", 10),
-        Benchmark("median time / x.T @ x", tall, in_products, "median", 15),
-        Benchmark("gradient / estimate", large, gradient_over_estimate, "median", 1.5),
+        Benchmark("median time / x.T @ x", tall, in_units, "median", 15),
+        Benchmark("gradient / estimate", large, gradient, "median", 1.5),
+        Benchmark("jaxcov fit again, s", (5803, 36), repeated_command, "median", 3),
         Benchmark("PrimalDual warm, s", (10_000, 16), primal_dual_seconds, "max", 10),
         Benchmark("PrimalDual warm, s", (20_000, 32), primal_dual_seconds, "max", 120),
     ]
@@ -119,12 +119,13 @@ def run(context: Context) -> Report:
     )
     figures.target(panel.xaxis, 1)
     panel.invert_yaxis()
-    panel.set(xscale="log", xlabel="measured / target")
+    figures.short_log_axis(panel, "measured / target")
     notes = [
         "Each shape runs in a fresh process with no compilation cache, and compiling includes "
         "tracing. The peak is beyond the imports, and counts the float32 input and the "
         f"compiler. Times are warm, at eps = {EPS}, over {', '.join(CASES)}. PrimalDual's is the "
         f"slower of {' and '.join(PRIMAL_DUAL_CASES)} at eps = {PRIMAL_DUAL_EPS}. The gradient is "
-        "that of the covariance's squared norm with respect to the rows, the estimate included."
+        "that of the covariance's squared norm with respect to the rows, the estimate included. "
+        "The command is timed as a whole process, on a CSV file that it has fitted before."
     ]
     return Report(trials, {"Measured beside the targets": table}, figure, notes)

@@ -22,7 +22,7 @@ def run(context: Context) -> Report:
 
     figure, (time, memory, work) = figures.panels(3, "What a fit costs; bars span the attacks")
     figures.dots(time, sizes, "size", "seconds")
-    time.set(xscale="log", xlabel="warm seconds")
+    figures.short_log_axis(time, "warm seconds")
     amounts = sizes.rename(columns=MEMORY).melt("size", list(MEMORY.values()))
     for name, marker in zip(MEMORY.values(), "|+*", strict=True):
         chosen = amounts[amounts.variable == name]

@@ -10,16 +10,13 @@ from experiments.harness.report import Report
 
 # The rows grow with d so that they outnumber the covariance's d(d+1)/2 entries several times.
 SHAPES = ((10_000, 8), (10_000, 16), (10_000, 32), (20_000, 64), (40_000, 128))
-# Past this, PrimalDual's trials would take most of the whole run.
-PRIMAL_DUAL_COLUMNS = 32
+SEEDS = {"Filter": 4, "PrimalDual": 2}
 
 
 @functools.cache
 def measure(context: Context) -> pd.DataFrame:
-    points = []
-    for shape in context.track(context.pick(SHAPES, (QUICK_SHAPE,)), "shapes"):
-        seeds = {"Filter": 4} | ({"PrimalDual": 2} if shape[1] <= PRIMAL_DUAL_COLUMNS else {})
-        points.append(sweeps.compare(context, shape, seeds=seeds))
+    shapes = context.track(context.pick(SHAPES, (QUICK_SHAPE,)), "shapes")
+    points = [sweeps.compare(context, shape, seeds=SEEDS) for shape in shapes]
     return pd.concat(points, ignore_index=True)
 
 
@@ -29,5 +26,4 @@ def run(context: Context) -> Report:
     figure, _ = sweeps.plot(trials, "d", "columns, d", title)
     table = sweeps.table(trials, "d")
     table.insert(0, "n", trials.groupby("d").n.first())
-    notes = [sweeps.method(trials), f"PrimalDual stops at d = {PRIMAL_DUAL_COLUMNS} to save time."]
-    return Report(trials, {"At eps = 0.1": table}, figure, notes)
+    return Report(trials, {"At eps = 0.1": table}, figure, [sweeps.method(trials)])

@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullLocator, StrMethodFormatter
+from matplotlib.ticker import LogLocator, NullFormatter, NullLocator, StrMethodFormatter
 
 # The Okabe–Ito palette, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#000000", "#999933")
@@ -91,6 +91,14 @@ def excess_axis(axis: Axis, label: str = EXCESS) -> None:
     low, high = axis.get_view_interval()
     if high < 100:
         axis.set_ticks([tick for tick in FINE_TICKS if low <= tick <= high])
+
+
+def short_log_axis(panel: Axes, label: str) -> None:
+    """A logarithmic x axis of a decade or two, where matplotlib's own labels would overlap."""
+    panel.set(xscale="log", xlabel=label)
+    panel.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    panel.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
+    panel.xaxis.set_minor_formatter(NullFormatter())
 
 
 def target(axis: Axis, value: float) -> None:

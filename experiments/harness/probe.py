@@ -1,6 +1,9 @@
 """What one program costs at one shape, measured in a fresh process."""
 
 import functools
+import os
+import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
@@ -28,7 +31,8 @@ def _gradient(estimate: Estimator, x: jax.Array, eps: jax.Array) -> jax.Array:
 def _measure(name: str, files: list[Path], eps: np.float32) -> list[dict[str, float]]:
     program = _gradient if name == "gradient" else single
     solver = name if name == "PrimalDual" else "Filter"
-    gram = jax.jit(lambda x: x.T @ x)
+    # The unit is timed beside the program, since a machine's speed drifts within minutes.
+    unit = jax.jit(lambda x: single(estimator(), x, eps) if name == "gradient" else x.T @ x)
     imported = peak_bytes()
     x = jnp.asarray(np.load(files[0])) if name == "resident" else np.load(files[0])
     compiled, compiling = timed(lambda: program.lower(estimator(solver=solver), x, eps).compile())
@@ -44,9 +48,12 @@ def _measure(name: str, files: list[Path], eps: np.float32) -> list[dict[str, fl
     rows = []
     for file in files:
         resident = jnp.asarray(np.load(file))
-        timed(gram, resident)
+        timed(unit, resident)
         result, seconds = best_time(compiled, resident, eps, patience=PATIENCE)
-        times = {"seconds": seconds, "gram_seconds": best_time(gram, resident)[1]}
+        times = {
+            "seconds": seconds,
+            "unit_seconds": best_time(unit, resident, patience=PATIENCE)[1],
+        }
         rows.append(times | {"products": float(getattr(result, "products", np.nan))} | shared)
     return rows
 
@@ -60,6 +67,7 @@ def probe(
 
     `peak_mb` is the growth of the peak from just after the imports to the end of the first call,
     so it counts the NumPy input and the compiler. `buffers_mb` is what the compiled program holds.
+    `unit_seconds` is the time of `x.T @ x`, or for the gradient that of the estimate alone.
     """
     with tempfile.TemporaryDirectory() as folder:
         files = [Path(folder, f"{case}.npy") for case in cases]
@@ -67,3 +75,15 @@ def probe(
             np.save(file, draw(shape, case, eps, seed=0).x)
         rows = isolated(context, _measure, program, files, np.float32(eps))
     return pd.DataFrame({"n": shape[0], "d": shape[1], "attack": cases}).join(pd.DataFrame(rows))
+
+
+def command_seconds(shape: Shape, runs: int) -> list[float]:
+    """The time of each whole `jaxcov fit` process on one CSV file. The first finds no cache."""
+    with tempfile.TemporaryDirectory() as folder:
+        table = Path(folder, "table.csv")
+        np.savetxt(table, draw(shape, "shell", EPS, seed=0).x, "%.6g", ",")
+        environment = os.environ | {"JAXCOV_CACHE_DIR": str(Path(folder, "cache"))}
+        environment.pop("JAX_COMPILATION_CACHE_DIR", None)
+        command = [sys.executable, "-m", "jaxcov", "fit", str(table)]
+        run = functools.partial(subprocess.run, env=environment, check=True, capture_output=True)
+        return [timed(run, command)[1] for _ in range(runs)]
