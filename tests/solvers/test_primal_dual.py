@@ -1,10 +1,11 @@
 import re
 
-import cvxpy
+import clarabel
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import sparse
 
 import jaxcov
 from jaxcov import attacks, paper
@@ -23,11 +24,26 @@ SOLVER = SOLVERS[1]
 N, MASS = 60, 48.0
 
 
-def cvxpy_optimum(z):
-    weights = cvxpy.Variable(N, nonneg=True)
-    objective = cvxpy.Minimize(cvxpy.lambda_max(z.T @ cvxpy.diag(weights) @ z))
-    constraints = [cvxpy.sum(weights) == 1, weights <= 1 / MASS]
-    return cvxpy.Problem(objective, constraints).solve(solver=cvxpy.CLARABEL)
+def interior_point_optimum(z):
+    """The least t with Σ wᵢzᵢzᵢᵀ ⪯ t·I, over weights in [0, 1/MASS] that sum to 1."""
+    i, j = np.tril_indices(z.shape[1])
+    packed = (z[:, i] * z[:, j] * np.where(i == j, 1, np.sqrt(2))).T
+    # Clarabel keeps bounds − matrix @ (w, t) in the cones.
+    on_weights = np.vstack([np.ones(N), -np.eye(N), np.eye(N), packed])
+    on_t = np.r_[np.zeros(2 * N + 1), -1.0 * (i == j)]
+    bounds = np.r_[1, np.zeros(N), np.full(N, 1 / MASS), np.zeros(len(i))]
+    cones = [
+        clarabel.ZeroConeT(1),
+        clarabel.NonnegativeConeT(2 * N),
+        clarabel.PSDTriangleConeT(z.shape[1]),
+    ]
+    settings = clarabel.DefaultSettings()
+    settings.verbose = False
+    matrix = sparse.csc_matrix(np.c_[on_weights, on_t])
+    quadratic, linear = sparse.csc_matrix((N + 1, N + 1)), np.eye(N + 1)[-1]
+    solution = clarabel.DefaultSolver(quadratic, linear, matrix, bounds, cones, settings).solve()
+    assert solution.status == clarabel.SolverStatus.Solved
+    return solution.obj_val
 
 
 def solve(points):
@@ -57,7 +73,7 @@ def test_both_sdp_solutions_are_feasible_and_near_the_optimum(tensor, seed):
     primal = np.linalg.eigvalsh((z.T * weights) @ z)[-1]
     scores = ((z @ factor.T) ** 2).sum(1)
     dual = np.sort(scores)[: int(MASS)].mean()
-    optimum = cvxpy_optimum(z)
+    optimum = interior_point_optimum(z)
     assert 0.95 * optimum <= dual <= 1.0001 * optimum <= 1.0002 * primal <= 1.05 * optimum
     assert solution.gap == pytest.approx(1 - dual / primal, abs=1e-3)
 
