@@ -33,7 +33,12 @@ eps·ln(1/eps)."""
 
 # What the tables do not say by themselves.
 READINGS = {
-    "dimension": "Our excess falls with d, since more dimensions give a bad row more ways to show.",
+    "dimension": (
+        "`Filter`'s excess falls with d, since more dimensions give a bad row more ways to show. "
+        "At d = 128 there are only 2.4·d² rows, and `hidden_direction` stays under the sampling "
+        "noise of Ψ's spectrum. That is all `PrimalDual` looks at, so it keeps those rows and "
+        "reports `OK`. `Filter` also searches single directions, and finds them."
+    ),
     "corruption": (
         "`Filter` breaks down between eps = 0.2 and 0.3, and `PrimalDual` between 0.1 and 0.2. The "
         "status does not reliably say so: that many bad rows can give the mixture a Gaussian's "
@@ -43,6 +48,11 @@ READINGS = {
         "jaxcov loses on a first call, which compiles; on subtle attacks in a tiny table; and in "
         "time to Tyler's estimator, which is as fast or faster but does not withstand these "
         "attacks. Nothing here withstands `matched`. A dash is a failed fit."
+    ),
+    "embeddings": (
+        "jaxcov alone finds both the trigger word, which the top component misses, and the near "
+        "duplicates, which MinCovDet takes for the core of the data. No method finds the trigger "
+        "phrase, which barely moves an embedding."
     ),
     "benchmarks": (
         "Compiling takes about 20 ms for each of several hundred small kernels, and a table with a "
