@@ -3,14 +3,16 @@
 import re
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-import jaxcov
 from jaxcov._cli.settings import Settings
 from jaxcov._tables import Table
 from jaxcov._tables.table import counted
+
+if TYPE_CHECKING:
+    from jaxcov import CovarianceFit
 
 # A row is explained by at most this many columns, each with at least this share of its distance.
 _MOST_CAUSES = 3
@@ -37,7 +39,7 @@ class Findings:
     source: str
     table: Table
     settings: Settings
-    fit: "jaxcov.CovarianceFit"
+    fit: "CovarianceFit"
     distances: np.ndarray
     scores: np.ndarray
     shares: np.ndarray  # (n, d), of each row's distance
