@@ -3,6 +3,8 @@
 Each takes (..., d, d) matrices and broadcasts over the leading axes.
 """
 
+from collections.abc import Sequence
+
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
@@ -13,7 +15,7 @@ from jaxcov._numerics.staging import stage
 __all__ = ["additive_error", "excess_error", "multiplicative_error", "shape_error"]
 
 
-def _matrices(estimate: ArrayLike, truth: ArrayLike) -> list[Array]:
+def _matrices(estimate: ArrayLike, truth: ArrayLike) -> Sequence[Array]:
     shapes = jnp.shape(estimate), jnp.shape(truth)
     if len(shapes[1]) < 2 or not shapes[0][-2:] == shapes[1][-2:] == (shapes[1][-1],) * 2:
         raise ValueError(f"Expected two square matrices of one size, but got shapes {shapes}.")
