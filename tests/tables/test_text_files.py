@@ -194,7 +194,7 @@ def test_the_message_names_the_flag_that_settles_it(read, content, message, flag
         ('{"x": [1, 2]}', {}, "JSON"),
         (bytes(range(256)) * 4, {}, "not a text table"),
         (b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1", {}, r"\.xls"),
-        (gzip.compress(CLEAN.encode(), mtime=0)[:30], {}, "cut short"),
+        (SAME["gzip"][:30], {}, "cut short"),
         (CLEAN, {"encoding": "klingon"}, "not a known encoding"),
         (CLEAN, {"encoding": "ascii"}, "not valid ascii"),
         (CLEAN, {"delimiter": "ab"}, "one character"),
