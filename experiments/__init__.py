@@ -9,6 +9,7 @@ EXPERIMENTS = {
     "rows": "error against the number of rows",
     "conditioning": "error against the condition number",
     "peers": "error and time beside scikit-learn, statsmodels and R",
+    "real": "real tables, clean and attacked, beside the sample covariance and MinCovDet",
     "diakonikolas": "the two synthetic set-ups of Diakonikolas et al. 2017",
     "cost": "time, memory and products at ten times the rows or columns",
     "embeddings": "finding poisoned text among MiniLM embeddings",

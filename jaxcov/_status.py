@@ -27,6 +27,10 @@ class Finding(enum.IntFlag):
     SINGULAR = 512
     EXACT_FIT = 1024
     NONFINITE_ROWS = 2048
+    NOT_GAUSSIAN = 4096
+    SKEWED = 8192
+    GROUPS = 16384
+    DISCRETE = 32768
 
 
 _MESSAGES = {
@@ -45,14 +49,19 @@ _MESSAGES = {
         "rows, or drop columns, first those with missing values. For full rank, use shrinkage."
     ),
     Finding.TOO_MANY_OUTLIERS: (
-        "More rows look bad than eps allows, and some may have been kept. Raise eps."
+        "More rows look bad than eps allows, and some may have been kept. A larger eps helps only "
+        "if that many rows are bad, and harms if the good ones just do not fit the model. For a "
+        'covariance, model="auto" tells the two apart.'
     ),
-    Finding.OUT_OF_STEPS: "The solver ran out of steps. Raise its limits, or raise eps.",
+    Finding.OUT_OF_STEPS: "The solver ran out of steps. Raise its limits.",
     Finding.NOT_CERTIFIED: (
         "The certificate does not hold: the kept rows vary more in some direction than the model "
-        "allows. Raise eps, or check whether the good rows fit the model."
+        "allows. Some bad rows were kept, or the good ones do not quite fit the model."
     ),
-    Finding.HEAVY_TAILS: 'The rows have heavier tails than a Gaussian. Try model="elliptical".',
+    Finding.HEAVY_TAILS: (
+        "The rows have heavier tails than a Gaussian, which this model trims like an attack. For a "
+        'covariance, model="auto" keeps them.'
+    ),
     Finding.REPEATED_ROWS: (
         "Many rows are identical, so being in a cluster is no evidence against a row. Check for "
         "duplicates, fill values and coarse rounding."
@@ -62,11 +71,48 @@ _MESSAGES = {
         "rank. The precision and the whitening act on its range."
     ),
     Finding.EXACT_FIT: (
-        "Only flagged rows leave that range, as with a 0/1 column whose ones are rare. If those "
-        "rows are good, leave the column out or lower eps."
+        "Only flagged rows leave that range: they break a relation that all the others keep. If "
+        "those rows are good, leave out one of the columns that it involves."
     ),
     Finding.NONFINITE_ROWS: "Rows with a missing or infinite value were left out, with weight 0.",
 }
+_TRAITS = {
+    Finding.SKEWED: "skew",
+    Finding.HEAVY_TAILS: "heavy tails",
+    Finding.GROUPS: "groups",
+    Finding.DISCRETE: "discrete columns",
+}
+_TOO_MANY_FAR_ROWS = (
+    "More rows lie far from the rest than eps allows, and some may have been kept. Raise eps if "
+    "those rows are bad."
+)
+
+
+def _not_gaussian(findings: list[Finding]) -> str:
+    *first, last = [name for trait, name in _TRAITS.items() if trait in findings] or [""]
+    seen = f"{', '.join(first)} and {last}" if first else last
+    text = f"The rows are not Gaussian: they have {seen}." if seen else "No Gaussian fits the rows."
+    text += " The general model assumes no shape, and removes only rows that are set apart."
+    if Finding.GROUPS in findings:
+        text += " A group that is too large for eps, or not clearly apart, counts as good rows."
+    if Finding.NOT_CERTIFIED in findings:
+        text += " The certificate is for Gaussian rows, so it does not apply."
+    return text
+
+
+def explain(findings: list[Finding]) -> str:
+    """One account of these findings, in which no advice is given twice or contradicted."""
+    messages = dict.fromkeys(Finding, "") | _MESSAGES
+    if Finding.NOT_GAUSSIAN in findings:
+        messages[Finding.NOT_GAUSSIAN] = _not_gaussian(findings)
+        messages[Finding.TOO_MANY_OUTLIERS] = _TOO_MANY_FAR_ROWS
+        messages[Finding.HEAVY_TAILS] = messages[Finding.NOT_CERTIFIED] = ""
+    elif Finding.HEAVY_TAILS in findings:
+        messages[Finding.TOO_MANY_OUTLIERS] = "More rows look bad than eps allows."
+        messages[Finding.NOT_CERTIFIED] = messages[Finding.OUT_OF_STEPS] = ""
+    elif Finding.TOO_MANY_OUTLIERS in findings:
+        messages[Finding.NOT_CERTIFIED] = ""
+    return " ".join(filter(None, (messages[finding] for finding in findings)))
 
 
 def flag(finding: Finding, condition: ArrayLike) -> Array:
@@ -98,6 +144,10 @@ class Status:
     SINGULAR: ClassVar = Finding.SINGULAR
     EXACT_FIT: ClassVar = Finding.EXACT_FIT
     NONFINITE_ROWS: ClassVar = Finding.NONFINITE_ROWS
+    NOT_GAUSSIAN: ClassVar = Finding.NOT_GAUSSIAN
+    SKEWED: ClassVar = Finding.SKEWED
+    GROUPS: ClassVar = Finding.GROUPS
+    DISCRETE: ClassVar = Finding.DISCRETE
 
     def has(self, finding: Finding) -> Array:
         """Whether any of the given findings, joined by `|`, is present."""
@@ -113,10 +163,7 @@ class Status:
     @property
     def message(self) -> str:
         """What was found, and what to do next."""
-        findings = self._findings()
-        if Finding.TOO_MANY_OUTLIERS in findings and Finding.NOT_CERTIFIED in findings:
-            findings.remove(Finding.NOT_CERTIFIED)  # its advice would be a repeat
-        return " ".join(_MESSAGES[finding] for finding in findings)
+        return explain(self._findings())
 
     def _findings(self) -> list[Finding]:
         code = int(np.bitwise_or.reduce(np.asarray(self.code), axis=None))

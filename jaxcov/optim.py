@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxcov._estimators import inputs
 from jaxcov._estimators.mean import robust_mean
+from jaxcov._numerics.sampling import key_or_default
 from jaxcov._solvers.filter import Filter
 from jaxcov._solvers.problem import Solver
 from jaxcov._status import Status
@@ -70,7 +71,7 @@ def robust_aggregate(
         leaves, structure = jax.tree.flatten(updates)
         _check_batch(leaves, params)
         rows = jnp.concatenate([leaf.reshape(len(leaf), -1) for leaf in leaves], 1)
-        step_key = jax.random.fold_in(inputs.key_or_default(key), state.steps)
+        step_key = jax.random.fold_in(key_or_default(key), state.steps)
         fit = robust_mean(rows, eps, key=step_key, sigma=sigma, solver=solver)
         ends = np.cumsum([leaf.size // len(leaf) for leaf in leaves])
         means = [

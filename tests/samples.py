@@ -38,6 +38,12 @@ def excess(covariance, x, bad, eps=0.1, truth=None):
     return float(jaxcov.metrics.excess_error(covariance, np.cov(x[~bad].T), truth, eps))
 
 
+def own_error(covariance, rows):
+    """The multiplicative error against these rows' own covariance, in float64."""
+    unroot = np.linalg.inv(np.linalg.cholesky(np.cov(rows.T)))
+    return np.linalg.norm(unroot @ np.asarray(covariance, float) @ unroot.T - np.eye(len(unroot)))
+
+
 def padded(x, rows=SHAPE[0]):
     return np.vstack([x, np.full((rows - len(x), x.shape[1]), np.nan, x.dtype)])
 

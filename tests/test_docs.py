@@ -12,7 +12,7 @@ from jaxcov import Status
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SOURCES = sorted((ROOT / "jaxcov").rglob("*.py"))
-LAYERS = ["_status", "_numerics", "_operator", "_solvers", "_estimators"]
+LAYERS = ["_status", "_numerics", "_operator", "_solvers", "_models", "_estimators"]
 
 
 def read(path):

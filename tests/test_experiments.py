@@ -57,6 +57,12 @@ def check_diakonikolas(trials):
     assert excess.loc["spiked", "sample covariance"] > 100
 
 
+def check_real(trials):
+    errors = pivot(trials, "attack", "method", "error")
+    assert errors.jaxcov.max() < 0.1 < errors.MinCovDet.min()
+    assert errors.loc["shell", "sample covariance"] > 0.5
+
+
 def check_cost(trials):
     sizes = trials.dropna(subset="size")
     assert (sizes.buffers_mb > sizes.input_mb).all()
@@ -98,6 +104,7 @@ CHECKS = {
     "conditioning": check_conditioning,
     "peers": check_peers,
     "diakonikolas": check_diakonikolas,
+    "real": check_real,
     "cost": check_cost,
     "embeddings": check_embeddings,
     "benchmarks": check_benchmarks,

@@ -14,6 +14,7 @@ from jaxcov._cli.running import running
 from jaxcov._cli.settings import Settings
 from jaxcov._cli.terminal import console
 from jaxcov._estimators import inputs
+from jaxcov._numerics.sampling import DEFAULT_SEED
 from jaxcov._tables import Table
 
 # A program that calls back cannot be kept, so a bar costs a compilation on every run. It is shown
@@ -35,7 +36,7 @@ def analyse(source: str, table: Table, settings: Settings, *, bar: bool | None) 
             rows,
             inputs.as_eps(settings.eps, rows.dtype),
             np.asarray(settings.shrinkage, rows.dtype) if settings.shrinkage else None,
-            np.int32(inputs.DEFAULT_SEED if settings.seed is None else settings.seed),
+            np.int32(DEFAULT_SEED if settings.seed is None else settings.seed),
         )
         options = settings.static_options()
         if progress is None:

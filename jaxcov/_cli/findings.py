@@ -82,7 +82,7 @@ class Findings:
         unused = f" ({rows - used:,} not used)" if used < rows else ""
         return {
             "Table": f"{rows:,} rows{unused}, {counted(width, 'column')}, rank {self.fit.rank}",
-            "Method": f"eps {settings.eps:g}, {settings.model} model, {settings.solver} solver"
+            "Method": f"eps {settings.eps:g}, {self.fit.model} model, {settings.solver} solver"
             + (f", shrinkage {settings.shrinkage:g}" if settings.shrinkage else ""),
             "Status": f"{self.fit.status.name}. {self.advice}",
             "Certificate": describe_certificate(self.fit),
@@ -90,9 +90,9 @@ class Findings:
         }
 
     def ranked(self, most: int, *, flagged_only: bool = False) -> list[Row]:
-        """The complete rows with the highest scores, highest first."""
+        """The complete rows with the highest scores: the flagged ones, and then the others."""
         rows = np.flatnonzero(self.outliers if flagged_only else ~self.incomplete)
-        order = np.lexsort((-self.distances[rows], -self.scores[rows]))
+        order = np.lexsort((-self.distances[rows], -self.scores[rows], ~self.outliers[rows]))
         return [self._row(int(index)) for index in rows[order[:most]]]
 
     def _row(self, index: int) -> Row:

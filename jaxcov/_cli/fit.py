@@ -18,10 +18,10 @@ _NAMES = "Names, positions, ranges such as 2-5 or patterns such as 'x*', separat
 @estimator_options
 @click.option(
     "--model",
-    type=click.Choice(["gaussian", "elliptical"], case_sensitive=False),
-    default="gaussian",
+    type=click.Choice(["auto", "gaussian", "general", "elliptical"], case_sensitive=False),
+    default="auto",
     show_default=True,
-    help="What good rows look like; elliptical allows heavy tails.",
+    help="What good rows look like; auto takes gaussian if the rows bear it out, else general.",
 )
 @click.option(
     "--shrinkage",

@@ -67,6 +67,7 @@ def as_json(findings: Findings, top: int) -> str:
             "covariance": _numbers(fit.covariance),
             "location": _numbers(fit.precise_location()),
             "rank": int(fit.rank),
+            "model": fit.model,
             "status": fit.status.name,
             "message": findings.advice,
             "certified": bool(fit.certified),

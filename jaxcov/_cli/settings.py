@@ -11,7 +11,7 @@ class Settings:
     eps: float
     solver: str
     seed: int | None
-    model: str = "gaussian"
+    model: str = "auto"
     shrinkage: float = 0.0
     assume_centered: bool = False
 

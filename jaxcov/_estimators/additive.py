@@ -12,6 +12,8 @@ from jaxcov._estimators.assemble import covariance_fit, estimator
 from jaxcov._estimators.metric import Metric, frame_for
 from jaxcov._estimators.moments import Moments, direct_moments
 from jaxcov._estimators.results import CovarianceFit
+from jaxcov._models.answer import answer
+from jaxcov._models.few_rows import solve_wide
 from jaxcov._numerics.columns import Columns
 from jaxcov._numerics.simplex import removal_budget, spend_budget
 from jaxcov._numerics.staging import blank, select
@@ -20,7 +22,6 @@ from jaxcov._operator.certificate import certify, make_certificate
 from jaxcov._operator.frames import fit_frame
 from jaxcov._solvers.filter import Filter
 from jaxcov._solvers.problem import Problem, Solution, Solver, is_wide, pose
-from jaxcov._solvers.wide import solve_wide
 
 # S₁ holds the eigenvalues of M₀ from C1·√eps·‖M₀‖ up, and S₂ those of M₁ from C2·eps·‖M₀‖ up. The
 # proof's constants, 20 and more, would leave both empty at any practical eps.
@@ -103,7 +104,7 @@ def _checked(x: Any, eps: Any, key: Any, centered: Any, solver: Any, crude: bool
 
 def isotropic(problem: Problem) -> Problem:
     """The problem with one scale for all columns, so that rotating them keeps its meaning."""
-    centre, scale, rounding = problem.columns
+    centre, scale, rounding, _ = problem.columns
     # The scale of a column that only bad rows move is the adversary's to choose, so it is left out.
     moved = problem.usable @ (problem.x != centre).astype(scale.dtype)
     varies = moved > removal_budget(problem.eps) * problem.usable.sum()
@@ -111,14 +112,15 @@ def isotropic(problem: Problem) -> Problem:
     common = jnp.max(jnp.where(varies, scale + jnp.abs(centre) / NOISE_ROUNDOFFS, 0))
     common = jnp.where(varies.any(), common, scale.min())
     rounding = jnp.where(varies, rounding * scale / common, 0)
-    return problem._replace(columns=Columns(centre, jnp.full_like(scale, common), rounding))
+    columns = problem.columns._replace(scale=jnp.full_like(scale, common), rounding=rounding)
+    return problem._replace(columns=columns)
 
 
 def rotated(problem: Problem, basis: Array, gains: Array) -> Problem:
     """The standardised rows in this basis, each coordinate times its gain."""
     rows = standardise(problem.x, column_frame(problem.columns)) @ (basis * gains)
     rounding = jnp.linalg.norm(problem.columns.rounding[:, None] * basis * gains, axis=0)
-    columns = Columns(jnp.zeros_like(gains), jnp.ones_like(gains), rounding)
+    columns = Columns(jnp.zeros_like(gains), jnp.ones_like(gains), rounding, jnp.zeros_like(gains))
     return problem._replace(x=rows, columns=columns)
 
 
@@ -191,7 +193,7 @@ def additive_solution(problem: Problem, runs: Runs, *, centered: bool) -> Soluti
     whitened = whiten(inner.x, inner_frame)
     ritz, threshold = certify(problem.key, whitened, weights, inner_frame, centered=centered)
 
-    centre, scale, _ = problem.columns
+    centre, scale = problem.columns.centre, problem.columns.scale
     detector = runs.solution.detector
     frame = detector.frame._replace(centre=centre + scale * detector.frame.centre, scale=scale)
     return runs.solution._replace(
@@ -213,7 +215,7 @@ def _estimate(
     centered: bool,
     crude: bool,
 ) -> CovarianceFit:
-    problem = pose(lax.stop_gradient(x), eps, inputs.key_or_default(key), centered=centered)
+    problem = pose(lax.stop_gradient(x), eps, key, centered=centered)
     problem = isotropic(problem)._replace(crude=crude)
     moments_of = functools.partial(direct_moments, x, columns=problem.columns, centered=centered)
     if is_wide(x):
@@ -233,4 +235,5 @@ def _estimate(
 
     largest = jnp.linalg.eigvalsh(lax.stop_gradient(moments.covariance))[-1]
     frame = frame_for(moments, problem.columns.scale, jnp.maximum(largest, 0))
-    return covariance_fit(problem, solution, Metric(frame, moments), units, centered=centered)
+    found = answer("few rows" if is_wide(x) else "gaussian", solution)
+    return covariance_fit(problem, found, Metric(frame, moments), units, centered=centered)

@@ -4,12 +4,14 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcov._estimators.inputs import Units, valid_eps
 from jaxcov._estimators.metric import Metric
 from jaxcov._estimators.results import FAILED, CovarianceFit, MeanFit, Model
+from jaxcov._models.answer import Answer
 from jaxcov._numerics.sharding import over_rows
 from jaxcov._numerics.staging import stage
 from jaxcov._numerics.whitening import rounding_noise
@@ -20,10 +22,27 @@ from jaxcov._status import Finding, Status, flag
 Fit = TypeVar("Fit", CovarianceFit, MeanFit)
 
 
-def estimator(*static: str) -> Callable[[Callable[..., Fit]], Callable[..., Fit]]:
-    """Compile `estimate(x, ...)` as a stage whose weights are laid out like the rows of `x`."""
+def is_at_hand(*arrays: Any) -> bool:
+    """Whether all values are known now, and none is spread over devices."""
+    return not any(
+        isinstance(leaf, jax.core.Tracer)
+        or (isinstance(leaf, jax.Array) and not leaf.sharding.is_fully_addressable)
+        or (isinstance(leaf, jax.Array) and len(leaf.sharding.device_set) > 1)
+        for leaf in jax.tree.leaves(arrays)
+    )
+
+
+def estimator(
+    *static: str, staged: bool = False
+) -> Callable[[Callable[..., Fit]], Callable[..., Fit]]:
+    """Compile `estimate(x, ...)` as a stage whose weights are laid out like the rows of `x`.
+
+    A `staged` estimate only calls stages. On values that are at hand it runs as it is, so a stage
+    that the data does not call for is never compiled.
+    """
 
     def decorate(estimate: Callable[..., Fit]) -> Callable[..., Fit]:
+        @stage(*static)
         def fit_rows(*arrays: Any, **options: Any) -> Fit:
             def split(*arrays: Any) -> tuple[Array, Fit]:
                 fit = estimate(*arrays, **options)
@@ -32,7 +51,12 @@ def estimator(*static: str) -> Callable[[Callable[..., Fit]], Callable[..., Fit]
             weights, fit = over_rows(split, *arrays)
             return dataclasses.replace(fit, weights=weights)
 
-        return stage(*static)(fit_rows)
+        def run(x: Any, *arrays: Any, **options: Any) -> Fit:
+            if staged and is_at_hand(x, arrays):
+                return estimate(jax.device_put(x), *arrays, **options)
+            return fit_rows(x, *arrays, **options)
+
+        return run
 
     return decorate
 
@@ -76,14 +100,14 @@ def _data_findings(problem: Problem, solution: Solution, rank: Array, centered: 
 
 def covariance_fit(
     problem: Problem,
-    solution: Solution,
+    answer: Answer,
     metric: Metric,
     units: Units,
     *,
     centered: bool,
     valid: Array | bool = True,
 ) -> CovarianceFit:
-    frame, (offset, standard) = metric
+    solution, (frame, (offset, standard)) = answer.solution, metric
     scale = frame.scale * units.unit
     covariance = standard * scale[:, None] * scale
     covariance = covariance / 2 + covariance.T / 2
@@ -115,5 +139,5 @@ def covariance_fit(
         trace=solution.trace,
         _units=units,
         _offset=or_nan(offset),
-        _model=Model(metric, solution.detector),
+        _model=Model(metric, solution.detector, answer.sieve, answer.model),
     )

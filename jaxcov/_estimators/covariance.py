@@ -1,24 +1,21 @@
 """`robust_covariance`: the estimator with the paper's multiplicative guarantee."""
 
-import functools
-from typing import Any, Literal
+from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcov._estimators import inputs
 from jaxcov._estimators.assemble import covariance_fit, estimator
-from jaxcov._estimators.elliptical import solve_elliptical
 from jaxcov._estimators.metric import Metric, frame_for
 from jaxcov._estimators.moments import bessel_factor, weighted_moments
 from jaxcov._estimators.results import CovarianceFit
-from jaxcov._numerics.staging import select
+from jaxcov._models import MODELS, ModelName, fit_model
+from jaxcov._models.answer import Answer, Options
+from jaxcov._numerics.staging import held_fixed, select, stage
 from jaxcov._solvers.filter import Filter
-from jaxcov._solvers.problem import Progress, Solver, is_wide, pose
-from jaxcov._solvers.wide import solve_wide
-
-MODELS = ("gaussian", "elliptical")
+from jaxcov._solvers.problem import Problem, Progress, Solver, pose
 
 
 def robust_covariance(
@@ -27,7 +24,7 @@ def robust_covariance(
     *,
     key: Array | None = None,
     assume_centered: bool = False,
-    model: Literal["gaussian", "elliptical"] = "gaussian",
+    model: ModelName = "auto",
     solver: Solver = Filter(),  # noqa: B008 (it is immutable)
     shrinkage: ArrayLike = 0.0,
     progress: Progress | None = None,
@@ -44,9 +41,12 @@ def robust_covariance(
             weight is removed, so 0 gives `np.cov`. It may be traced.
         key: A JAX random key. None stands for `jax.random.key(0)`.
         assume_centered: Whether the good rows' mean is known to be zero.
-        model: "gaussian", or "elliptical" for heavy tails. The elliptical estimate has the
-            covariance's shape, and its scale is right for Gaussian rows.
-        solver: `Filter()` or `PrimalDual()`.
+        model: What good rows look like. "gaussian" trims whatever departs from a Gaussian.
+            "general" assumes no shape, and removes only groups that are set apart and rows that are
+            very far out. "auto" takes the first where the rows bear it out, and else the second.
+            "elliptical" is for heavy tails: its estimate has the covariance's shape, and a scale
+            that is right for Gaussian rows.
+        solver: `Filter()` or `PrimalDual()`. The general model needs neither.
         shrinkage: In [0, 1]. The estimate becomes (1 − shrinkage)·Σ̂ + shrinkage·diag(Σ̂), which has
             full rank even with fewer rows than columns. It may be traced.
         progress: Called on the host as `progress(round, max_rounds)` after each round.
@@ -66,8 +66,8 @@ def robust_covariance(
         (True, True)
     """
     centered = inputs.as_switch("assume_centered", assume_centered)
-    if model not in MODELS:
-        raise ValueError(f'model must be "gaussian" or "elliptical", not {model!r}.')
+    if not isinstance(model, str) or model not in MODELS:
+        raise ValueError(f"model must be one of {', '.join(map(repr, MODELS))}, not {model!r}.")
     if not (progress is None or callable(progress)):
         raise TypeError(f"progress must be a function of (round, max_rounds), not {progress!r}.")
     given = inputs.checked(x, eps, key, solver, centered=centered, isotropic=False)
@@ -75,14 +75,14 @@ def robust_covariance(
         "shrinkage", shrinkage, given.x.dtype, "in [0, 1]", _valid_shrinkage
     )
     wanted = None if inputs.is_concrete(shrinkage) and shrinkage == 0 else shrinkage
-    return _estimate(*given, wanted, centered=centered, model=model, progress=progress)
+    return _estimate(*given, wanted, model=model, options=Options(centered, progress))
 
 
 def _valid_shrinkage(shrinkage: Any) -> Any:
     return (shrinkage >= 0) & (shrinkage <= 1)
 
 
-@estimator("centered", "model", "progress")
+@estimator("model", "options", staged=True)
 def _estimate(
     x: Array,
     eps: Array,
@@ -91,20 +91,26 @@ def _estimate(
     solver: Solver,
     shrinkage: Array | None,
     *,
-    centered: bool,
     model: str,
-    progress: Progress | None,
+    options: Options,
 ) -> CovarianceFit:
-    problem = pose(lax.stop_gradient(x), eps, inputs.key_or_default(key), centered=centered)
-    solve = functools.partial(solver.solve, centered=centered, progress=progress)
-    radial: Array | float = 1.0
-    if is_wide(x):
-        solution = solve_wide(problem, centered=centered)
-    elif model == "elliptical":
-        solution, radial = solve_elliptical(problem, solve, centered=centered)
-    else:
-        solution = solve(problem)
+    problem = pose(held_fixed(x), eps, key, centered=options.centered)
+    answer = fit_model(model, problem, solver, options)
+    return _finish(x, problem, answer, units, shrinkage, centered=options.centered)
 
+
+@stage("centered")
+def _finish(
+    x: Array,
+    problem: Problem,
+    answer: Answer,
+    units: inputs.Units,
+    shrinkage: Array | None,
+    *,
+    centered: bool,
+) -> CovarianceFit:
+    """Attach derivatives to the moments that the model found, shrink them, and report."""
+    solution, radial = answer.solution, 1.0 if answer.radial is None else answer.radial
     weights, frame = solution.weights, solution.frame
     moments = weighted_moments(x, weights, frame, centered=centered, radial=radial)
     widening = jnp.sqrt(bessel_factor(weights, centered=centered))
@@ -112,7 +118,7 @@ def _estimate(
         frame._replace(transform=frame.transform / widening, root=frame.root * widening), moments
     )
     if shrinkage is None:
-        return covariance_fit(problem, solution, metric, units, centered=centered)
+        return covariance_fit(problem, answer, metric, units, centered=centered)
 
     diagonal = jnp.diag(jnp.diag(moments.covariance))
     shrunk = moments._replace(
@@ -123,4 +129,4 @@ def _estimate(
         shrunk,
     )
     valid = _valid_shrinkage(shrinkage)
-    return covariance_fit(problem, solution, metric, units, centered=centered, valid=valid)
+    return covariance_fit(problem, answer, metric, units, centered=centered, valid=valid)

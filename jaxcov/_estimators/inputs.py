@@ -9,11 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcov._numerics.sampling import DEFAULT_SEED
 from jaxcov._solvers.problem import Solver
 from jaxcov._status import is_concrete
 
-# The seed of the key that `key=None` stands for.
-DEFAULT_SEED = 0
 # Rows that decide where a wide table is centred before it is narrowed. Any typical row would do.
 CENTRING_ROWS = 1001
 # Rows that are narrowed at a time, so that the float64 temporaries stay small.
@@ -160,10 +159,6 @@ def check_key(key: Any) -> None:
     is_raw = getattr(key, "dtype", None) == np.uint32 and np.ndim(key) == 1
     if not (key is None or (is_typed and key.ndim == 0) or is_raw):
         raise TypeError("key must be None or one JAX random key, such as jax.random.key(0).")
-
-
-def key_or_default(key: Array | None) -> Array:
-    return jax.random.key(DEFAULT_SEED) if key is None else key
 
 
 def check_solver(solver: Any) -> None:

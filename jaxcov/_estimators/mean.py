@@ -14,6 +14,7 @@ from jaxcov._numerics.columns import finite_rows
 from jaxcov._numerics.lanczos import lanczos
 from jaxcov._numerics.quantiles import quantile
 from jaxcov._numerics.saddlepoint import trimmed_variance
+from jaxcov._numerics.sampling import key_or_default
 from jaxcov._numerics.simplex import take_largest
 from jaxcov._operator.certificate import Certificate, make_certificate
 from jaxcov._operator.points import total, vectors
@@ -109,7 +110,7 @@ def _estimate(
     sigma: Array | None,
     tau: Array | None,
 ) -> MeanFit:
-    scale_key, solver_key = jax.random.split(inputs.key_or_default(key))
+    scale_key, solver_key = jax.random.split(key_or_default(key))
     usable = finite_rows(lax.stop_gradient(x))
     median = quantile(lax.stop_gradient(x), usable, 0.5)
     offsets = jnp.where(usable[:, None] > 0, x - median, 0)

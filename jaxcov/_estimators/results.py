@@ -1,6 +1,7 @@
 """The immutable pytrees that the estimators return."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,11 +12,13 @@ from jax import Array, lax
 
 from jaxcov._estimators import metric
 from jaxcov._estimators.inputs import Units, as_numbers, loses_digits, narrow
+from jaxcov._models.answer import NAMES
+from jaxcov._models.general import sieve
+from jaxcov._models.general.sieve import Sieve
 from jaxcov._numerics.sharding import over_rows
 from jaxcov._numerics.staging import stage
 from jaxcov._operator.certificate import Certificate
 from jaxcov._solvers import detector
-from jaxcov._solvers.tail import last_deviate
 from jaxcov._status import Finding, Status, is_concrete
 
 # Findings under which the estimate is NaN, and those under which it is never certified.
@@ -108,6 +111,9 @@ class Model(NamedTuple):
 
     metric: metric.Metric
     detector: detector.Detector
+    # A fit that was stored before there was a general model has neither of these.
+    sieve: Sieve | None = None
+    made_by: Array | None = None  # a position in the models' NAMES
 
 
 @jax.tree_util.register_dataclass
@@ -137,6 +143,19 @@ class CovarianceFit(_Fit):
     _model: Model
 
     @property
+    def model(self) -> Any:
+        """Which model made the fit: "gaussian", "elliptical", "general" or "few rows".
+
+        It needs concrete values, and is an array of names for a batch. Under "auto" the status says
+        why: it has `NOT_GAUSSIAN` just when the general model was used.
+        """
+        made_by: Any = self._model.made_by
+        if made_by is None:
+            made_by = np.asarray(self._model.detector.directional, int)
+        names = np.asarray(NAMES)[np.asarray(made_by)]
+        return names if names.ndim else str(names)
+
+    @property
     def precision(self) -> Array:
         """(d, d) the inverse of the covariance, or its pseudo-inverse if it is singular."""
         return self._batched(_precision)(self._model, self._units)
@@ -144,8 +163,7 @@ class CovarianceFit(_Fit):
     @property
     def score_cutoff(self) -> Array:
         """The outlier score that a clean sample of this size is unlikely to reach."""
-        forms, clusters = self._model.detector.suspects
-        return last_deviate(self._model.detector.kept * (1 + 2 * forms.size + clusters.size))
+        return detector.score_cutoff(self._model.detector)
 
     def whiten(self, x: Any) -> Array:
         """(x − location) L⁻ᵀ, for the Cholesky factor L of the covariance.
@@ -161,8 +179,8 @@ class CovarianceFit(_Fit):
     def outlier_scores(self, x: Any) -> Array:
         """How unlike a good row each row is, in standard deviations of a normal.
 
-        It takes in the distance and the directions and clusters that the solver found, so it ranks
-        bad rows of ordinary length above good ones.
+        It takes in the distance and the directions and clusters that were found, so it ranks bad
+        rows of ordinary length above good ones, and flagged rows above kept ones.
         """
         return self._measure(_outlier_scores, x)
 
@@ -183,7 +201,7 @@ class CovarianceFit(_Fit):
         return self._measure(_direction_scores, x)
 
     def _details(self) -> str:
-        return f", rank {int(self.rank)}"
+        return f", rank {int(self.rank)}, {self.model} model"
 
     def _batched(self, function: Callable[..., Array]) -> Callable[..., Array]:
         for _ in self.location.shape[:-1]:
@@ -237,14 +255,34 @@ def _contributions(model: Model, x: Array) -> Array:
     return metric.contributions(model.metric, x)
 
 
-def _outlier_scores(model: Model, x: Array) -> Array:
+def _by_model(
+    model: Model, x: Array, general: Callable[..., Array], other: Callable[..., Array]
+) -> Array:
+    """Each model scores rows by what it found."""
     model, x = lax.stop_gradient((model, x))
-    distances = metric.mahalanobis(model.metric, x)
-    # The laws' tables end somewhere, so the farthest rows are ranked by distance.
+    if model.sieve is None:
+        return other(model.detector, x)
+    is_general = model.made_by == NAMES.index("general")
+    return lax.cond(is_general, lambda: general(model.sieve, x), lambda: other(model.detector, x))
+
+
+def _stored_scores(model: Model, x: Array) -> Array:
+    """For a fit stored before there was a general model. A cutoff stored with it is on this scale."""
+    distances, scores = (
+        metric.mahalanobis(model.metric, x),
+        detector.outlier_scores(model.detector, x),
+    )
     leaves = distances >= metric.OFF_RANGE_DISTANCE
-    scores = detector.outlier_scores(model.detector, x)
     return jnp.where(leaves, jnp.maximum(scores, jnp.sqrt(distances)), scores)
 
 
+def _outlier_scores(model: Model, x: Array) -> Array:
+    if model.sieve is None:
+        return _stored_scores(*lax.stop_gradient((model, x)))
+    cutoff = lax.stop_gradient(detector.score_cutoff(model.detector))
+    general = functools.partial(sieve.outlier_scores, cutoff=cutoff)
+    return _by_model(model, x, general, detector.outlier_scores)
+
+
 def _direction_scores(model: Model, x: Array) -> Array:
-    return detector.direction_scores(*lax.stop_gradient((model.detector, x)))
+    return _by_model(model, x, sieve.direction_scores, detector.direction_scores)

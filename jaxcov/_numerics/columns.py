@@ -19,6 +19,7 @@ class Columns(NamedTuple):
     centre: Array
     scale: Array  # always positive
     rounding: Array  # the step between neighbouring values in units of the scale, or zero
+    tied: Array  # the share of the rows that equal the centre
 
 
 def finite_rows(x: Array) -> Array:
@@ -49,7 +50,14 @@ def describe_columns(x: Array, usable: Array, *, centered: bool) -> Columns:
     at_spread = jnp.where(jnp.abs(deviation / scale - 1) < 2.0 ** (1 - SCALE_BITS), apart, 0)
     rounded = at_spread.sum(0) > 0.5 * tied * apart.sum(0)
     step = jnp.minimum(STEP_PER_TIE * tied, 1)
-    return Columns(centre, scale, jnp.where(rounded & (tied * usable.sum() > 2.5), step, 0))
+    return Columns(centre, scale, jnp.where(rounded & (tied * usable.sum() > 2.5), step, 0), tied)
+
+
+def lattice_steps(columns: Columns, eps: Array) -> Array:
+    """How coarse each column is, in units of its scale: its rounding step, or the like for a column
+    with more rows at the median than bad ones could account for, such as one that is half zeros."""
+    crowded = (columns.tied > jnp.minimum(1.3 * eps, 0.2) + 0.02) & (columns.tied < 1)
+    return jnp.where(crowded, jnp.minimum(STEP_PER_TIE * columns.tied, 1), columns.rounding)
 
 
 @stage()

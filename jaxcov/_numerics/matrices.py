@@ -63,3 +63,8 @@ def dominant_part(matrix: Array) -> Array:
         return power @ power
 
     return lax.fori_loop(0, SQUARINGS, square, matrix)
+
+
+def inverse_root(matrix: Array) -> Array:
+    """T with Tᵀ · matrix · T = I, for a well-conditioned positive definite matrix."""
+    return invert_lower(jnp.linalg.cholesky(matrix)).T

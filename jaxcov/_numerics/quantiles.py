@@ -55,6 +55,16 @@ def histogram(cell: Array, weights: Array, cells: int) -> Array:
     return jax.ops.segment_sum(weights, cell, cells)
 
 
+def largest(values: Array, count: int) -> Array:
+    """Where the `count` largest values are. `lax.top_k` would sort them all on CPU."""
+
+    def take(values: Array, _: None) -> tuple[Array, Array]:
+        best = jnp.argmax(values)
+        return values.at[best].set(-jnp.inf), best
+
+    return lax.scan(take, values, length=count)[1]
+
+
 def hash_rows(integers: Array) -> Array:
     """A slot under SLOTS for each row of uint32 values, by multiplicative hashing."""
     odd = np.random.default_rng(0).integers(1 << 32, size=integers.shape[1], dtype=np.uint32) | 1

@@ -10,11 +10,20 @@ from jaxcov._numerics.staging import stage
 LOG_FLOOR = -60.0
 # Bisection steps that take the projection's shift from [0, −LOG_FLOOR] to float32 resolution.
 PROJECTION_STEPS = 28
+# Tests overshoot a little, and flag a stray good row, so they may want this much more weight than
+# eps before the status says that eps is too small.
+OVERSHOOT = 1.35
+STRAY_ROWS = 3
 
 
 def removal_budget(eps: Array) -> Array:
     """The share of the weight that a solver may remove."""
     return jnp.minimum(2 * eps, 0.5)
+
+
+def allowance(eps: Array, rows: Array) -> Array:
+    """The most weight that can pass for eps of this many rows."""
+    return jnp.minimum(OVERSHOOT * eps * rows + jnp.sqrt(eps * rows), removal_budget(eps) * rows)
 
 
 @stage()

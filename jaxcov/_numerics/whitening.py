@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxcov._numerics.blocks import Blocks, Panels, product_in_panels
+from jaxcov._numerics.blocks import Blocks, Panels, Rows, is_large, product_in_panels
 from jaxcov._numerics.columns import Columns
 from jaxcov._numerics.matrices import invert_lower, nearest_projector, square_roots
 from jaxcov._numerics.staging import stage
@@ -82,6 +82,11 @@ def whiten_in_panels(x: Array, frame: Frame) -> Array | Panels:
 def whiten_lazily(x: Array, frame: Frame) -> Blocks:
     """`whiten(x, frame)` without the memory for it."""
     return Blocks(x, Partial(whiten_in_panels, frame=frame))
+
+
+def whiten_leanly(x: Array, frame: Frame) -> Rows:
+    """`whiten(x, frame)`, as a copy only where the table is small enough for one."""
+    return whiten_lazily(x, frame) if is_large(x) else whiten(x, frame)
 
 
 def rounding_noise(frame: Frame, deviation: Array) -> Array:

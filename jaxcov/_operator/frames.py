@@ -5,7 +5,7 @@ from jax import Array, lax
 
 from jaxcov._numerics.blocks import Rows, sum_over_rows
 from jaxcov._numerics.staging import stage
-from jaxcov._numerics.whitening import Frame, Refinement, refine, whiten
+from jaxcov._numerics.whitening import Frame, Refinement, refine, whiten_leanly
 from jaxcov._operator.points import outer_products, split_moments, total
 
 # A refinement that moves the moments by less than this lost no digits to conditioning.
@@ -15,14 +15,19 @@ MAX_PASSES = 6
 
 
 @stage("centered")
-def refit(frame: Frame, whitened: Rows, weights: Array, *, centered: bool) -> Refinement:
-    """Refine `frame` to the weighted moments of the rows that it whitened. One product."""
+def refit(
+    frame: Frame, whitened: Rows, weights: Array, floor: Array | float = 0.0, *, centered: bool
+) -> Refinement:
+    """Refine `frame` to the weighted moments of the rows that it whitened. One product.
+
+    No standardised column is resolved more finely than its `floor`.
+    """
     sums = sum_over_rows(
         lambda rows, weights: outer_products(rows, centered=centered).accumulate(weights),
         whitened,
         weights,
     )
-    return refine(frame, *split_moments(sums / total(weights)))
+    return refine(frame, *split_moments(sums / total(weights)), floor)
 
 
 @stage("centered")
@@ -31,7 +36,7 @@ def fit_frame(x: Array, weights: Array, frame: Frame, *, centered: bool) -> tupl
 
     def step(state: tuple[Frame, Array, Array]) -> tuple[Frame, Array, Array]:
         frame, _, passes = state
-        refined = refit(frame, whiten(x, frame), weights, centered=centered)
+        refined = refit(frame, whiten_leanly(x, frame), weights, centered=centered)
         return refined.frame, refined.movement, passes + 1
 
     frame, _, passes = lax.while_loop(

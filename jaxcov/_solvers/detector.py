@@ -6,9 +6,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcov._numerics.saddlepoint import Law
+from jaxcov._numerics.staging import stage
 from jaxcov._numerics.whitening import Frame, whiten
 from jaxcov._solvers import nulls
-from jaxcov._solvers.suspects import Suspects
+from jaxcov._solvers.suspects import MAX_FORMS, Suspects
+from jaxcov._solvers.tail import MARKS, last_deviate
+
+# Rows that a test flagged score no less than this far under the cutoff, so above those it kept.
+FLAGGED_BAND = 0.1
 
 
 class Detector(NamedTuple):
@@ -18,13 +23,28 @@ class Detector(NamedTuple):
     rounding: Array
     kept: Array  # the weight that `frame` was fitted to
     directional: Array  # whether the suspects see a row's direction alone
+    # Where the tests flagged training rows; see `no_flags`. Early stored fits have none.
+    flags: Array | None = None
+
+
+def no_flags(like: Array) -> Array:
+    """For the clusters, the forms and the distance: whether each test flags a row at each mark."""
+    return jnp.zeros((3, MAX_FORMS, len(MARKS)), like.dtype)
 
 
 def gaussian_detector(frame: Frame, suspects: Suspects, rounding: Array, count: Array) -> Detector:
     count = jnp.maximum(count, 1)
     null = nulls.norm_null(count, nulls.geometry(frame, rounding))
     law = Law(null.lenient.points + jnp.log(count + 1), null.lenient.deviates)
-    return Detector(frame, suspects, law, rounding, count, jnp.bool_(False))
+    return Detector(frame, suspects, law, rounding, count, jnp.bool_(False), no_flags(count))
+
+
+@stage()
+def score_cutoff(detector: Detector) -> Array:
+    """The score that a clean sample of this size is unlikely to reach in any of the tests."""
+    forms, clusters = detector.suspects
+    tests = 1 + 2 * forms.size + clusters.size
+    return last_deviate(detector.kept * tests.astype(detector.kept.dtype))
 
 
 def _prepare(detector: Detector, x: Array) -> tuple[Array, Array, nulls.Geometry]:
@@ -33,24 +53,43 @@ def _prepare(detector: Detector, x: Array) -> tuple[Array, Array, nulls.Geometry
     whitened = whiten(x, detector.frame)
     norms = jnp.sum(whitened**2, 1) + nulls.NEAREST
     factors = jnp.where(detector.directional, jnp.sqrt(shape.rank / norms), 1)
-    return whitened * factors[:, None], detector.distance_law.deviate(jnp.log(norms)), shape
+    law, logs = detector.distance_law, jnp.log(norms)
+    # The law's table ends somewhere, and the farthest rows are still to be ranked.
+    return (
+        whitened * factors[:, None],
+        law.deviate(logs) + jnp.maximum(logs - law.points[-1], 0),
+        shape,
+    )
 
 
 def outlier_scores(detector: Detector, x: Array) -> Array:
-    """Each row's largest normal deviate: by distance, along a form, or toward a cluster."""
-    whitened, scores, shape = _prepare(detector, x)
+    """Each row's largest normal deviate: by distance, along a form, or toward a cluster.
+
+    A crowded stretch of a tail is flagged although lone rows further out are kept, so a row in such
+    a stretch is raised to just under the cutoff.
+    """
+    whitened, by_distance, shape = _prepare(detector, x)
     forms, clusters = detector.suspects
-    norms = jnp.sum(whitened**2, 1)
+    norms, cutoff = jnp.sum(whitened**2, 1), score_cutoff(detector)
+
+    def raised(deviates: Array, size: Array, kind: int, index: Array | int) -> Array:
+        if detector.flags is None:
+            return size
+        flagged = jnp.interp(deviates, jnp.asarray(MARKS, x.dtype), detector.flags[kind, index])
+        level = cutoff - FLAGGED_BAND * (1 - jnp.abs(deviates) / cutoff)
+        return size + flagged * jnp.maximum(jnp.minimum(level, cutoff) - size, 0)
 
     def along_form(index: Array, best: Array) -> Array:
         values, null = nulls.form_scores(whitened, forms.items[index], detector.kept, shape)
-        return jnp.maximum(best, jnp.abs(null.lenient.deviate(values)))
+        deviates = null.lenient.deviate(values)
+        return jnp.maximum(best, raised(deviates, jnp.abs(deviates), 1, index))
 
     def near_cluster(index: Array, best: Array) -> Array:
         values, null = nulls.cluster_scores(whitened, norms, clusters.items[index], shape)
-        return jnp.maximum(best, -null.lenient.deviate(values))
+        deviates = null.lenient.deviate(values)
+        return jnp.maximum(best, raised(deviates, -deviates, 0, index))
 
-    scores = lax.fori_loop(0, forms.size, along_form, scores)
+    scores = lax.fori_loop(0, forms.size, along_form, raised(by_distance, by_distance, 2, 0))
     return lax.fori_loop(0, clusters.size, near_cluster, scores)
 
 

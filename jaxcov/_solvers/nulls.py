@@ -103,10 +103,10 @@ def form_scores(whitened: Rows, form: Array, count: Array, shape: Geometry) -> t
     )
 
 
-def squared_distances(whitened: Rows, norms: Array, centre: Array) -> Array:
-    """‖y − centre‖² from the squared norms, floored where the subtraction has no digits left."""
+def squared_distances(along: Array, norms: Array, centre: Array) -> Array:
+    """‖y − centre‖² from y · centre and ‖y‖², floored where the subtraction has no digits left."""
     length = centre @ centre
-    distances = norms - 2 * inner_products(whitened, centre) + length
+    distances = norms - 2 * along + length
     return jnp.maximum(distances, 2e-6 * length + NEAREST)
 
 
@@ -118,5 +118,5 @@ def cluster_scores(
     lenient = _allow_rounding(law, 0.0, shape)
     lower_only = Law(lenient.points, jnp.minimum(lenient.deviates + CLUSTER_SLACK, 0))
     zero = jnp.zeros_like(shape.rank)
-    scores = jnp.log(squared_distances(whitened, norms, centre))
+    scores = jnp.log(squared_distances(inner_products(whitened, centre), norms, centre))
     return scores, Null(law, lower_only, zero, zero + 1)

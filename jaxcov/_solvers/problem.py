@@ -8,7 +8,8 @@ import jax
 from jax import Array
 
 from jaxcov._numerics.columns import Columns, describe_columns, finite_rows, repeat_share
-from jaxcov._numerics.sampling import pilot_rows, subsample
+from jaxcov._numerics.sampling import key_or_default, pilot_rows, subsample
+from jaxcov._numerics.staging import stage
 from jaxcov._numerics.whitening import Frame
 from jaxcov._operator.certificate import Certificate
 from jaxcov._solvers.detector import Detector
@@ -32,6 +33,7 @@ class Problem(NamedTuple):
     discrete: Array  # whether more rows are identical than an adversary could account for
     sampled: Array | None  # the rows of a pilot sample, if there are enough to spare
     crude: Array | bool = False  # whether Algorithm 4's additive guarantee is enough
+    tentative: Array | bool = False  # whether a solver may give up once eps is plainly too small
 
     def pilot(self, turn: Array | int = 0) -> "Problem":
         """The same problem on a random sample of the rows, which is another at each `turn`."""
@@ -39,13 +41,18 @@ class Problem(NamedTuple):
         return self._replace(x=x, usable=usable, sampled=None)
 
 
-def pose(x: Array, eps: Array, key: Array, *, centered: bool) -> Problem:
-    """Find the usable rows and describe the columns."""
+@stage("centered")
+def _look_over(x: Array, eps: Array, key: Array | None, *, centered: bool) -> tuple:
+    key = key_or_default(key)
     usable, sampled = finite_rows(x), pilot_rows(key, *x.shape)
     sample = subsample(sampled, 0, x, usable)
     columns = describe_columns(*sample, centered=centered)
-    discrete = repeat_share(*sample) > eps**2 + REPEATED
-    return Problem(x, usable, eps, key, columns, discrete, sampled)
+    return usable, eps, key, columns, repeat_share(*sample) > eps**2 + REPEATED, sampled
+
+
+def pose(x: Array, eps: Array, key: Array | None, *, centered: bool) -> Problem:
+    """Find the usable rows and describe the columns."""
+    return Problem(x, *_look_over(x, eps, key, centered=centered))
 
 
 class Solution(NamedTuple):
@@ -77,6 +84,9 @@ class MeanSolution(NamedTuple):
 class Solver(Protocol):
     def solve(self, problem: Problem, *, centered: bool, progress: Progress | None) -> Solution:
         """Weights for the guarantees of the paper's Algorithms 1 and 4."""
+
+    def no_trace(self, x: Array) -> Any:
+        """The trace of a fit that did not call the solver."""
 
     def solve_mean(self, problem: MeanProblem) -> MeanSolution:
         """Weights for the guarantees of its Algorithms 2 and 5."""

@@ -7,6 +7,11 @@ from jax import Array
 
 from jaxcov._numerics.whitening import Refinement
 
+# Suspects that are remembered. Further forms push out the oldest; further clusters are left to
+# the forms, which find many at a time.
+MAX_FORMS = 24
+MAX_CLUSTERS = 6
+
 
 class Stack(NamedTuple):
     """A list of fixed capacity, newest first."""
@@ -44,7 +49,7 @@ class Suspects(NamedTuple):
         return Suspects(Stack(forms, self.forms.size), Stack(centres, self.clusters.size))
 
 
-def no_suspects(like: Array, forms: int, clusters: int) -> Suspects:
+def no_suspects(like: Array, forms: int = MAX_FORMS, clusters: int = MAX_CLUSTERS) -> Suspects:
     d = like.shape[1]
     return Suspects(
         Stack(jnp.zeros((forms, d + 1, d + 1), like.dtype), jnp.int32(0)),

@@ -31,6 +31,8 @@ BIN_EXCESS = 1.03
 BIN_ERRORS = 2.0
 # Rounds of matching the law to the scores that the previous round kept.
 MATCHES = 4
+# The normal deviates at which a test records whether it flags a row.
+MARKS = np.linspace(-6, 6, 241)
 
 
 class Null(NamedTuple):
@@ -46,6 +48,7 @@ class Verdict(NamedTuple):
     factor: Array  # what each row's weight is to be multiplied by
     evidence: Array  # how many standard deviations out a row is, where its factor is below 1
     width: Array  # the scores' interquartile range over the law's
+    flags: Array  # 1 at each of MARKS where the factor is under one half
 
 
 def last_deviate(count: Array) -> Array:
@@ -97,10 +100,14 @@ def tail_test(scores: Array, weights: Array, null: Null) -> Verdict:
     low, median, high = null.law.quantile(jnp.asarray([-QUARTILE, 0, QUARTILE], scores.dtype))
     unit = jnp.maximum(high - low, 1e-20)
     edges = jnp.asarray(np.sinh(np.linspace(-REACH, REACH, CELLS + 1)) / 3, scores.dtype)
-    warped = 3 * (scores - median) / unit
-    size = jnp.minimum(jnp.abs(warped), 1e6)
-    warped = jnp.sign(warped) * jnp.log(size + jnp.sqrt(1 + size**2))
-    cell = jnp.clip((warped / REACH + 1) * (CELLS / 2), 0, CELLS - 1).astype(jnp.int32)
+
+    def cell_of(scores: Array) -> Array:
+        warped = 3 * (scores - median) / unit
+        size = jnp.minimum(jnp.abs(warped), 1e6)
+        warped = jnp.sign(warped) * jnp.log(size + jnp.sqrt(1 + size**2))
+        return jnp.clip((warped / REACH + 1) * (CELLS / 2), 0, CELLS - 1).astype(jnp.int32)
+
+    cell = cell_of(scores)
     mass = histogram(cell, weights, CELLS)
 
     levels = jnp.asarray([0.25, 0.5, 0.75], scores.dtype)
@@ -117,4 +124,5 @@ def tail_test(scores: Array, weights: Array, null: Null) -> Verdict:
 
     factor, points, width = lax.fori_loop(0, MATCHES, match, (jnp.ones_like(mass), edges, unit))
     evidence = jnp.where(factor < 1, jnp.abs(null.law.deviate((points[1:] + points[:-1]) / 2)), 0)
-    return Verdict(factor[cell], evidence[cell], width)
+    marked = factor[cell_of(null.lenient.quantile(jnp.asarray(MARKS, scores.dtype)))]
+    return Verdict(factor[cell], evidence[cell], width, (marked < 0.5).astype(scores.dtype))

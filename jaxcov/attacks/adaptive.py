@@ -61,7 +61,7 @@ def _optimise(
     def loss(plan: _Plan, noise: Array, form: Array) -> tuple[Array, tuple[Array, Array, Array]]:
         rows = plan.rows(noise)
         corrupted = jnp.where(bad[:, None], mean + rows @ root, x)
-        fit = robust_covariance(corrupted, eps, solver=solver)
+        fit = robust_covariance(corrupted, eps, model="gaussian", solver=solver)
         error = jnp.linalg.norm(unroot.T @ (fit.covariance - root.T @ root) @ unroot)
 
         # The top eigenvalue of Ψ for all the rows, differentiable with its eigenvector held fixed.
@@ -100,7 +100,7 @@ def learned(
     starts: int = 6,
     steps: int = 100,
 ) -> Corrupted:
-    """Bad rows optimised with Adam against `robust_covariance` and this `solver`.
+    """Bad rows optimised with Adam against the Gaussian model and this `solver`.
 
     The objective is the multiplicative error, by gradient through the estimate, less penalties for
     crossing the spectral threshold and for rows that lose weight. The estimator runs once per

@@ -2,7 +2,7 @@
 
 import warnings
 from numbers import Real
-from typing import Any, ClassVar, Literal, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import numpy as np
@@ -14,6 +14,7 @@ from sklearn.utils._param_validation import Interval, StrOptions
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 import jaxcov
+from jaxcov._models import MODELS, ModelName
 from jaxcov.sklearn._padding import on_rows, padded, without_padding
 
 
@@ -24,8 +25,8 @@ class RobustCovariance(EmpiricalCovariance):
     ----------
     eps : float in [0, 0.5), default=0.1
         An upper bound on the fraction of corrupted rows.
-    model : {"gaussian", "elliptical"}, default="gaussian"
-        What good rows look like. "elliptical" allows heavy tails.
+    model : {"auto", "gaussian", "general", "elliptical"}, default="auto"
+        What good rows look like, as in `jaxcov.robust_covariance`. `result_.model` was used.
     solver : jaxcov.Filter or jaxcov.PrimalDual, default=None
         None is `jaxcov.Filter()`.
     shrinkage : float in [0, 1], default=0
@@ -55,7 +56,7 @@ class RobustCovariance(EmpiricalCovariance):
     _parameter_constraints: ClassVar[dict[str, list[Any]]] = {
         **EmpiricalCovariance._parameter_constraints,
         "eps": [Interval(Real, 0, 0.5, closed="left")],
-        "model": [StrOptions({"gaussian", "elliptical"})],
+        "model": [StrOptions(set(MODELS))],
         "solver": [jaxcov.Filter, jaxcov.PrimalDual, None],
         "shrinkage": [Interval(Real, 0, 1, closed="both")],
         "random_state": ["random_state"],
@@ -65,7 +66,7 @@ class RobustCovariance(EmpiricalCovariance):
         self,
         *,
         eps: float = 0.1,
-        model: Literal["gaussian", "elliptical"] = "gaussian",
+        model: ModelName = "auto",
         solver: Any = None,
         shrinkage: float = 0.0,
         assume_centered: bool = False,

@@ -1,7 +1,7 @@
 """An outlier detector on the robust covariance."""
 
 from numbers import Real
-from typing import Any, ClassVar, Literal, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,6 +9,7 @@ from sklearn.base import OutlierMixin
 from sklearn.metrics import accuracy_score
 from sklearn.utils._param_validation import Interval, StrOptions
 
+from jaxcov._models import ModelName
 from jaxcov.sklearn._covariance import RobustCovariance
 from jaxcov.sklearn._padding import on_rows
 
@@ -42,12 +43,14 @@ class RobustOutlierDetector(OutlierMixin, RobustCovariance):
         "contamination": [StrOptions({"auto"}), Interval(Real, 0, 0.5, closed="right")],
     }
 
+    _tied_share = 0.0
+
     def __init__(
         self,
         *,
         contamination: float | str = "auto",
         eps: float = 0.1,
-        model: Literal["gaussian", "elliptical"] = "gaussian",
+        model: ModelName = "auto",
         solver: Any = None,
         shrinkage: float = 0.0,
         assume_centered: bool = False,
@@ -68,6 +71,7 @@ class RobustOutlierDetector(OutlierMixin, RobustCovariance):
     def fit(self, X: ArrayLike, y: object = None) -> Self:
         """Fit the rows of `X`, and set the cutoff. `y` is ignored."""
         self._validate_params()
+        self._tied_share = 0.0
         if isinstance(self.contamination, str):
             scores = self._scores(self._fit(X, self.eps))
             # scikit-learn requires a detector to flag some training row, even in clean data.
@@ -76,7 +80,11 @@ class RobustOutlierDetector(OutlierMixin, RobustCovariance):
             self.offset_ = cutoff if np.nanmin(scores) < cutoff else above_lowest
         else:
             x = self._fit(X, max(self.eps, min(self.contamination, _LARGEST_EPS)))
-            self.offset_ = float(np.nanquantile(self._scores(x), self.contamination))
+            scores = self._scores(x)
+            scores = scores[~np.isnan(scores)]
+            self.offset_ = float(np.quantile(scores, self.contamination))
+            missing = round(self.contamination * len(scores)) - np.sum(scores < self.offset_)
+            self._tied_share = max(missing, 0) / max(np.sum(scores == self.offset_), 1)
         return self
 
     def score_samples(self, X: ArrayLike) -> np.ndarray:
@@ -88,8 +96,16 @@ class RobustOutlierDetector(OutlierMixin, RobustCovariance):
         return self.score_samples(X) - self.offset_
 
     def predict(self, X: ArrayLike) -> np.ndarray:
-        """1 for an inlier, and -1 for an outlier or a row with NaN or infinity."""
-        return np.where(self.decision_function(X) >= 0, 1, -1)
+        """1 for an inlier, and -1 for an outlier or a row with NaN or infinity.
+
+        If `contamination` cut through a run of equal scores, the same share of the rows with just
+        that score is flagged, the earliest first.
+        """
+        margins = self.decision_function(X)
+        tied = np.flatnonzero(margins == 0)
+        labels = np.where(margins >= 0, 1, -1)
+        labels[tied[: round(self._tied_share * len(tied))]] = -1
+        return labels
 
     def score(  # type: ignore[override]
         self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None

@@ -3,13 +3,13 @@
 import dataclasses
 
 import jax
-import jax.numpy as jnp
+from jax import Array
 
 from jaxcov._numerics.batching import in_turn_on_cpu
-from jaxcov._numerics.simplex import removal_budget
 from jaxcov._operator.certificate import make_certificate
 from jaxcov._solvers import nulls
 from jaxcov._solvers.detector import gaussian_detector
+from jaxcov._solvers.filter.judge import wants_too_much
 from jaxcov._solvers.filter.mean import filter_mean
 from jaxcov._solvers.filter.pilots import run_pilots
 from jaxcov._solvers.filter.rounds import FORMS_PER_ROUND, run_rounds
@@ -24,10 +24,6 @@ from jaxcov._solvers.problem import (
 )
 from jaxcov._status import Finding, flag
 
-# The tests overshoot a little, and flag a stray good row, so they may want this much more weight
-# than eps before the status says that eps is too small.
-OVERSHOOT = 1.35
-STRAY_ROWS = 3
 # The chance that a spectral test stops before it sees an eigenvalue 10% over the threshold. With a
 # pilot there are two tests, the second started from the first's Ritz vector, and steps are dear.
 MISS = 0.02
@@ -62,28 +58,27 @@ class Filter:
             state = run_pilots(problem, noise, plan._replace(miss=MISS_IN_PILOT), progress)
             plan = plan._replace(miss=MISS_AFTER_PILOT, thorough=False)
         state = run_rounds(problem, state, noise, plan, progress)
-        (weights, suspects, wanted, width), count, frame = state.fit
+        judgement, count, frame = state.fit
 
-        bad_rows = problem.eps * problem.usable.sum()
-        allowed = OVERSHOOT * bad_rows + jnp.sqrt(bad_rows) + STRAY_ROWS
-        budget = removal_budget(problem.eps) * problem.usable.sum()
-        allowed = jnp.minimum(allowed, budget + STRAY_ROWS)
-        too_many = wanted > allowed
+        too_many = wants_too_much(problem, judgement)
         failed = too_many | (state.eigenvalue > state.threshold)
         findings = (
             flag(Finding.OUT_OF_STEPS, ~state.done)
             | flag(Finding.TOO_MANY_OUTLIERS, too_many)
-            | flag(Finding.HEAVY_TAILS, failed & (width > nulls.HEAVY_WIDTH))
+            | flag(Finding.HEAVY_TAILS, failed & (judgement.width > nulls.HEAVY_WIDTH))
         )
-        rounding = problem.columns.rounding
+        detector = gaussian_detector(frame, judgement.suspects, problem.columns.rounding, count)
         return Solution(
-            weights=weights,
+            weights=judgement.weights,
             frame=frame,
             certificate=make_certificate(state.eigenvalue, state.threshold, problem.eps),
-            detector=gaussian_detector(frame, suspects, rounding, count),
+            detector=detector._replace(flags=judgement.flags),
             findings=findings,
             products=state.products,
         )
+
+    def no_trace(self, x: Array) -> None:
+        return None
 
     @in_turn_on_cpu
     def solve_mean(self, problem: MeanProblem) -> MeanSolution:

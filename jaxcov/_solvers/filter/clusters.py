@@ -16,12 +16,8 @@ CENTRAL_SHARE = 0.002
 CENTRING_STEPS = 3
 
 
-@stage()
-def densest_point(
-    noise: Array, whitened: Array, projector: Array, norms: Array, weights: Array
-) -> Array:
-    """The centre of the rows in the fullest cell of a grid on the `projector`'s range, which is
-    made from (d + 1, ≥ 8) `noise`."""
+def grid_slots(noise: Array, whitened: Array, projector: Array) -> Array:
+    """A hash of each row's cell in a grid on the `projector`'s range, from (d + 1, ≥ 8) noise."""
     d = whitened.shape[1]
     k = min(d, DIRECTIONS)
     width = float(CENTRAL_SHARE ** (1 / k) * np.sqrt(2 * np.pi))
@@ -29,11 +25,21 @@ def densest_point(
     directions = projector @ draws[:d]
     directions /= jnp.maximum(jnp.linalg.norm(directions, axis=0), 1e-20)
     cells = jnp.floor(jnp.clip(whitened @ directions / width + draws[d], -1e6, 1e6))
-    slots = hash_rows(cells.astype(jnp.int32).astype(jnp.uint32))
+    return hash_rows(cells.astype(jnp.int32).astype(jnp.uint32))
+
+
+@stage()
+def densest_point(
+    noise: Array, whitened: Array, projector: Array, norms: Array, weights: Array
+) -> Array:
+    """The centre of the rows in the fullest cell of a random grid."""
+    slots = grid_slots(noise, whitened, projector)
     members = jnp.where(slots == jnp.argmax(histogram(slots, weights, SLOTS)), weights, 0)
 
     def recentre(step: Array, centre: Array) -> Array:
-        pull = members / jnp.where(step == 0, 1, squared_distances(whitened, norms, centre))
+        pull = members / jnp.where(
+            step == 0, 1, squared_distances(whitened @ centre, norms, centre)
+        )
         return jnp.sum(pull[:, None] * whitened, 0) / jnp.maximum(pull.sum(), 1e-30)
 
-    return lax.fori_loop(0, CENTRING_STEPS, recentre, jnp.zeros(d, whitened.dtype))
+    return lax.fori_loop(0, CENTRING_STEPS, recentre, jnp.zeros_like(whitened[0]))

@@ -6,15 +6,17 @@ each time, so a good row removed under a contaminated whitening comes back.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcov._numerics.blocks import Rows
-from jaxcov._numerics.simplex import removal_budget, spend_budget
+from jaxcov._numerics.simplex import STRAY_ROWS, allowance, removal_budget, spend_budget
 from jaxcov._numerics.staging import stage
 from jaxcov._solvers import nulls
+from jaxcov._solvers.detector import no_flags
 from jaxcov._solvers.problem import SPARE_ROWS, Problem
-from jaxcov._solvers.suspects import Suspects
+from jaxcov._solvers.suspects import Stack, Suspects
 from jaxcov._solvers.tail import Null, tail_test
 
 # A suspect that accounts for less weight than this is forgotten.
@@ -28,6 +30,12 @@ class Judgement(NamedTuple):
     suspects: Suspects  # those that removed something
     wanted: Array  # the weight that the tests would remove if there were no budget
     width: Array  # the spread of the log norms, relative to Gaussian rows'
+    flags: Array  # (3, MAX_FORMS, marks): where each cluster, each form and the norm flag rows
+
+
+def wants_too_much(problem: Problem, judgement: Judgement) -> Array:
+    """Whether the tests would remove clearly more than eps of the rows."""
+    return judgement.wanted > allowance(problem.eps, problem.usable.sum()) + STRAY_ROWS
 
 
 class _Tally(NamedTuple):
@@ -35,6 +43,7 @@ class _Tally(NamedTuple):
     evidence: Array
     useful: Array
     width: Array
+    flags: Array
 
 
 @stage()
@@ -80,14 +89,18 @@ def judge(
             evidence=jnp.maximum(tally.evidence, useful * verdict.evidence),
             useful=tally.useful.at[kind, index].set(useful, mode="drop"),
             width=verdict.width,
+            flags=tally.flags.at[kind, jnp.where(kind == 2, 0, index)].set(verdict.flags),
         )
 
     unused = jnp.zeros((2, max(len(forms.items), len(clusters.items))), bool)
-    tally = _Tally(usable, jnp.zeros_like(usable), unused, jnp.zeros_like(count))
+    tally = _Tally(usable, jnp.zeros_like(usable), unused, jnp.zeros_like(count), no_flags(usable))
     tally = lax.fori_loop(0, clusters.size + forms.size + 1, run_test, tally)
 
     kept = jnp.where(usable.sum() > shape.rank + SPARE_ROWS, tally.kept, usable)
     budget = removal_budget(problem.eps) * usable.sum()
     weights = spend_budget(kept, tally.evidence, usable, budget)
     remembered = Suspects(forms.keep(tally.useful[1]), clusters.keep(tally.useful[0]))
-    return Judgement(weights, remembered, jnp.sum(usable - kept), tally.width)
+    sizes, wanted = jnp.stack([clusters.size, forms.size]), jnp.sum(usable - kept)
+    flags = jax.vmap(Stack.keep)(Stack(tally.flags[:2], sizes), tally.useful).items
+    flags = jnp.where(wanted > budget, 0, tally.flags.at[:2].set(flags))
+    return Judgement(weights, remembered, wanted, tally.width, flags)

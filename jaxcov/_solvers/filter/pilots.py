@@ -41,7 +41,7 @@ def merged_form(x: Array, fit: Fit, centered: bool) -> Array:
     Ritz vectors give the parts of an attack random sizes, so it takes many of them to expose every
     part, and each costs a product on all the rows.
     """
-    (weights, (forms, _), _, _), _, frame = fit
+    weights, forms, frame = fit.judgement.weights, fit.judgement.suspects.forms, fit.frame
     whitened = whiten(x, frame) @ frame.projector
     # Long rows are shortened, or they alone would make the form.
     whitened *= lax.rsqrt(jnp.maximum(jnp.mean(whitened**2, 1, keepdims=True), 1))

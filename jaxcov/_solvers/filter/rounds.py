@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcov._numerics.staging import stage
+from jaxcov._numerics.staging import select, stage
 from jaxcov._operator.certificate import spectral_test
 from jaxcov._operator.points import unit_form
-from jaxcov._solvers.filter.judge import FORGET_BELOW, GUESSED_ROWS
+from jaxcov._solvers.filter.judge import FORGET_BELOW, GUESSED_ROWS, wants_too_much
 from jaxcov._solvers.filter.pursuit import least_gaussian_form
 from jaxcov._solvers.filter.settle import Pass, settle, whitened_rows
 from jaxcov._solvers.filter.state import GROWTH, IDLE_ROUNDS, Plan, State
@@ -84,9 +84,11 @@ def run_rounds(
             change < jnp.where(state.guessed, GUESSED_ROWS, FORGET_BELOW)
         )
         rolled = jnp.roll(noise, state.rounds + plan.thorough, 1)
+        hopeless = problem.tentative & wants_too_much(problem, last.state.fit.judgement)
+        ended = select(hopeless, last.state, state)
         state = lax.cond(
-            stalled,
-            lambda: state._replace(products=last.state.products, done=jnp.bool_(True)),
+            stalled | hopeless,
+            lambda: ended._replace(products=last.state.products, done=jnp.bool_(True)),
             lambda: _search(problem, last, rolled, plan),
         )
         report(progress, state.rounds, plan.max_rounds)

@@ -11,9 +11,10 @@ from jaxcov._numerics.whitening import Frame, whiten, whiten_in_panels, whiten_l
 from jaxcov._operator.frames import refit
 from jaxcov._solvers import nulls
 from jaxcov._solvers.filter.clusters import densest_point
-from jaxcov._solvers.filter.judge import Judgement, judge
-from jaxcov._solvers.filter.state import MAX_CLUSTERS, SETTLED, Fit, State
+from jaxcov._solvers.filter.judge import Judgement, judge, wants_too_much
+from jaxcov._solvers.filter.state import SETTLED, Fit, State
 from jaxcov._solvers.problem import Problem
+from jaxcov._solvers.suspects import MAX_CLUSTERS
 
 # The weights are taken as settled after this many passes.
 MAX_PASSES = 8
@@ -83,6 +84,8 @@ def settle(problem: Problem, state: State, noise: Array | None, centered: bool) 
             products=state.products + 2 + suspects.forms.size,
         )
         settled = state.started & ~(refinement.movement > state.tolerance)
+        # The first passes can overshoot, under a whitening that bad rows have bent.
+        settled |= problem.tentative & (last.passes >= 3) & wants_too_much(problem, judgement)
         return Pass(following, frame, stored, refinement.forward, settled, last.passes + 1)
 
     stored = blank(store, state.fit.frame)

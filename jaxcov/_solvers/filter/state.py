@@ -7,17 +7,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcov._numerics.whitening import Frame, column_frame
+from jaxcov._solvers.detector import no_flags
 from jaxcov._solvers.filter.judge import Judgement
 from jaxcov._solvers.problem import Problem
 from jaxcov._solvers.start import shortest_rows
-from jaxcov._solvers.suspects import Suspects, no_suspects
+from jaxcov._solvers.suspects import MAX_FORMS, Suspects, no_suspects
 
 # The weights have settled once they move the whitening by less than this.
 SETTLED = 0.05
-# Suspects that are remembered. Further forms push out the oldest; further clusters are left to
-# the forms, which find many at a time.
-MAX_FORMS = 24
-MAX_CLUSTERS = 6
 # Rounds that remove no more weight than earlier ones did, by this factor, or that find the budget
 # spent. Stronger evidence can still displace weaker in them, so the filter allows a few.
 GROWTH = 1.02
@@ -68,10 +65,14 @@ def draw_noise(problem: Problem) -> Array:
 
 def first_state(problem: Problem) -> State:
     weights = shortest_rows(problem)
-    suspects = no_suspects(problem.x, MAX_FORMS, MAX_CLUSTERS)
+    suspects = no_suspects(problem.x)
     zero, none, no = jnp.zeros((), weights.dtype), jnp.int32(0), jnp.bool_(False)
     return State(
-        fit=Fit(Judgement(weights, suspects, zero, zero), zero, column_frame(problem.columns)),
+        fit=Fit(
+            Judgement(weights, suspects, zero, zero, no_flags(weights)),
+            zero,
+            column_frame(problem.columns),
+        ),
         pending=suspects,
         guessed=no,
         started=no,

@@ -13,7 +13,13 @@ from jaxcov._operator.points import vectors
 from jaxcov._solvers.detector import gaussian_detector
 from jaxcov._solvers.primal_dual.certification import refine_until_certified
 from jaxcov._solvers.primal_dual.diagnosis import diagnose
-from jaxcov._solvers.primal_dual.refinement import State, first_state, refine_bound
+from jaxcov._solvers.primal_dual.refinement import (
+    State,
+    Trace,
+    empty_trace,
+    first_state,
+    refine_bound,
+)
 from jaxcov._solvers.primal_dual.sdp import LANCZOS_STEPS, Budget
 from jaxcov._solvers.primal_dual.win_win import READMISSIONS, win_win
 from jaxcov._solvers.problem import (
@@ -91,6 +97,9 @@ class PrimalDual:
             products=(products + state.rounds + 2 * FULL_STEPS).astype(weights.dtype),
             trace=state.trace if self.trace else None,
         )
+
+    def no_trace(self, x: Array) -> Trace | None:
+        return empty_trace(x) if self.trace else None
 
     @in_turn_on_cpu
     def solve_mean(self, problem: MeanProblem) -> MeanSolution:

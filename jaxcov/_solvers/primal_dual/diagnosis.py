@@ -7,7 +7,7 @@ from jaxcov._numerics.whitening import Frame, whiten
 from jaxcov._operator.certificate import certify
 from jaxcov._solvers import nulls
 from jaxcov._solvers.problem import Problem
-from jaxcov._solvers.suspects import Stack, Suspects, no_suspects
+from jaxcov._solvers.suspects import Suspects, no_suspects
 from jaxcov._solvers.tail import tail_test
 
 # Directions kept for the outlier scores.
@@ -24,5 +24,6 @@ def diagnose(problem: Problem, frame: Frame, *, centered: bool) -> tuple[Suspect
     ritz, threshold = certify(problem.key, whitened, near, frame, centered=centered)
     size = jnp.sum(ritz.values[:FORMS] > threshold, dtype=jnp.int32)
     strongest_last = ritz.vectors[size - 1 - jnp.arange(FORMS)]
-    suspects = no_suspects(whitened, FORMS, 1)._replace(forms=Stack(strongest_last, size))
+    suspects = no_suspects(whitened)
+    suspects = suspects._replace(forms=suspects.forms.extend(strongest_last, size))
     return suspects, tail_test(scores, problem.usable, null).width > nulls.HEAVY_WIDTH

@@ -96,12 +96,16 @@ def starting_bound(problem: Problem, *, centered: bool) -> tuple[Frame, Array]:
     return inflated(trimmed_start(problem, centered=centered).frame, starting_factor(problem.eps))
 
 
+def empty_trace(x: Array) -> Trace:
+    counts, values = jnp.zeros(MAX_ROUNDS, jnp.int32), jnp.zeros(MAX_ROUNDS, x.dtype)
+    bounds = jnp.zeros((MAX_ROUNDS, x.shape[1], x.shape[1]), x.dtype)
+    return Trace(counts, bounds, values, values, counts, counts)
+
+
 @stage("centered")
 def first_state(problem: Problem, *, centered: bool) -> State:
-    d, eps = problem.x.shape[1], problem.eps
+    eps, none = problem.eps, jnp.int32(0)
     bound, estimate = starting_bound(problem, centered=centered)
-    counts, values = jnp.zeros(MAX_ROUNDS, jnp.int32), jnp.zeros(MAX_ROUNDS, eps.dtype)
-    bounds, none = jnp.zeros((MAX_ROUNDS, d, d), eps.dtype), jnp.int32(0)
     return State(
         bound=bound,
         estimate=estimate,
@@ -111,7 +115,7 @@ def first_state(problem: Problem, *, centered: bool) -> State:
         second_rounds=none,
         steps=none,
         guesses=none,
-        trace=Trace(counts, bounds, values, values, counts, counts),
+        trace=empty_trace(problem.x),
     )
 
 

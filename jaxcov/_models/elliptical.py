@@ -5,7 +5,6 @@ length. Giving each row the χ quantile of its length's rank therefore makes goo
 with no randomness, and leaves Gaussian rows as they are.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import log_ndtr, ndtri
 
+from jaxcov._models.answer import Answer, Options, answer
 from jaxcov._numerics.quantiles import histogram, quantile
 from jaxcov._numerics.saddlepoint import Law, log_distance_law
 from jaxcov._numerics.simplex import removal_budget, spend_budget
@@ -21,8 +21,9 @@ from jaxcov._numerics.whitening import Frame, whiten
 from jaxcov._operator.certificate import make_certificate
 from jaxcov._operator.frames import refit
 from jaxcov._operator.points import total
+from jaxcov._solvers.detector import no_flags
 from jaxcov._solvers.nulls import NEAREST
-from jaxcov._solvers.problem import Problem, Solution
+from jaxcov._solvers.problem import Problem, Solution, Solver
 from jaxcov._solvers.start import trimmed_start
 from jaxcov._solvers.tail import last_deviate
 from jaxcov._status import Finding
@@ -72,11 +73,11 @@ class _State(NamedTuple):
     repeats: Array
 
 
-def solve_elliptical(
-    problem: Problem, solve: Callable[[Problem], Solution], *, centered: bool
-) -> tuple[Solution, Array]:
+@stage("options")
+def fit(problem: Problem, solver: Solver, options: Options) -> Answer:
     """The solution for the rescaled rows, and the factor that each row's offset was scaled by."""
     x, usable, eps = problem.x, problem.usable, problem.eps
+    centered, progress = options
     budget = removal_budget(eps) * usable.sum()
 
     def repeat(weights: Array, frame: Frame, products: Array, repeats: Array) -> _State:
@@ -96,9 +97,12 @@ def solve_elliptical(
         # The solver may spend what the gross outliers left of the budget.
         share = (budget - jnp.sum(usable - rest)) / (2 * total(rest))
         rescaled = centre + factors[:, None] * jnp.where(rest[:, None] > 0, x - centre, 0)
-        solution = solve(problem._replace(x=rescaled, usable=rest, eps=jnp.minimum(eps, share)))
+        posed = problem._replace(x=rescaled, usable=rest, eps=jnp.minimum(eps, share))
+        solution = solver.solve(posed, centered=centered, progress=progress)
         solution = solution._replace(
-            detector=solution.detector._replace(distance_law=law, directional=jnp.bool_(True)),
+            detector=solution.detector._replace(
+                distance_law=law, directional=jnp.bool_(True), flags=no_flags(x)
+            ),
             findings=solution.findings & ~int(Finding.HEAVY_TAILS),
             products=products + solution.products + 2 * (SHAPE_STEPS + 1),
         )
@@ -116,4 +120,5 @@ def solve_elliptical(
     )
     certificate = last.solution.certificate
     certificate = make_certificate(certificate.eigenvalue, certificate.threshold, eps)
-    return last.solution._replace(certificate=certificate), last.factors
+    solution = last.solution._replace(certificate=certificate)
+    return answer("elliptical", solution)._replace(radial=last.factors)

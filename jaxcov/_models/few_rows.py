@@ -7,6 +7,7 @@ a covariance shrunk toward the diagonal, against their own median and spread.
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcov._models.answer import Answer, Options, answer
 from jaxcov._numerics.quantiles import quantile
 from jaxcov._numerics.saddlepoint import Law
 from jaxcov._numerics.simplex import removal_budget, spend_budget
@@ -17,7 +18,7 @@ from jaxcov._operator.frames import fit_frame
 from jaxcov._operator.points import outer_products, split_moments, total
 from jaxcov._solvers.detector import Detector
 from jaxcov._solvers.nulls import NEAREST
-from jaxcov._solvers.problem import Problem, Solution
+from jaxcov._solvers.problem import Problem, Solution, Solver
 from jaxcov._solvers.suspects import no_suspects
 from jaxcov._solvers.tail import QUARTILE, last_deviate
 
@@ -79,3 +80,8 @@ def solve_wide(problem: Problem, *, centered: bool) -> Solution:
         findings=jnp.int32(0),
         products=(products + 2 * PASSES).astype(x.dtype),
     )
+
+
+@stage("options")
+def fit(problem: Problem, solver: Solver, options: Options) -> Answer:
+    return answer("few rows", solve_wide(problem, centered=options.centered))

@@ -1,0 +1,31 @@
+"""What a model is told, and what it returns."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcov._models.general.sieve import Sieve, no_sieve
+from jaxcov._solvers.problem import Progress, Solution
+
+# The models that can have made a fit. Stored fits hold the position, so new ones go at the end.
+NAMES = ("gaussian", "elliptical", "general", "few rows")
+
+
+class Options(NamedTuple):
+    """What is static about a fit."""
+
+    centered: bool
+    progress: Progress | None = None
+
+
+class Answer(NamedTuple):
+    solution: Solution
+    model: Array  # a position in NAMES
+    sieve: Sieve  # scores rows under the general model
+    radial: Array | None = None  # what each row's offset was scaled by
+
+
+def answer(name: str, solution: Solution, sieve: Sieve | None = None) -> Answer:
+    sieve = no_sieve(solution.frame) if sieve is None else sieve
+    return Answer(solution, jnp.int32(NAMES.index(name)), sieve)

@@ -1,0 +1,1 @@
+"""The general model, in `model`, and the tests that it is made of."""

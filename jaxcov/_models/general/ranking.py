@@ -1,0 +1,109 @@
+"""How unusual a row is for its table, whatever the table's shape.
+
+Two measures are averaged on the scale of normal deviates: the distance from the table's core, which
+sees broken correlations, and the distance to a near neighbour, which sees empty regions.
+"""
+
+from statistics import NormalDist
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcov._numerics.matrices import inverse_root
+from jaxcov._numerics.quantiles import quantile
+from jaxcov._numerics.saddlepoint import Law
+from jaxcov._numerics.whitening import Frame, standardise
+from jaxcov._operator.points import total
+
+# The core is this share of the rows, after this many concentration steps, with this ridge on
+# standardised columns. All were chosen on labelled tables, where their neighbours did as well.
+CORE, CONCENTRATIONS, RIDGE = 0.8, 4, 1e-3
+# Rows that stand for the table. They are dealt into sets, and the distances to the nearest of each
+# set are averaged, which is steadier than one nearest neighbour and needs no sorting.
+ANCHORS, SETS = 256, 8
+# The normal deviates at which the measures' laws are tabulated, on at most this many rows.
+DEVIATES = np.linspace(-2.4, 2.4, 7)
+CALIBRATION_ROWS = 1024
+
+
+class Ranking(NamedTuple):
+    centre: Array
+    scale: Array
+    core_centre: Array
+    core_transform: Array
+    anchors: Array
+    laws: Array  # (2, len(DEVIATES)) the log measures at those deviates
+
+
+def no_ranking(like: Array) -> Ranking:
+    d, dtype = like.shape[-1], like.dtype
+    ones = jnp.ones(d, dtype)
+    laws = jnp.zeros((2, len(DEVIATES)), dtype)
+    return Ranking(ones, ones, ones, jnp.zeros((d, d), dtype), jnp.zeros((ANCHORS, d), dtype), laws)
+
+
+def _standard(x: Array, centre: Array, scale: Array) -> Array:
+    return standardise(x, Frame(centre, scale, scale, scale, scale), 1e12)
+
+
+def _measures(ranking: Ranking, rows: Array) -> Array:
+    """(2, n) the log squared distances of standardised rows."""
+    from_core = jnp.sum(((rows - ranking.core_centre[None]) @ ranking.core_transform) ** 2, 1)
+
+    def add_nearest(distances: Array, anchors: Array) -> tuple[Array, None]:
+        squares = jnp.sum(anchors**2, 1, keepdims=True) - 2 * anchors @ rows.T
+        return distances + jnp.sqrt(jnp.maximum(norms + squares.min(0), 0)) / SETS, None
+
+    norms = jnp.sum(rows**2, 1)
+    sets = ranking.anchors.reshape(-1, SETS, rows.shape[1]).swapaxes(0, 1)
+    to_neighbour, _ = lax.scan(add_nearest, jnp.zeros_like(norms), sets)
+    return jnp.log(jnp.stack([from_core, to_neighbour**2]) + RIDGE)
+
+
+def _evenly(weights: Array, count: int) -> Array:
+    """This many rows, at even steps of the weight."""
+    places = jnp.asarray((np.arange(count) + 0.5) / count, weights.dtype) * weights.sum()
+    return jnp.minimum(jnp.searchsorted(jnp.cumsum(weights), places), len(weights) - 1)
+
+
+def fit_ranking(x: Array, weights: Array, frame: Frame, steps: Array) -> Ranking:
+    """For the weighted rows that `frame` whitens, whose columns have these lattice `steps`."""
+    deviation = jnp.sqrt(jnp.diag(frame.standard_covariance) + (steps / 2) ** 2)
+    deviation = jnp.where(deviation > 1e-3, deviation, 1)
+    scale, ridge = frame.scale * deviation, jnp.diag(RIDGE + (steps / 2 / deviation) ** 2)
+    rows = jnp.where(weights[:, None] > 0, _standard(x, frame.centre, scale), 0)
+
+    def concentrate(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        cut = quantile(state[0], weights, CORE, bits=8)
+        core = jnp.where(state[0] <= 1.01 * cut, weights, 0)
+        shares = core / total(core)
+        centre = shares @ rows
+        offsets = rows - centre[None]
+        transform = inverse_root((shares[:, None] * offsets).T @ offsets + ridge)
+        return jnp.sum((offsets @ transform) ** 2, 1), centre, transform
+
+    _, centre, transform = lax.fori_loop(
+        0, CONCENTRATIONS, concentrate, (jnp.sum(rows**2, 1), scale, ridge)
+    )
+    picked = rows[_evenly(weights, CALIBRATION_ROWS)]
+    anchors = picked[:: CALIBRATION_ROWS // ANCHORS]
+    ranking = Ranking(frame.centre, scale, centre, transform, anchors, no_ranking(x).laws)
+    ranks = np.array([int(CALIBRATION_ROWS * NormalDist().cdf(deviate)) for deviate in DEVIATES])
+    return ranking._replace(laws=jnp.sort(_measures(ranking, picked), 1)[:, ranks])
+
+
+def deviates(ranking: Ranking, x: Array) -> Array:
+    """About a standard normal over the table's rows, and growing with the log distance beyond."""
+    rows = _standard(x, ranking.centre, ranking.scale)
+    measures = _measures(ranking, rows)
+    # Tied knots are pulled apart, so that the score has no step.
+    knots = ranking.laws + 0.01 * jnp.asarray(DEVIATES, x.dtype)[None]
+    normal = jnp.asarray(DEVIATES, x.dtype)
+    result = jnp.zeros_like(measures[0])
+    for values, points in zip(measures, knots, strict=True):
+        slope = (normal[-1] - normal[3]) / jnp.maximum(points[-1] - points[3], 0.5)
+        beyond = jnp.maximum(values - points[-1], 0) + jnp.minimum(values - points[0], 0)
+        result += Law(points, normal).deviate(values) + slope * beyond
+    return result / 2
