@@ -31,6 +31,8 @@ BIN_EXCESS = 1.03
 BIN_ERRORS = 2.0
 # Rounds of matching the law to the scores that the previous round kept.
 MATCHES = 4
+# From this eps on, bad rows can move the quartiles by which the law is matched.
+CROWDED = 0.22
 # The normal deviates at which a test records whether it flags a row.
 MARKS = np.linspace(-6, 6, 241)
 
@@ -92,10 +94,11 @@ def _excess_factors(mass: Array, edges: Array, count: Array) -> Array:
 
 
 @stage()
-def tail_test(scores: Array, weights: Array, null: Null) -> Verdict:
+def tail_test(scores: Array, weights: Array, null: Null, crowded: Array | bool = False) -> Verdict:
     """Where a bin of either tail holds significantly too much weight, scale it down.
 
-    The rows are read twice: to count them in cells, and to look up their cell's verdict.
+    The rows are read twice: to count them in cells, and to look up their cell's verdict. If
+    the bad rows may be so `crowded` as to hold a quartile, the first verdict takes the law as it is.
     """
     low, median, high = null.law.quantile(jnp.asarray([-QUARTILE, 0, QUARTILE], scores.dtype))
     unit = jnp.maximum(high - low, 1e-20)
@@ -116,8 +119,9 @@ def tail_test(scores: Array, weights: Array, null: Null) -> Verdict:
         below = jnp.append(0, jnp.cumsum(mass * state[0]))
         low, middle, high = interpolate(levels * below[-1], below, edges)
         # Never narrower than the law: bad rows at the median would make both tails look heavy.
-        scale = jnp.clip(high - low, 1, null.stretch)
-        points = median + unit * (edges - null.shift * middle) / scale
+        as_it_is = crowded & (round_ == 0)
+        scale = jnp.where(as_it_is, 1, jnp.clip(high - low, 1, null.stretch))
+        points = median + unit * (edges - jnp.where(as_it_is, 0, null.shift * middle)) / scale
         deviates = null.lenient.deviate(points)
         factor = _excess_factors(mass, deviates, jnp.maximum(below[-1], mass.sum() / 2))
         return factor, points, jnp.where(round_ == 0, high - low, state[2])

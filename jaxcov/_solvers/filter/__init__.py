@@ -39,18 +39,23 @@ class Filter:
     Attributes:
         max_rounds: The most rounds of searching and trimming. Clean rows take one.
         lanczos_steps: The most Lanczos steps in one spectral test, at least 6.
+        starts: Further random starts for the search for one non-Gaussian direction. More reach
+            subtler attacks in more columns, and slow a fit that finds nothing. None takes 192 where
+            `eps` is over 0.12, and none elsewhere.
     """
 
     max_rounds: int = 24
     lanczos_steps: int = 16
+    starts: int | None = None
 
     def __post_init__(self) -> None:
         check_counts(1, max_rounds=self.max_rounds)
         check_counts(FORMS_PER_ROUND, lanczos_steps=self.lanczos_steps)
+        check_counts(0, starts=0 if self.starts is None else self.starts)
 
     @in_turn_on_cpu
     def solve(self, problem: Problem, *, centered: bool, progress: Progress | None) -> Solution:
-        plan = Plan(centered, self.max_rounds, self.lanczos_steps, MISS, thorough=True)
+        plan = Plan(centered, self.max_rounds, self.lanczos_steps, MISS, thorough=True, starts=self.starts)
         noise = draw_noise(problem)
         if problem.sampled is None:
             state = first_state(problem)

@@ -17,7 +17,7 @@ from jaxcov._solvers import nulls
 from jaxcov._solvers.detector import no_flags
 from jaxcov._solvers.problem import SPARE_ROWS, Problem
 from jaxcov._solvers.suspects import Stack, Suspects
-from jaxcov._solvers.tail import Null, tail_test
+from jaxcov._solvers.tail import CROWDED, Null, tail_test
 
 # A suspect that accounts for less weight than this is forgotten.
 FORGET_BELOW = 0.5
@@ -80,7 +80,7 @@ def judge(
         kind = (number >= clusters.size).astype(jnp.int32) + (number == clusters.size + forms.size)
         index = jnp.where(kind == 0, number, number - clusters.size)
         scores, null = lax.switch(kind, [cluster, form, lambda _: (by_norm, norm_null)], index)
-        verdict = tail_test(scores, jnp.where(counted | (kind != 1), tally.kept, 0), null)
+        verdict = tail_test(scores, jnp.where(counted | (kind != 1), tally.kept, 0), null, problem.eps > CROWDED)
         is_guess = (index == 0) & jnp.where(kind == 0, *guessed)
         removed = jnp.sum(tally.kept * (1 - verdict.factor))
         useful = (kind == 2) | (removed >= jnp.where(is_guess, GUESSED_ROWS, FORGET_BELOW))

@@ -7,7 +7,7 @@ from jaxcov._numerics.staging import select, stage
 from jaxcov._operator.certificate import spectral_test
 from jaxcov._operator.points import unit_form
 from jaxcov._solvers.filter.judge import FORGET_BELOW, GUESSED_ROWS, wants_too_much
-from jaxcov._solvers.filter.pursuit import least_gaussian_form
+from jaxcov._solvers.filter.pursuit import extra_starts, least_gaussian_form
 from jaxcov._solvers.filter.settle import Pass, settle, whitened_rows
 from jaxcov._solvers.filter.state import GROWTH, IDLE_ROUNDS, Plan, State
 from jaxcov._solvers.problem import Problem, Progress, report
@@ -47,7 +47,7 @@ def _search(problem: Problem, last: Pass, noise: Array, plan: Plan) -> State:
         first, guessed = lax.cond(
             called_for == 0,
             lambda: least_gaussian_form(
-                last.whitened, judgement.weights, on_range, frame.projector, found[0], noise
+                last.whitened, judgement.weights, on_range, frame.projector, found[0], noise, extra_starts(problem.eps, plan.starts)
             ),
             lambda: (found[0], guessed),
         )

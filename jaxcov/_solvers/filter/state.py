@@ -29,6 +29,7 @@ class Plan(NamedTuple):
     lanczos_steps: int
     miss: float  # the chance that the spectral test stops before it sees a large eigenvalue
     thorough: bool  # whether to look for clusters and single directions too
+    starts: int | None  # further starts for those, or None to go by eps
 
 
 class Fit(NamedTuple):
