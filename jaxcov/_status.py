@@ -74,6 +74,9 @@ _MESSAGES = {
         "Only flagged rows leave that range: they break a relation that all the others keep. If "
         "those rows are good, leave out one of the columns that it involves."
     ),
+    Finding.GROUPS: (
+        "A group that is larger than eps allows stands apart from the other rows, and was kept."
+    ),
     Finding.NONFINITE_ROWS: "Rows with a missing or infinite value were left out, with weight 0.",
 }
 _TRAITS = {
@@ -106,7 +109,7 @@ def explain(findings: list[Finding]) -> str:
     if Finding.NOT_GAUSSIAN in findings:
         messages[Finding.NOT_GAUSSIAN] = _not_gaussian(findings)
         messages[Finding.TOO_MANY_OUTLIERS] = _TOO_MANY_FAR_ROWS
-        messages[Finding.HEAVY_TAILS] = messages[Finding.NOT_CERTIFIED] = ""
+        messages |= dict.fromkeys([*_TRAITS, Finding.NOT_CERTIFIED], "")
     elif Finding.HEAVY_TAILS in findings:
         messages[Finding.TOO_MANY_OUTLIERS] = "More rows look bad than eps allows."
         messages[Finding.NOT_CERTIFIED] = messages[Finding.OUT_OF_STEPS] = ""
@@ -153,7 +156,8 @@ class Status:
         """Whether any of the given findings, joined by `|`, is present."""
         if not isinstance(finding, int | np.integer):
             raise TypeError(f"has takes a finding such as Status.SINGULAR, not {finding!r}.")
-        return self.code == 0 if finding == Finding.OK else (self.code & int(finding)) != 0
+        with jax.transfer_guard_host_to_device("allow"):
+            return self.code == 0 if finding == Finding.OK else (self.code & int(finding)) != 0
 
     @property
     def name(self) -> str:
@@ -166,13 +170,14 @@ class Status:
         return explain(self._findings())
 
     def _findings(self) -> list[Finding]:
-        code = int(np.bitwise_or.reduce(np.asarray(self.code), axis=None))
+        code = int(np.bitwise_or.reduce(jax.device_get(self.code), axis=None))
         return list(Finding(code)) or [Finding.OK]
 
     def __eq__(self, other: object) -> Any:
         if isinstance(other, Status):
             return self.code == other.code
-        return self.code == int(other) if isinstance(other, int) else NotImplemented
+        with jax.transfer_guard_host_to_device("allow"):
+            return self.code == int(other) if isinstance(other, int) else NotImplemented
 
     def __ne__(self, other: object) -> Any:
         equal = self.__eq__(other)

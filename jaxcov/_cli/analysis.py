@@ -1,7 +1,6 @@
-"""The fit of a table and the measures of its rows, as one program that can be kept."""
+"""The fit of a table and the measures of its rows."""
 
 import dataclasses
-from functools import partial
 from typing import Any
 
 import jax
@@ -9,51 +8,31 @@ import numpy as np
 
 from jaxcov import CovarianceFit, robust_covariance
 from jaxcov._cli.findings import Findings
-from jaxcov._cli.programs import compiled
 from jaxcov._cli.running import running
 from jaxcov._cli.settings import Settings
 from jaxcov._cli.terminal import console
 from jaxcov._estimators import inputs
-from jaxcov._numerics.sampling import DEFAULT_SEED
 from jaxcov._tables import Table
 
-# A program that calls back cannot be kept, so a bar costs a compilation on every run. It is shown
-# from about this much work, n·d², where the fit itself takes as long.
+# The steps are shown from about this much work, n·d², where the fit takes several seconds.
 BAR_WORK = 2e10
 
 
 def analyse(source: str, table: Table, settings: Settings, *, bar: bool | None) -> Findings:
-    """With `bar` None, the solver's rounds are shown on a terminal, if they are slow."""
+    """With `bar` None, the steps are shown on a terminal, if they are slow."""
     if bar is None:
         is_slow = settings.solver != "filter" or table.values.size * len(table.columns) >= BAR_WORK
         bar = is_slow and console(stderr=True).is_terminal
-    with running(bar=bar) as progress:
-        # Under jit a float64 table would be narrowed before it is centred, so that is done first.
-        rows, units = inputs.as_table(
+    with running(bar=bar):
+        # The fit is of centred and scaled rows, so that any variance that float64 holds is kept.
+        n, rows, units = inputs.as_table(
             table.values, centered=settings.assume_centered, isotropic=False
         )
-        arrays = (
-            rows,
-            inputs.as_eps(settings.eps, rows.dtype),
-            np.asarray(settings.shrinkage, rows.dtype) if settings.shrinkage else None,
-            np.int32(DEFAULT_SEED if settings.seed is None else settings.seed),
-        )
-        options = settings.static_options()
-        if progress is None:
-            program = compiled(_fit_and_measure, *arrays, **options)
-        else:
-            program = jax.jit(partial(_fit_and_measure, progress=progress, **options))
-        fit, distances, scores, shares = jax.device_get(program(*arrays))
+        rows = rows[:n]
+        fit = robust_covariance(rows, settings.eps, **settings.options())
+        measured = (fit, fit.mahalanobis(rows), fit.outlier_scores(rows), fit.contributions(rows))
+        fit, distances, scores, shares = jax.device_get(measured)
     return Findings(source, table, settings, _in_units(fit, units), distances, scores, shares)
-
-
-def _fit_and_measure(
-    rows: jax.Array, eps: Any, shrinkage: Any, seed: jax.Array, **options: Any
-) -> tuple[CovarianceFit, jax.Array, jax.Array, jax.Array]:
-    if shrinkage is not None:
-        options["shrinkage"] = shrinkage
-    fit = robust_covariance(rows, eps, key=jax.random.key(seed), **options)
-    return fit, fit.mahalanobis(rows), fit.outlier_scores(rows), fit.contributions(rows)
 
 
 def _in_units(fit: CovarianceFit, units: inputs.Units) -> CovarianceFit:

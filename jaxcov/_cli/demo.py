@@ -38,7 +38,6 @@ def demo(rows: int, columns: int, attack: str, eps: float, solver: str, seed: in
     import jax
     import numpy as np
 
-    from jaxcov._cli.programs import compiled
     from jaxcov._cli.running import running
     from jaxcov._cli.terminal import console, plain_table
     from jaxcov._tables import TableError, check_memory, memory_limit
@@ -59,13 +58,12 @@ def demo(rows: int, columns: int, attack: str, eps: float, solver: str, seed: in
     corrupt = jax.jit(getattr(jaxcov.attacks, attack.replace("-", "_")), static_argnums=2)
     x, bad = map(np.asarray, corrupt(jax.random.key(seed or 0), clean, eps))
 
-    options = Settings(eps=eps, solver=solver, seed=seed).static_options()
+    options = Settings(eps=eps, solver=solver, seed=seed).options()
     with running(bar=False):
         start = time.perf_counter()
-        program = compiled(jaxcov.robust_covariance, x, np.float32(eps), **options)
-        jax.block_until_ready(program(x, np.float32(eps)))
+        jaxcov.robust_covariance(x, eps, **options)
         ready = time.perf_counter()
-        fit = jax.device_get(program(x, np.float32(eps)))
+        fit = jax.device_get(jaxcov.robust_covariance(x, eps, **options))
         done = time.perf_counter()
 
     table = plain_table("Estimate", "Error", numeric={1})

@@ -19,6 +19,12 @@ _MOST_CAUSES = 3
 _LEAST_SHARE = 0.05
 
 
+def _as_flags(message: str) -> str:
+    """The message with Python's keywords written as flags."""
+    message = re.sub(r'model="(\w+)"', r"--model \1", message)
+    return re.sub(r"\b(eps|shrinkage)\b", r"--\1", message)
+
+
 class Row(NamedTuple):
     row: int  # counted from 1, without the header and blank lines
     line: int | None
@@ -59,9 +65,7 @@ class Findings:
 
     @property
     def advice(self) -> str:
-        """The status's message, with Python's keywords written as flags."""
-        message = re.sub(r'model="(\w+)"', r"--model \1", self.fit.status.message)
-        return re.sub(r"\b(eps|shrinkage)\b", r"--\1", message)
+        return _as_flags(self.fit.status.message)
 
     @property
     def locations(self) -> list[str]:
@@ -74,7 +78,7 @@ class Findings:
 
     def summary(self) -> dict[str, str]:
         """The fit in a few labelled lines."""
-        from jaxcov._estimators.results import describe_certificate  # it imports JAX
+        from jaxcov._estimators.results import describe_bound, describe_certificate  # needs JAX
 
         rows, width = self.table.values.shape
         used, flagged = rows - self.incomplete.sum(), self.outliers.sum()
@@ -86,6 +90,7 @@ class Findings:
             + (f", shrinkage {settings.shrinkage:g}" if settings.shrinkage else ""),
             "Status": f"{self.fit.status.name}. {self.advice}",
             "Certificate": describe_certificate(self.fit),
+            "Accuracy": _as_flags(describe_bound(self.fit)),
             "Outliers": f"{flagged:,} of {used:,} rows ({flagged / used:.1%})",
         }
 

@@ -52,7 +52,7 @@ _NAMES = "Names, positions, ranges such as 2-5 or patterns such as 'x*', separat
 @click.option(
     "--progress/--no-progress",
     default=None,
-    help="Show the solver's rounds.  [default: on a terminal, for slow fits]",
+    help="Show each step of the fit.  [default: on a terminal, for slow fits]",
 )
 @click.option("--sheet", metavar="NAME", help="The workbook's sheet, by name or number.")
 @click.option("--encoding", metavar="NAME", help="The text's encoding, such as cp1251.")

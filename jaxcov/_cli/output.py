@@ -71,6 +71,7 @@ def as_json(findings: Findings, top: int) -> str:
             "status": fit.status.name,
             "message": findings.advice,
             "certified": bool(fit.certified),
+            "error_bound": _numbers(fit.error_bound),
             "certificate": certificate,
             "outliers": (np.flatnonzero(findings.outliers) + 1).tolist(),
             "incomplete_rows": (np.flatnonzero(findings.incomplete) + 1).tolist(),

@@ -1,10 +1,11 @@
-"""Compiled programs, kept on disk from one run of the command to the next.
+"""Compiled stages, kept on disk from one run of the command to the next.
 
 JAX's own persistent cache is keyed by the lowered program, so it still traces and lowers on every
 run, which takes longer than everything else the command does. This one is keyed by what the
 program is made from.
 """
 
+import functools
 import hashlib
 import os
 import pickle
@@ -24,51 +25,71 @@ from jax.experimental import serialize_executable
 
 import jaxcov
 
-# Each takes about a megabyte. The least recently used go first.
-MOST_PROGRAMS = 100
+# A table takes about ten, of up to a megabyte each. The least recently used go first.
+MOST_PROGRAMS = 500
 
 
-def compiled(function: Callable[..., Any], *arrays: Any, **static: Any) -> Callable[..., Any]:
-    """`function` compiled for such arrays and these options, whose reprs must identify them."""
-    path = _entry(function, arrays, static)
+def compiled(stage: Any, options: dict[str, Any], arrays: tuple, static: dict[str, Any]) -> Any:
+    """The jitted `stage`, which has these compiler `options`, compiled for such arguments."""
+    path = _entry(stage, options, arrays, static)
     if path is not None:
         # An entry that is absent, damaged or from another machine only means compiling again.
         with suppress(Exception):
             return _load(path)
-    program = jax.jit(function, static_argnames=list(static)).lower(*arrays, **static).compile()
+    program = stage.lower(*arrays, **static).compile()
     if path is not None:
-        with suppress(OSError, ValueError, jax.errors.JaxRuntimeError):
+        # Nor is it an error if JAX cannot store this program, whatever it raises to say so.
+        with suppress(Exception):
             _save(path, program)
     return program
 
 
-def _entry(function: Callable[..., Any], arrays: Any, static: dict[str, Any]) -> Path | None:
+def _name(value: Any) -> str:
+    return f"{value.__module__}.{value.__qualname__}" if callable(value) else repr(value)
+
+
+@functools.cache
+def _source_digest() -> str:
+    sources = sorted(Path(jaxcov.__file__).parent.rglob("*.py"))
+    return hashlib.sha256(b"".join(source.read_bytes() for source in sources)).hexdigest()
+
+
+def _entry(
+    stage: Any, options: dict[str, Any], arrays: tuple, static: dict[str, Any]
+) -> Path | None:
     folder = os.environ.get("JAXCOV_CACHE_DIR", platformdirs.user_cache_dir("jaxcov"))
     # A program that JAX loaded from a cache of its own cannot be saved again.
     if not folder or jax.config.values["jax_compilation_cache_dir"]:
         return None
     device = jax.devices()[0]
+    leaves, structure = jax.tree.flatten(arrays)
     ingredients = (
-        function.__qualname__,
-        jax.tree.map(lambda array: (array.shape, str(array.dtype)), arrays),
-        static,
+        (_source_digest(), _name(stage), options, str(structure)),
+        [jax.typeof(leaf) for leaf in leaves],
+        {name: _name(value) for name, value in static.items()},
         (jax.__version__, jaxlib.__version__, platform.python_version()),
         sorted(item for item in os.environ.items() if item[0].startswith(("JAX_", "XLA_"))),
         (jax.config.values["jax_enable_x64"], device.platform, device.device_kind),
-        (platform.node(), np.show_config("dicts").get("SIMD Extensions")),
+        (
+            device.client.platform_version,
+            platform.node(),
+            np.show_config("dicts").get("SIMD Extensions"),
+        ),
     )
-    digest = hashlib.sha256(repr(ingredients).encode())
-    for source in sorted(Path(jaxcov.__file__).parent.rglob("*.py")):
-        digest.update(source.read_bytes())
-    return Path(folder, f"{digest.hexdigest()}.program")
+    return Path(folder, f"{hashlib.sha256(repr(ingredients).encode()).hexdigest()}.program")
+
+
+@functools.cache
+def _bind_lapack() -> None:
+    """JAX does so when it first lowers a call to LAPACK, and a loaded program crashes without."""
+    jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
 
 
 def _load(path: Path) -> Callable[..., Any]:
     if hasattr(os, "getuid") and path.stat().st_uid != os.getuid():
         raise PermissionError(f"{path} is code, and belongs to another user")
     code, inputs, outputs = pickle.loads(zlib.decompress(path.read_bytes()))  # has a checksum
-    # JAX binds LAPACK when it first lowers a call to it, and a loaded program crashes without.
-    jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
+    _bind_lapack()
     program = serialize_executable.deserialize_and_load(
         code, inputs, outputs, execution_devices=jax.devices()[:1]
     )

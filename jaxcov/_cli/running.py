@@ -1,24 +1,45 @@
-"""What the user sees while the estimator runs, and if it fails."""
+"""Running the estimator for the command: kept programs, what the user sees, and failures."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import click
 import jax
 
+from jaxcov._cli.programs import compiled
 from jaxcov._cli.terminal import console
+from jaxcov._estimators.running import programs_called_by
+
+# What the user is told, by the module that a stage is from.
+_DOING = {
+    "traits": "Checking the rows' shape",
+    "few_rows": "Screening few rows",
+    "small_groups": "Looking for masked groups",
+    "gaussian": "Fitting the Gaussian model",
+    "elliptical": "Fitting the elliptical model",
+    "model": "Fitting the general model",
+    "measures": "Scoring the rows",
+}
 
 
 @contextmanager
-def running(*, bar: bool) -> Iterator[Callable[[int, int], None] | None]:
-    """Yields the callback that drives a bar of the solver's rounds, or else shows a spinner."""
+def running(*, bar: bool) -> Iterator[None]:
+    """Keep the stages that run inside, and show them in a bar or else show a spinner."""
+    programs: dict[Any, Any] = {}
+
+    def call(stage: Any, options: dict[str, Any], arrays: tuple, static: dict[str, Any]) -> Any:
+        if doing := _DOING.get(stage.__module__.rpartition(".")[2]):
+            announce(doing)
+        leaves, structure = jax.tree.flatten(arrays)
+        key = (stage, structure, *map(jax.typeof, leaves), *static.items())
+        if key not in programs:
+            programs[key] = compiled(stage, options, arrays, static)
+        return jax.block_until_ready(programs[key](*arrays))
+
     try:
-        if bar:
-            with _bar() as advance:
-                yield advance
-        else:
-            with console(stderr=True).status("Fitting (a table of a new shape is compiled first)"):
-                yield None
+        with (_bar if bar else _spinner)() as announce, programs_called_by(call):
+            yield
     except (ValueError, TypeError) as error:
         raise click.ClickException(str(error)) from error
     except (MemoryError, jax.errors.JaxRuntimeError) as error:
@@ -27,17 +48,29 @@ def running(*, bar: bool) -> Iterator[Callable[[int, int], None] | None]:
 
 
 @contextmanager
-def _bar() -> Iterator[Callable[[int, int], None]]:
+def _spinner() -> Iterator[Callable[[str], None]]:
+    with console(stderr=True).status("Fitting (a table of a new size is compiled first)"):
+        yield lambda _: None
+
+
+@contextmanager
+def _bar() -> Iterator[Callable[[str], None]]:
+    """A line for each step, with the time that it took."""
     from rich.progress import BarColumn, Progress, TimeElapsedColumn
 
     errors = console(stderr=True)
     columns = ("{task.description}", BarColumn(), TimeElapsedColumn())
     with Progress(*columns, console=errors, transient=errors.is_terminal) as display:
-        task = display.add_task("Compiling", total=None)
 
-        def advance(done: int, most: int) -> None:
-            text = f"Round {done} of at most {most}"
-            display.update(task, description=text, completed=int(done), total=int(most))
+        def finish() -> None:
+            if display.tasks:
+                display.update(display.task_ids[-1], total=1, completed=1)
 
-        yield advance
-        jax.effects_barrier()
+        def announce(doing: str) -> None:
+            if not display.tasks or display.tasks[-1].description != doing:
+                finish()
+                display.add_task(doing, total=None)
+
+        announce("Describing the columns")
+        yield announce
+        finish()

@@ -15,9 +15,13 @@ class Settings:
     shrinkage: float = 0.0
     assume_centered: bool = False
 
-    def static_options(self) -> dict[str, Any]:
-        """The keywords of `robust_covariance` that shape its compiled program."""
+    def options(self) -> dict[str, Any]:
+        """The keywords of `robust_covariance`."""
+        import jax
+
         return {
+            "key": None if self.seed is None else jax.random.PRNGKey(self.seed),
+            "shrinkage": self.shrinkage,
             "assume_centered": self.assume_centered,
             "model": self.model,
             "solver": jaxcov.Filter() if self.solver == "filter" else jaxcov.PrimalDual(),

@@ -4,24 +4,28 @@ import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxcov._estimators import inputs
-from jaxcov._estimators.assemble import covariance_fit, estimator
+from jaxcov._estimators.assemble import covariance_fit
 from jaxcov._estimators.metric import Metric, frame_for
 from jaxcov._estimators.moments import Moments, direct_moments
 from jaxcov._estimators.results import CovarianceFit
-from jaxcov._models.answer import answer
-from jaxcov._models.few_rows import solve_wide
+from jaxcov._estimators.running import estimator
+from jaxcov._models import fit_model
+from jaxcov._models.answer import Answer, answer
+from jaxcov._numerics import loops
+from jaxcov._numerics.branching import held_fixed
 from jaxcov._numerics.columns import Columns
 from jaxcov._numerics.simplex import removal_budget, spend_budget
-from jaxcov._numerics.staging import blank, select
+from jaxcov._numerics.staging import blank, select, stage
 from jaxcov._numerics.whitening import NOISE_ROUNDOFFS, column_frame, standardise, whiten
 from jaxcov._operator.certificate import certify, make_certificate
 from jaxcov._operator.frames import fit_frame
 from jaxcov._solvers.filter import Filter
-from jaxcov._solvers.problem import Problem, Solution, Solver, is_wide, pose
+from jaxcov._solvers.problem import Problem, Solution, Solver, pose
 
 # S₁ holds the eigenvalues of M₀ from C1·√eps·‖M₀‖ up, and S₂ those of M₁ from C2·eps·‖M₀‖ up. The
 # proof's constants, 20 and more, would leave both empty at any practical eps.
@@ -102,8 +106,9 @@ def _checked(x: Any, eps: Any, key: Any, centered: Any, solver: Any, crude: bool
     return _estimate(*given, centered=centered, crude=crude)
 
 
-def isotropic(problem: Problem) -> Problem:
-    """The problem with one scale for all columns, so that rotating them keeps its meaning."""
+@stage()
+def isotropic(problem: Problem) -> Columns:
+    """One scale for all columns, so that rotating them keeps the problem's meaning."""
     centre, scale, rounding, _ = problem.columns
     # The scale of a column that only bad rows move is the adversary's to choose, so it is left out.
     moved = problem.usable @ (problem.x != centre).astype(scale.dtype)
@@ -112,8 +117,7 @@ def isotropic(problem: Problem) -> Problem:
     common = jnp.max(jnp.where(varies, scale + jnp.abs(centre) / NOISE_ROUNDOFFS, 0))
     common = jnp.where(varies.any(), common, scale.min())
     rounding = jnp.where(varies, rounding * scale / common, 0)
-    columns = problem.columns._replace(scale=jnp.full_like(scale, common), rounding=rounding)
-    return problem._replace(columns=columns)
+    return problem.columns._replace(scale=jnp.full_like(scale, common), rounding=rounding)
 
 
 def rotated(problem: Problem, basis: Array, gains: Array) -> Problem:
@@ -143,7 +147,7 @@ def four_runs(problem: Problem, solver: Solver, *, centered: bool) -> Runs:
         scaled = jnp.sqrt(eps) * first + eps**0.25 * second + subspaces.third
         gains = jnp.stack([jnp.ones_like(first), 1 - first, first + second, scaled])[run]
         posed = rotated(problem, basis, gains)._replace(crude=run != 2)
-        return solver.solve(posed, centered=centered, progress=None)._replace(trace=None)
+        return solver.solve(posed, centered=centered)._replace(trace=None)
 
     def step(run: Array, runs: Runs) -> Runs:
         solution = solve(run, runs.subspaces)
@@ -160,7 +164,7 @@ def four_runs(problem: Problem, solver: Solver, *, centered: bool) -> Runs:
     whole = Subspaces(jnp.eye(d, dtype=eps.dtype), none, none)
     weights = jnp.zeros((4, len(problem.x)), eps.dtype)
     first = Runs(whole, jnp.zeros_like(eps), weights, blank(solve, jnp.int32(0), whole))
-    return lax.fori_loop(0, 4, step, first)
+    return loops.fori_loop(0, 4, step, first)
 
 
 def combine(subspaces: Subspaces, base: Array, estimates: Array) -> Array:
@@ -204,6 +208,19 @@ def additive_solution(problem: Problem, runs: Runs, *, centered: bool) -> Soluti
     )
 
 
+@stage("centered")
+def crude_model(problem: Problem, solver: Solver, *, centered: bool) -> Answer:
+    return answer("gaussian", solver.solve(problem._replace(crude=np.True_), centered=centered))
+
+
+@stage("centered")
+def additive_model(problem: Problem, solver: Solver, *, centered: bool) -> Answer:
+    runs = four_runs(problem, solver, centered=centered)
+    solution = additive_solution(problem, runs, centered=centered)
+    found = answer("gaussian", solution._replace(trace=solver.no_trace(problem.x)))
+    return found._replace(parts=(runs.subspaces, runs.weights[1:]))
+
+
 @estimator("centered", "crude")
 def _estimate(
     x: Array,
@@ -215,25 +232,30 @@ def _estimate(
     centered: bool,
     crude: bool,
 ) -> CovarianceFit:
-    problem = pose(lax.stop_gradient(x), eps, key, centered=centered)
-    problem = isotropic(problem)._replace(crude=crude)
+    problem = pose(held_fixed(x), eps, key, centered=centered)
+    problem = problem._replace(columns=isotropic(problem))
+    found = fit_model(
+        problem, solver, model=crude_model if crude else additive_model, centered=centered
+    )
+    return _finish(x, problem, found, units, centered=centered, crude=crude)
+
+
+@stage("centered", "crude")
+def _finish(
+    x: Array, problem: Problem, found: Answer, units: inputs.Units, *, centered: bool, crude: bool
+) -> CovarianceFit:
     moments_of = functools.partial(direct_moments, x, columns=problem.columns, centered=centered)
-    if is_wide(x):
-        solution = solve_wide(problem, centered=centered)
-        moments = moments_of(solution.weights)
-    elif crude:
-        solution = solver.solve(problem, centered=centered, progress=None)
-        moments = moments_of(solution.weights)
-    else:
-        runs = four_runs(problem, solver, centered=centered)
-        solution = additive_solution(problem, runs, centered=centered)
-        base = moments_of(solution.weights)
-        estimates = jnp.stack(
-            [moments_of(jnp.where(solution.weights > 0, w, 0)).covariance for w in runs.weights[1:]]
-        )
-        moments = Moments(base.location, combine(runs.subspaces, base.covariance, estimates))
+    weights = found.solution.weights
+    moments = moments_of(weights)
+    if found.parts is not None:
+        subspaces, by_run = found.parts
+        # With too few rows there were no runs, and every block comes from the one set of weights.
+        by_run = jnp.where(by_run.any(), jnp.where(weights > 0, by_run, 0), weights)
+        estimates = jnp.stack([moments_of(run).covariance for run in by_run])
+        moments = Moments(moments.location, combine(subspaces, moments.covariance, estimates))
+    if not crude:
+        found = found._replace(solution=found.solution._replace(trace=None))
 
     largest = jnp.linalg.eigvalsh(lax.stop_gradient(moments.covariance))[-1]
     frame = frame_for(moments, problem.columns.scale, jnp.maximum(largest, 0))
-    found = answer("few rows" if is_wide(x) else "gaussian", solution)
     return covariance_fit(problem, found, Metric(frame, moments), units, centered=centered)

@@ -1,64 +1,22 @@
 """From a solver's weights to the result, with everything that the status has to say."""
 
-import dataclasses
 from collections.abc import Callable
-from typing import Any, TypeVar
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxcov._estimators.inputs import Units, valid_eps
+from jaxcov._estimators.measures import Model
 from jaxcov._estimators.metric import Metric
-from jaxcov._estimators.results import FAILED, CovarianceFit, MeanFit, Model
+from jaxcov._estimators.results import FAILED, CovarianceFit
 from jaxcov._models.answer import Answer
-from jaxcov._numerics.sharding import over_rows
-from jaxcov._numerics.staging import stage
+from jaxcov._numerics import loops
 from jaxcov._numerics.whitening import rounding_noise
-from jaxcov._operator.certificate import Certificate
+from jaxcov._operator.certificate import Certificate, make_certificate
 from jaxcov._solvers.problem import SPARE_ROWS, Problem, Solution
 from jaxcov._status import Finding, Status, flag
 
-Fit = TypeVar("Fit", CovarianceFit, MeanFit)
-
-
-def is_at_hand(*arrays: Any) -> bool:
-    """Whether all values are known now, and none is spread over devices."""
-    return not any(
-        isinstance(leaf, jax.core.Tracer)
-        or (isinstance(leaf, jax.Array) and not leaf.sharding.is_fully_addressable)
-        or (isinstance(leaf, jax.Array) and len(leaf.sharding.device_set) > 1)
-        for leaf in jax.tree.leaves(arrays)
-    )
-
-
-def estimator(
-    *static: str, staged: bool = False
-) -> Callable[[Callable[..., Fit]], Callable[..., Fit]]:
-    """Compile `estimate(x, ...)` as a stage whose weights are laid out like the rows of `x`.
-
-    A `staged` estimate only calls stages. On values that are at hand it runs as it is, so a stage
-    that the data does not call for is never compiled.
-    """
-
-    def decorate(estimate: Callable[..., Fit]) -> Callable[..., Fit]:
-        @stage(*static)
-        def fit_rows(*arrays: Any, **options: Any) -> Fit:
-            def split(*arrays: Any) -> tuple[Array, Fit]:
-                fit = estimate(*arrays, **options)
-                return fit.weights, dataclasses.replace(fit, weights=jnp.zeros(0))
-
-            weights, fit = over_rows(split, *arrays)
-            return dataclasses.replace(fit, weights=weights)
-
-        def run(x: Any, *arrays: Any, **options: Any) -> Fit:
-            if staged and is_at_hand(x, arrays):
-                return estimate(jax.device_put(x), *arrays, **options)
-            return fit_rows(x, *arrays, **options)
-
-        return run
-
-    return decorate
+UNBOUNDED = FAILED | Finding.OVERFLOW | Finding.TOO_FEW_ROWS | Finding.TOO_MANY_OUTLIERS
 
 
 def common_findings(usable: Array, valid: Array, certificate: Certificate) -> Array:
@@ -89,7 +47,7 @@ def _data_findings(problem: Problem, solution: Solution, rank: Array, centered: 
         outside = offsets @ (frame.transform - frame.transform @ frame.projector)
         return jnp.any(jnp.abs(outside) > 1e3)
 
-    exact_fit = lax.cond((frame.rank < d) & ~too_few, any_row_leaves, lambda: jnp.bool_(False))
+    exact_fit = loops.cond((frame.rank < d) & ~too_few, any_row_leaves, lambda: jnp.bool_(False))
     return (
         flag(Finding.TOO_FEW_ROWS, too_few)
         | flag(Finding.SINGULAR, rank < d)
@@ -106,6 +64,7 @@ def covariance_fit(
     *,
     centered: bool,
     valid: Array | bool = True,
+    bound: Array | float = jnp.inf,
 ) -> CovarianceFit:
     solution, (frame, (offset, standard)) = answer.solution, metric
     scale = frame.scale * units.unit
@@ -132,11 +91,14 @@ def covariance_fit(
         location=or_nan(location),
         weights=solution.weights,
         status=status,
-        certificate=Certificate(*map(or_nan, solution.certificate)),
+        certificate=Certificate(
+            *map(or_nan, make_certificate(*solution.certificate[:2], problem.eps))
+        ),
         rank=frame.rank.astype(jnp.int32),
         nonfinite_rows=jnp.sum(problem.usable == 0, dtype=jnp.int32),
         products=solution.products,
         trace=solution.trace,
+        error_bound=jnp.where(status.has(UNBOUNDED), jnp.inf, bound).astype(scale.dtype),
         _units=units,
         _offset=or_nan(offset),
         _model=Model(metric, solution.detector, answer.sieve, answer.model),

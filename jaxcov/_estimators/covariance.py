@@ -7,15 +7,19 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcov._estimators import inputs
-from jaxcov._estimators.assemble import covariance_fit, estimator
+from jaxcov._estimators.assemble import covariance_fit
+from jaxcov._estimators.bound import error_bound
 from jaxcov._estimators.metric import Metric, frame_for
 from jaxcov._estimators.moments import bessel_factor, weighted_moments
 from jaxcov._estimators.results import CovarianceFit
+from jaxcov._estimators.running import estimator, is_at_hand
 from jaxcov._models import MODELS, ModelName, fit_model
-from jaxcov._models.answer import Answer, Options
-from jaxcov._numerics.staging import held_fixed, select, stage
+from jaxcov._models.answer import Answer
+from jaxcov._numerics.branching import held_fixed
+from jaxcov._numerics.staging import select, stage
 from jaxcov._solvers.filter import Filter
-from jaxcov._solvers.problem import Problem, Progress, Solver, pose
+from jaxcov._solvers.problem import Problem, Solver, pose
+from jaxcov._solvers.progress import Progress, listening
 
 
 def robust_covariance(
@@ -75,14 +79,16 @@ def robust_covariance(
         "shrinkage", shrinkage, given.x.dtype, "in [0, 1]", _valid_shrinkage
     )
     wanted = None if inputs.is_concrete(shrinkage) and shrinkage == 0 else shrinkage
-    return _estimate(*given, wanted, model=model, options=Options(centered, progress))
+    for_good = progress is not None and not is_at_hand(given, wanted)
+    with listening(progress, for_good=for_good) as listener:
+        return _estimate(*given, wanted, listener, model=model, centered=centered)
 
 
 def _valid_shrinkage(shrinkage: Any) -> Any:
     return (shrinkage >= 0) & (shrinkage <= 1)
 
 
-@estimator("model", "options", staged=True)
+@estimator("model", "centered")
 def _estimate(
     x: Array,
     eps: Array,
@@ -90,13 +96,16 @@ def _estimate(
     units: inputs.Units,
     solver: Solver,
     shrinkage: Array | None,
+    listener: Array | None,
     *,
     model: str,
-    options: Options,
+    centered: bool,
 ) -> CovarianceFit:
-    problem = pose(held_fixed(x), eps, key, centered=options.centered)
-    answer = fit_model(model, problem, solver, options)
-    return _finish(x, problem, answer, units, shrinkage, centered=options.centered)
+    problem = pose(held_fixed(x), eps, key, centered=centered)
+    answer = fit_model(
+        problem._replace(listener=listener), solver, model=MODELS[model], centered=centered
+    )
+    return _finish(x, problem, answer, units, shrinkage, centered=centered)
 
 
 @stage("centered")
@@ -110,7 +119,10 @@ def _finish(
     centered: bool,
 ) -> CovarianceFit:
     """Attach derivatives to the moments that the model found, shrink them, and report."""
-    solution, radial = answer.solution, 1.0 if answer.radial is None else answer.radial
+    solution = answer.solution
+    radial: Array | float = 1.0
+    if answer.parts is not None:  # the elliptical model's factors, unless it was not used
+        radial = jnp.where(answer.parts.any(), answer.parts, 1)
     weights, frame = solution.weights, solution.frame
     moments = weighted_moments(x, weights, frame, centered=centered, radial=radial)
     widening = jnp.sqrt(bessel_factor(weights, centered=centered))
@@ -118,7 +130,8 @@ def _finish(
         frame._replace(transform=frame.transform / widening, root=frame.root * widening), moments
     )
     if shrinkage is None:
-        return covariance_fit(problem, answer, metric, units, centered=centered)
+        bound = error_bound(problem, answer, 0.0, centered=centered)
+        return covariance_fit(problem, answer, metric, units, centered=centered, bound=bound)
 
     diagonal = jnp.diag(jnp.diag(moments.covariance))
     shrunk = moments._replace(
@@ -129,4 +142,8 @@ def _finish(
         shrunk,
     )
     valid = _valid_shrinkage(shrinkage)
-    return covariance_fit(problem, answer, metric, units, centered=centered, valid=valid)
+    moved = frame.transform.T @ (shrunk.covariance - moments.covariance) @ frame.transform
+    bound = error_bound(problem, answer, jnp.linalg.norm(held_fixed(moved)), centered=centered)
+    return covariance_fit(
+        problem, answer, metric, units, centered=centered, valid=valid, bound=bound
+    )

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcov._numerics.branching import held_fixed
+from jaxcov._numerics.padding import room_for
 from jaxcov._numerics.sampling import DEFAULT_SEED
 from jaxcov._solvers.problem import Solver
 from jaxcov._status import is_concrete
@@ -33,6 +35,7 @@ class Units(NamedTuple):
 class Arguments(NamedTuple):
     """What every estimator is given, after the checks."""
 
+    rows: int  # `x` may have padding below them
     x: Array
     eps: Array
     key: Array | None
@@ -84,15 +87,18 @@ def loses_digits(x: Array | np.ndarray, dtype: np.dtype) -> bool:
 
 
 def narrow(x: np.ndarray, units: Units) -> np.ndarray:
-    """(x − origin) / unit, subtracted before it is narrowed. Finite values stay finite."""
+    """(x − origin) / unit, subtracted before it is narrowed. Finite values stay finite.
+
+    The result is padded, so that it need not be copied again.
+    """
     dtype = units.unit.dtype
     origin, limit = units.precise_origin(), np.finfo(dtype).max
-    rows = np.empty(x.shape, dtype)
+    rows = room_for(len(x), x.shape[1], dtype)
     with np.errstate(over="ignore", invalid="ignore"):
         for start in range(0, len(x), NARROWING_ROWS):
             block = x[start : start + NARROWING_ROWS]
             scaled = np.clip((block - origin) / np.asarray(units.unit), -limit, limit)
-            rows[start : start + NARROWING_ROWS] = np.where(np.isfinite(block), scaled, np.nan)
+            rows[start : start + len(block)] = np.where(np.isfinite(block), scaled, np.nan)
     return rows
 
 
@@ -113,8 +119,11 @@ def _host_units(x: np.ndarray, dtype: np.dtype, centered: bool, isotropic: bool)
     return Units(origin, remainder, np.ldexp(1.0, exponent).astype(dtype))
 
 
-def as_table(x: Any, *, centered: bool, isotropic: bool) -> tuple[Any, Units]:
-    """The rows in their working type, and their units. `isotropic` gives all columns one unit."""
+def as_table(x: Any, *, centered: bool, isotropic: bool) -> tuple[int, Any, Units]:
+    """The number of rows, the rows in their working type and perhaps padded, and their units.
+
+    `isotropic` gives all columns one unit.
+    """
     x = as_numbers(x)
     if x.ndim != 2:
         hint = {1: " For one column, pass x[:, None].", 3: " For a batch of tables, use jax.vmap."}
@@ -126,9 +135,9 @@ def as_table(x: Any, *, centered: bool, isotropic: bool) -> tuple[Any, Units]:
     dtype = working_type(x.dtype)
     if loses_digits(x, dtype):
         units = _host_units(x, dtype, centered, isotropic)
-        return narrow(x, units), units
+        return len(x), narrow(x, units), units
     zeros = np.zeros(x.shape[1], dtype)
-    return x if x.dtype == dtype else x.astype(dtype), Units(zeros, zeros, zeros + 1)
+    return len(x), x if x.dtype == dtype else x.astype(dtype), Units(zeros, zeros, zeros + 1)
 
 
 def as_scalar(name: str, value: Any, dtype: Any, rule: str, holds: Callable[[Any], Any]) -> Any:
@@ -138,7 +147,8 @@ def as_scalar(name: str, value: Any, dtype: Any, rule: str, holds: Callable[[Any
     if getattr(value, "ndim", 0) != 0:
         raise ValueError(f"{name} must be a scalar; for several values, use jax.vmap.")
     if isinstance(value, jax.Array) and not is_concrete(value):
-        return jax.lax.stop_gradient(value.astype(dtype))
+        return value.astype(dtype)
+    value = jax.device_get(value)
     if not holds(float(value)):
         raise ValueError(f"{name} must be {rule}, not {float(value):g}.")
     return np.asarray(float(value), dtype)
@@ -149,7 +159,7 @@ def valid_eps(eps: Any) -> Any:
 
 
 def as_eps(eps: Any, dtype: Any) -> Any:
-    eps = as_scalar("eps", eps, dtype, "a fraction in [0, 0.5)", valid_eps)
+    eps = held_fixed(as_scalar("eps", eps, dtype, "a fraction in [0, 0.5)", valid_eps))
     # A value just under one half must not be rounded up to it.
     return np.minimum(eps, np.nextafter(dtype.type(0.5), 0)) if isinstance(eps, np.ndarray) else eps
 
@@ -171,8 +181,8 @@ def checked(
 ) -> Arguments:
     check_key(key)
     check_solver(solver)
-    x, units = as_table(x, centered=centered, isotropic=isotropic)
-    return Arguments(x, as_eps(eps, x.dtype), key, units, solver)
+    rows, x, units = as_table(x, centered=centered, isotropic=isotropic)
+    return Arguments(rows, x, as_eps(eps, x.dtype), key, units, solver)
 
 
 def as_switch(name: str, value: Any) -> bool:

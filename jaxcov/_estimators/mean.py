@@ -8,14 +8,17 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxcov._estimators import inputs
-from jaxcov._estimators.assemble import common_findings, estimator, final_status
+from jaxcov._estimators.assemble import common_findings, final_status
 from jaxcov._estimators.results import MeanFit
+from jaxcov._estimators.running import estimator
+from jaxcov._numerics.branching import held_fixed
 from jaxcov._numerics.columns import finite_rows
 from jaxcov._numerics.lanczos import lanczos
 from jaxcov._numerics.quantiles import quantile
 from jaxcov._numerics.saddlepoint import trimmed_variance
 from jaxcov._numerics.sampling import key_or_default
 from jaxcov._numerics.simplex import take_largest
+from jaxcov._numerics.staging import stage
 from jaxcov._operator.certificate import Certificate, make_certificate
 from jaxcov._operator.points import total, vectors
 from jaxcov._solvers.filter import Filter
@@ -72,7 +75,7 @@ def robust_mean(
         sigma = inputs.as_scalar("sigma", sigma, dtype, "finite and above 0", _valid_sigma)
     if tau is not None:
         tau = inputs.as_scalar("tau", tau, dtype, "finite and at least 0", _valid_tau)
-    return _estimate(*given, sigma, tau)
+    return _estimate(*given, held_fixed(sigma), held_fixed(tau))
 
 
 def _valid_sigma(sigma: Any) -> Any:
@@ -101,6 +104,7 @@ def largest_variance(key: Array, rows: Array, usable: Array, eps: Array) -> Arra
 
 
 @estimator()
+@stage()
 def _estimate(
     x: Array,
     eps: Array,

@@ -1,22 +1,20 @@
 """The immutable pytrees that the estimators return."""
 
 import dataclasses
-import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import math
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxcov._estimators import metric
-from jaxcov._estimators.inputs import Units, as_numbers, loses_digits, narrow
+from jaxcov._estimators import measures
+from jaxcov._estimators.inputs import Units, as_numbers
+from jaxcov._estimators.measures import Model  # stored fits look for it here
+from jaxcov._estimators.running import is_at_hand
 from jaxcov._models.answer import NAMES
-from jaxcov._models.general import sieve
-from jaxcov._models.general.sieve import Sieve
-from jaxcov._numerics.sharding import over_rows
-from jaxcov._numerics.staging import stage
+from jaxcov._numerics.lanczos import MARGIN
+from jaxcov._numerics.padding import beside, is_on_host
 from jaxcov._operator.certificate import Certificate
 from jaxcov._solvers import detector
 from jaxcov._status import Finding, Status, is_concrete
@@ -30,6 +28,7 @@ UNCERTIFIED = (
     | Finding.TOO_MANY_OUTLIERS
     | Finding.OUT_OF_STEPS
     | Finding.NOT_CERTIFIED
+    | Finding.GROUPS
 )
 
 
@@ -46,7 +45,10 @@ class _Fit:
     @property
     def outliers(self) -> Array:
         """(n,) booleans: the rows that lost over half of their weight, non-finite rows included."""
-        return self.weights < 0.5
+        if is_at_hand(self.weights) and is_on_host(self.weights):
+            return beside(jax.device_get(self.weights) < 0.5, self.weights)
+        with jax.transfer_guard_host_to_device("allow"):
+            return self.weights < 0.5
 
     @property
     def certified(self) -> Array:
@@ -59,6 +61,9 @@ class _Fit:
         return self._units.precise_origin() + offset
 
     def _details(self) -> str:
+        return ""
+
+    def _accuracy(self) -> str:
         return ""
 
     def __repr__(self) -> str:
@@ -78,6 +83,7 @@ class _Fit:
             f"{name}: {size}{self._details()}\n"
             f"  outliers     {flagged} rows; {removed:.1%} of the weight removed{rest}\n"
             f"  certificate  {describe_certificate(self)}\n"
+            f"{self._accuracy()}"
             f"  status       {self.status}"
         )
 
@@ -106,16 +112,6 @@ class MeanFit(_Fit):
     """
 
 
-class Model(NamedTuple):
-    """What it takes to measure new rows."""
-
-    metric: metric.Metric
-    detector: detector.Detector
-    # A fit that was stored before there was a general model has neither of these.
-    sieve: Sieve | None = None
-    made_by: Array | None = None  # a position in the models' NAMES
-
-
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class CovarianceFit(_Fit):
@@ -130,6 +126,8 @@ class CovarianceFit(_Fit):
         weights: (n,) in [0, 1], where 1 is fully kept.
         status: What was found, with advice in `status.message`.
         certificate: The top eigenvalue, its threshold and the sensitivity.
+        error_bound: A bound on ‖S^(−1/2) Σ̂ S^(−1/2) − I‖_F, where S is the good rows' own covariance,
+            if at most `eps` of the rows were replaced. It is infinite where nothing can be said.
         rank: The number of directions in which the kept rows vary by more than rounding.
         nonfinite_rows: How many rows hold NaN or infinity.
         products: The work done, in n×d×d matrix products. A sample covariance is one.
@@ -141,6 +139,7 @@ class CovarianceFit(_Fit):
     products: Array
     trace: Any
     _model: Model
+    error_bound: Array | float = math.inf  # an early stored fit has none
 
     @property
     def model(self) -> Any:
@@ -152,13 +151,16 @@ class CovarianceFit(_Fit):
         made_by: Any = self._model.made_by
         if made_by is None:
             made_by = np.asarray(self._model.detector.directional, int)
-        names = np.asarray(NAMES)[np.asarray(made_by)]
+        names = np.asarray(NAMES)[jax.device_get(made_by)]
         return names if names.ndim else str(names)
 
     @property
     def precision(self) -> Array:
         """(d, d) the inverse of the covariance, or its pseudo-inverse if it is singular."""
-        return self._batched(_precision)(self._model, self._units)
+        function: Any = measures.precision
+        for _ in self.location.shape[:-1]:
+            function = jax.vmap(function)
+        return function(self._model, self._units)
 
     @property
     def score_cutoff(self) -> Array:
@@ -170,11 +172,11 @@ class CovarianceFit(_Fit):
 
         If the covariance is singular, the kept rows get a projector of its rank as covariance.
         """
-        return self._measure(_whiten, x)
+        return self._measure(measures.whiten, x)
 
     def mahalanobis(self, x: Any) -> Array:
         """Squared distances. A row that leaves a singular estimate's range gets over 10⁶."""
-        return self._measure(_mahalanobis, x)
+        return self._measure(measures.mahalanobis, x)
 
     def outlier_scores(self, x: Any) -> Array:
         """How unlike a good row each row is, in standard deviations of a normal.
@@ -182,107 +184,53 @@ class CovarianceFit(_Fit):
         It takes in the distance and the directions and clusters that were found, so it ranks bad
         rows of ordinary length above good ones, and flagged rows above kept ones.
         """
-        return self._measure(_outlier_scores, x)
+        return self._measure(measures.outlier_scores, x)
 
     def predict_outliers(self, x: Any) -> Array:
         """Whether each row's score is over `score_cutoff`, or the row is not finite."""
-        scores, cutoff = self.outlier_scores(x), self.score_cutoff
-        return ~(scores <= cutoff.reshape(cutoff.shape + (1,) * (scores.ndim - cutoff.ndim)))
+        return self._measure(measures.predict_outliers, x)
 
     def contributions(self, x: Any) -> Array:
         """Each column's share of each row's distance. The shares are at least 0 and sum to 1."""
-        return self._measure(_contributions, x)
+        return self._measure(measures.contributions, x)
 
     def direction_scores(self, x: Any) -> Array:
         """The rows along the first direction that the solver found, in standard deviations.
 
         If it found none, these are the normal deviates of the distances.
         """
-        return self._measure(_direction_scores, x)
+        return self._measure(measures.direction_scores, x)
 
     def _details(self) -> str:
         return f", rank {int(self.rank)}, {self.model} model"
 
-    def _batched(self, function: Callable[..., Array]) -> Callable[..., Array]:
-        for _ in self.location.shape[:-1]:
-            function = jax.vmap(function)
-        return function
+    def _accuracy(self) -> str:
+        return f"  accuracy     {describe_bound(self)}\n"
 
-    def _measure(self, measure: Callable[[Model, Array], Array], x: Any) -> Array:
+    def _measure(self, measure: measures.Measure, x: Any) -> Array:
         x, units = as_numbers(x), self._units
         *batch, d = self.location.shape
         if x.ndim <= len(batch) or x.shape[-1] != d or list(x.shape[: len(batch)]) != batch:
             expected = ", ".join([*map(str, batch), "...", str(d)])
             raise ValueError(f"x must have shape ({expected}), but its shape is {x.shape}.")
-        if loses_digits(x, self.location.dtype) and is_concrete(units.unit) and not batch:
-            x = narrow(x.reshape(-1, d), units).reshape(x.shape)
-            return _apply(self._model, None, x, measure=measure)
-        return self._batched(lambda *args: _apply(*args, measure=measure))(self._model, units, x)
+        return measures.measure_rows(measure, self._model, units, x, len(batch))
 
 
-@stage("measure")
-def _apply(
-    model: Model, units: Units | None, x: Array, *, measure: Callable[[Model, Array], Array]
-) -> Array:
-    def per_row(rows: Array, model: Model) -> tuple[Array, None]:
-        values = measure(model, rows)
-        known = jnp.isfinite(rows).all(1) & ~jnp.isnan(model.metric.moments.location[0])
-        return jnp.where(known.reshape(-1, *[1] * (values.ndim - 1)), values, jnp.nan), None
-
-    rows = x.astype(model.metric.frame.scale.dtype).reshape(-1, x.shape[-1])
-    if units is not None:
-        unit = lax.stop_gradient(units.unit)
-        rows = (rows - lax.stop_gradient(units.origin) - lax.stop_gradient(units.remainder)) / unit
-    values, _ = over_rows(per_row, rows, model)
-    return values.reshape(x.shape[:-1] + values.shape[1:])
-
-
-@stage()
-def _precision(model: Model, units: Units) -> Array:
-    failed = jnp.isnan(model.metric.moments.location[0])
-    return jnp.where(failed, jnp.nan, metric.precision(model.metric, units.unit))
-
-
-def _whiten(model: Model, x: Array) -> Array:
-    return metric.whiten(model.metric, x)
-
-
-def _mahalanobis(model: Model, x: Array) -> Array:
-    return metric.mahalanobis(model.metric, x)
-
-
-def _contributions(model: Model, x: Array) -> Array:
-    return metric.contributions(model.metric, x)
-
-
-def _by_model(
-    model: Model, x: Array, general: Callable[..., Array], other: Callable[..., Array]
-) -> Array:
-    """Each model scores rows by what it found."""
-    model, x = lax.stop_gradient((model, x))
-    if model.sieve is None:
-        return other(model.detector, x)
-    is_general = model.made_by == NAMES.index("general")
-    return lax.cond(is_general, lambda: general(model.sieve, x), lambda: other(model.detector, x))
-
-
-def _stored_scores(model: Model, x: Array) -> Array:
-    """For a fit stored before there was a general model. A cutoff stored with it is on this scale."""
-    distances, scores = (
-        metric.mahalanobis(model.metric, x),
-        detector.outlier_scores(model.detector, x),
-    )
-    leaves = distances >= metric.OFF_RANGE_DISTANCE
-    return jnp.where(leaves, jnp.maximum(scores, jnp.sqrt(distances)), scores)
-
-
-def _outlier_scores(model: Model, x: Array) -> Array:
-    if model.sieve is None:
-        return _stored_scores(*lax.stop_gradient((model, x)))
-    cutoff = lax.stop_gradient(detector.score_cutoff(model.detector))
-    general = functools.partial(sieve.outlier_scores, cutoff=cutoff)
-    return _by_model(model, x, general, detector.outlier_scores)
-
-
-def _direction_scores(model: Model, x: Array) -> Array:
-    return _by_model(model, x, sieve.direction_scores, detector.direction_scores)
+def describe_bound(fit: CovarianceFit) -> str:
+    """One fit's error bound in words, or why there is none."""
+    bound = float(fit.error_bound)
+    if math.isfinite(bound):
+        assumed = " and the good ones are Gaussian" if fit.model == "gaussian" else ""
+        return (
+            f"if at most eps of the rows are bad{assumed}, then at worst the variance of any column, "
+            f"or of any combination of them, is off by {math.ceil(100 * bound)}% of the good rows' own"
+        )
+    if fit.status.has(FAILED | Finding.OVERFLOW):
+        return "no bound, since the fit failed"
+    if fit.status.has(Finding.TOO_FEW_ROWS):
+        return "no bound, with so few rows"
+    if fit.status.has(Finding.TOO_MANY_OUTLIERS):
+        return "no bound, since more than eps of the rows look bad"
+    if not float(fit.certificate.sensitivity) * math.sqrt(MARGIN) < 1:
+        return "no bound: among rows like these, eps of them could hide and set a variance at will"
+    return "no bound for this estimator, at this eps and number of rows"

@@ -1,19 +1,22 @@
 """What good rows look like, and how to put them to a solver.
 
-A model is a function from a problem, a solver and the options to an `Answer`. To add one, write its
-file, and list it here and in `answer.NAMES`.
+A model is a function `fit(problem, solver, *, centered)` that returns an `Answer`. To add one, write
+its file, and list it here and in `answer.NAMES`.
 """
 
 from collections.abc import Callable
 from typing import Literal
 
 from jaxcov._models import auto, elliptical, few_rows, gaussian
-from jaxcov._models.answer import Answer, Options
+from jaxcov._models.answer import Answer
 from jaxcov._models.general import model as general
-from jaxcov._solvers.problem import Problem, Solver, is_wide
+from jaxcov._numerics.batching import in_turn_on_cpu
+from jaxcov._numerics.branching import maybe, on_host
+from jaxcov._solvers.problem import SPARE_ROWS, Problem, Solver, is_wide, without
 
+Model = Callable[..., Answer]
 ModelName = Literal["auto", "gaussian", "elliptical", "general"]
-MODELS: dict[str, Callable[[Problem, Solver, Options], Answer]] = {
+MODELS: dict[str, Model] = {
     "auto": auto.fit,
     "gaussian": gaussian.fit,
     "elliptical": elliptical.fit,
@@ -21,6 +24,23 @@ MODELS: dict[str, Callable[[Problem, Solver, Options], Answer]] = {
 }
 
 
-def fit_model(name: str, problem: Problem, solver: Solver, options: Options) -> Answer:
-    """The named model's answer, unless there are too few rows for any model."""
-    return (few_rows.fit if is_wide(problem.x) else MODELS[name])(problem, solver, options)
+@in_turn_on_cpu
+def fit_model(problem: Problem, solver: Solver, *, model: Model, centered: bool) -> Answer:
+    """The model's answer, unless there are too few rows for any. Only usable rows count."""
+    d, count = problem.x.shape[1], on_host(problem.rows)
+    short = is_wide(problem.x) or count <= few_rows.most_rows(d)
+    screening = maybe(short, lambda: few_rows.screen(problem, centered=centered), None)
+    if screening is None:
+        return model(problem, solver, centered=centered)
+
+    def alone() -> Answer:
+        return few_rows.fit(problem, screening, solver, centered=centered)
+
+    def after() -> Answer:
+        return model(without(problem, screening.removed), solver, centered=centered)
+
+    if is_wide(problem.x):
+        return alone()
+    found = maybe(count > d + SPARE_ROWS, after, None)
+    parts = None if found is None else found.parts
+    return maybe(count <= d + SPARE_ROWS, lambda: alone()._replace(parts=parts), found)

@@ -1,29 +1,22 @@
 """What a model is told, and what it returns."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcov._models.general.sieve import Sieve, no_sieve
-from jaxcov._solvers.problem import Progress, Solution
+from jaxcov._solvers.problem import Solution
 
 # The models that can have made a fit. Stored fits hold the position, so new ones go at the end.
 NAMES = ("gaussian", "elliptical", "general", "few rows")
-
-
-class Options(NamedTuple):
-    """What is static about a fit."""
-
-    centered: bool
-    progress: Progress | None = None
 
 
 class Answer(NamedTuple):
     solution: Solution
     model: Array  # a position in NAMES
     sieve: Sieve  # scores rows under the general model
-    radial: Array | None = None  # what each row's offset was scaled by
+    parts: Any = None  # what else the estimate is made of: a model's own affair, or zeros
 
 
 def answer(name: str, solution: Solution, sieve: Sieve | None = None) -> Answer:

@@ -4,18 +4,21 @@ The Gaussian model goes first, because it also sees attacks that set no group ap
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcov._models import gaussian
-from jaxcov._models.answer import Answer, Options
+from jaxcov._models.answer import Answer
 from jaxcov._models.general import model as general
 from jaxcov._models.traits import Traits, survey
-from jaxcov._numerics.staging import maybe, on_host, stage
+from jaxcov._numerics.branching import maybe, on_host
+from jaxcov._numerics.staging import stage
 from jaxcov._solvers.problem import Problem, Solution, Solver
 from jaxcov._status import Finding, Status, flag
 
 # Clean Gaussian rows miss the certificate now and then, but not by this factor.
 NEAR_MISS = 1.15
+NOTICED = Finding.HEAVY_TAILS | Finding.GROUPS
 
 
 @stage()
@@ -26,13 +29,13 @@ def signs_against(problem: Problem, solution: Solution, kept: Traits) -> Array:
     # A solver that was stopped early has shown nothing about the rows.
     cut_short = status.has(Finding.OUT_OF_STEPS) & (removed <= problem.eps)
     failed = (certificate.eigenvalue > NEAR_MISS * certificate.threshold) | (kept.plain != 0)
-    failed = failed & ~cut_short | status.has(Finding.TOO_MANY_OUTLIERS | Finding.HEAVY_TAILS)
-    return flag(Finding.NOT_GAUSSIAN, failed) | solution.findings & int(Finding.HEAVY_TAILS)
+    failed = failed & ~cut_short | status.has(Finding.TOO_MANY_OUTLIERS | NOTICED)
+    return flag(Finding.NOT_GAUSSIAN, failed) | solution.findings & int(NOTICED)
 
 
-def fit(problem: Problem, solver: Solver, options: Options) -> Answer:
+def fit(problem: Problem, solver: Solver, *, centered: bool) -> Answer:
     def try_gaussian() -> tuple[Answer, Array]:
-        answer = gaussian.fit(problem._replace(tentative=True), solver, options)
+        answer = gaussian.fit(problem._replace(tentative=np.True_), solver, centered=centered)
         kept = survey(problem, answer.solution.weights)
         return answer, signs_against(problem, answer.solution, kept)
 
@@ -41,5 +44,7 @@ def fit(problem: Problem, solver: Solver, options: Options) -> Answer:
     first, against = maybe(certain == 0, try_gaussian, None) or (None, 0)
     signs = certain | on_host(against)
     return maybe(
-        signs != 0, lambda: general.fit_after(signs, traits, problem, solver, options), first
+        signs != 0,
+        lambda: general.fit_after(signs, traits, problem, solver, centered=centered),
+        first,
     )

@@ -9,21 +9,21 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.scipy.special import log_ndtr, ndtri
 
-from jaxcov._models.answer import Answer, Options, answer
+from jaxcov._models.answer import Answer, answer
+from jaxcov._numerics import loops
 from jaxcov._numerics.quantiles import histogram, quantile
 from jaxcov._numerics.saddlepoint import Law, log_distance_law
 from jaxcov._numerics.simplex import removal_budget, spend_budget
 from jaxcov._numerics.staging import blank, stage
 from jaxcov._numerics.whitening import Frame, whiten
-from jaxcov._operator.certificate import make_certificate
 from jaxcov._operator.frames import refit
 from jaxcov._operator.points import total
 from jaxcov._solvers.detector import no_flags
 from jaxcov._solvers.nulls import NEAREST
-from jaxcov._solvers.problem import Problem, Solution, Solver
+from jaxcov._solvers.problem import Problem, Solution, Solver, without
 from jaxcov._solvers.start import trimmed_start
 from jaxcov._solvers.tail import last_deviate
 from jaxcov._status import Finding
@@ -73,11 +73,10 @@ class _State(NamedTuple):
     repeats: Array
 
 
-@stage("options")
-def fit(problem: Problem, solver: Solver, options: Options) -> Answer:
+@stage("centered")
+def fit(problem: Problem, solver: Solver, *, centered: bool) -> Answer:
     """The solution for the rescaled rows, and the factor that each row's offset was scaled by."""
     x, usable, eps = problem.x, problem.usable, problem.eps
-    centered, progress = options
     budget = removal_budget(eps) * usable.sum()
 
     def repeat(weights: Array, frame: Frame, products: Array, repeats: Array) -> _State:
@@ -89,16 +88,14 @@ def fit(problem: Problem, solver: Solver, options: Options) -> Answer:
             return refined, frame.centre, factors, lengths
 
         state = (frame, frame.centre, usable, usable)
-        _, centre, factors, lengths = lax.fori_loop(0, SHAPE_STEPS + 1, reshape, state)
+        _, centre, factors, lengths = loops.fori_loop(0, SHAPE_STEPS + 1, reshape, state)
         law = heaviest_law(quantile(lengths, weights, 0.5))
         gross = lengths > law.quantile(last_deviate(usable.sum()))
         rest = spend_budget(jnp.where(gross, 0, usable), lengths, usable, budget / 2)
-        rest = jnp.ceil(rest)
-        # The solver may spend what the gross outliers left of the budget.
-        share = (budget - jnp.sum(usable - rest)) / (2 * total(rest))
-        rescaled = centre + factors[:, None] * jnp.where(rest[:, None] > 0, x - centre, 0)
-        posed = problem._replace(x=rescaled, usable=rest, eps=jnp.minimum(eps, share))
-        solution = solver.solve(posed, centered=centered, progress=progress)
+        posed = without(problem, jnp.floor(usable - rest))
+        offsets = jnp.where(posed.usable[:, None] > 0, x - centre, 0)
+        posed = posed._replace(x=centre + factors[:, None] * offsets)
+        solution = solver.solve(posed, centered=centered)
         solution = solution._replace(
             detector=solution.detector._replace(
                 distance_law=law, directional=jnp.bool_(True), flags=no_flags(x)
@@ -113,12 +110,9 @@ def fit(problem: Problem, solver: Solver, options: Options) -> Answer:
     products = products.astype(x.dtype)
     first = blank(repeat, weights, frame, products, jnp.int32(0))
     first = first._replace(solution=first.solution._replace(weights=usable, frame=frame))
-    last = lax.while_loop(
+    last = loops.while_loop(
         lambda state: (state.repeats < 2) | (state.change > STEADY) & (state.repeats < MAX_REPEATS),
         lambda state: repeat(*state.solution[:2], state.solution.products, state.repeats),
         first._replace(solution=first.solution._replace(products=products)),
     )
-    certificate = last.solution.certificate
-    certificate = make_certificate(certificate.eigenvalue, certificate.threshold, eps)
-    solution = last.solution._replace(certificate=certificate)
-    return answer("elliptical", solution)._replace(radial=last.factors)
+    return answer("elliptical", last.solution)._replace(parts=last.factors)

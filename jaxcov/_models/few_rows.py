@@ -1,13 +1,17 @@
-"""Tables with about as many columns as rows, or more.
+"""Tables with few rows for their columns, where every row is far from the span of the others.
 
-No spectral test has any power there, so both solvers give way to one plain rule: distances under
-a covariance shrunk toward the diagonal, against their own median and spread.
+One plain rule still works there: distances under a covariance shrunk toward the diagonal, against
+their own median and spread. Up to a few rows per column it goes before every model. With no more
+rows than columns, give or take, no spectral test has any power, and it is the whole model.
 """
 
-import jax.numpy as jnp
-from jax import Array, lax
+from typing import NamedTuple
 
-from jaxcov._models.answer import Answer, Options, answer
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcov._models.answer import Answer, answer
+from jaxcov._numerics import loops
 from jaxcov._numerics.quantiles import quantile
 from jaxcov._numerics.saddlepoint import Law
 from jaxcov._numerics.simplex import removal_budget, spend_budget
@@ -16,9 +20,9 @@ from jaxcov._numerics.whitening import Frame, column_frame, refine, whiten
 from jaxcov._operator.certificate import gaussian_edge, make_certificate
 from jaxcov._operator.frames import fit_frame
 from jaxcov._operator.points import outer_products, split_moments, total
-from jaxcov._solvers.detector import Detector
+from jaxcov._solvers.detector import Detector, no_flags
 from jaxcov._solvers.nulls import NEAREST
-from jaxcov._solvers.problem import Problem, Solution, Solver
+from jaxcov._solvers.problem import Problem, Solution, Solver, is_wide
 from jaxcov._solvers.suspects import no_suspects
 from jaxcov._solvers.tail import QUARTILE, last_deviate
 
@@ -26,6 +30,50 @@ from jaxcov._solvers.tail import QUARTILE, last_deviate
 RIDGE = 1.0
 # Passes of judging and refitting. The first judges by the standardised norm.
 PASSES = 4
+
+
+def most_rows(d: int) -> int:
+    """Beyond this many rows, a row's distance from the others is the sharper test."""
+    return 3 * d + 4
+
+
+class Screening(NamedTuple):
+    removed: Array  # each row's weight
+    frame: Frame  # whitens the shrunk covariance
+    law: Law  # of a good row's log squared distance
+
+
+@stage("centered")
+def screen(whole: Problem, *, centered: bool) -> Screening:
+    problem, spread_out = whole.compact(most_rows(whole.x.shape[1]))
+    x, usable, d = problem.x, problem.usable, problem.x.shape[1]
+    plain = column_frame(problem.columns)
+    standard = whiten(x, plain)
+
+    def judge(_: Array, last: Screening) -> Screening:
+        weights = usable - last.removed
+        mean, covariance = split_moments(outer_products(standard, centered=centered).mean(weights))
+        frame = refine(plain, mean, covariance + RIDGE * jnp.eye(d, dtype=x.dtype)).frame
+        norms = jnp.sum(whiten(x, frame) ** 2, 1)
+        leverage = jnp.minimum(weights * (norms + 1) / total(weights), 0.999)
+        scores = jnp.log(norms / (1 - leverage) + NEAREST)
+        middle = quantile(scores, usable, 0.5)
+        spread = quantile(jnp.abs(scores - middle), usable, 0.5) / QUARTILE
+        # No narrower than the log of a χ² with d degrees of freedom, whatever a few rows suggest.
+        spread = jnp.maximum(spread, jnp.sqrt(2 / d).astype(x.dtype))
+        deviates = jnp.asarray([-1e3, 1e3], x.dtype)
+        far = scores > middle + spread * last_deviate(usable.sum())
+        budget = removal_budget(problem.eps) * usable.sum()
+        weights = spend_budget(jnp.where(far, 0, usable), scores, usable, budget)
+        return Screening(usable - weights, frame, Law(middle + spread * deviates, deviates))
+
+    norms = jnp.sum(standard**2, 1)
+    longest = jnp.where(
+        norms <= quantile(norms, usable, 1 - removal_budget(problem.eps)), 0, usable
+    )
+    unset = Law(jnp.zeros(2, x.dtype), jnp.zeros(2, x.dtype))
+    last = loops.fori_loop(0, PASSES, judge, Screening(longest, plain, unset))
+    return last._replace(removed=spread_out(last.removed))
 
 
 def _top_eigenvalue(whitened: Array, weights: Array, centered: bool) -> Array:
@@ -39,49 +87,31 @@ def _top_eigenvalue(whitened: Array, weights: Array, centered: bool) -> Array:
 
 
 @stage("centered")
-def solve_wide(problem: Problem, *, centered: bool) -> Solution:
-    x, usable, eps, columns = problem.x, problem.usable, problem.eps, problem.columns
-    d = x.shape[1]
-    plain = column_frame(columns)
-    standard = whiten(x, plain)
-
-    def judge(weights: Array) -> tuple[Array, Frame, Law]:
-        mean, covariance = split_moments(outer_products(standard, centered=centered).mean(weights))
-        frame = refine(plain, mean, covariance + RIDGE * jnp.eye(d, dtype=x.dtype)).frame
-        norms = jnp.sum(whiten(x, frame) ** 2, 1)
-        leverage = jnp.minimum(weights * (norms + 1) / total(weights), 0.999)
-        scores = jnp.log(norms / (1 - leverage) + NEAREST)
-        middle = quantile(scores, usable, 0.5)
-        spread = quantile(jnp.abs(scores - middle), usable, 0.5) / QUARTILE
-        # No narrower than the log of a χ² with d degrees of freedom, whatever a few rows suggest.
-        spread = jnp.maximum(spread, jnp.sqrt(2 / d).astype(x.dtype))
-        deviates = jnp.asarray([-1e3, 1e3], x.dtype)
-        far = scores > middle + spread * last_deviate(usable.sum())
-        budget = removal_budget(eps) * usable.sum()
-        weights = spend_budget(jnp.where(far, 0, usable), scores, usable, budget)
-        return weights, frame, Law(middle + spread * deviates, deviates)
-
-    norms = jnp.sum(standard**2, 1)
-    shortest = jnp.where(norms <= quantile(norms, usable, 1 - removal_budget(eps)), usable, 0)
-    unset = Law(jnp.zeros(2, x.dtype), jnp.zeros(2, x.dtype))
-    weights, shrunk, law = lax.fori_loop(
-        0, PASSES, lambda _, last: judge(last[0]), (shortest, plain, unset)
-    )
-    frame, products = fit_frame(x, weights, plain, centered=centered)
+def fit(whole: Problem, screening: Screening, solver: Solver, *, centered: bool) -> Answer:
+    kept = whole.usable - screening.removed
+    problem, _ = whole._replace(usable=kept).compact(most_rows(whole.x.shape[1]))
+    x, weights, columns = problem.x, problem.usable, problem.columns
+    frame, products = fit_frame(x, weights, column_frame(columns), centered=centered)
     eigenvalue = _top_eigenvalue(whiten(x, frame) @ frame.projector, weights, centered)
     threshold = gaussian_edge(total(weights), frame.rank, centered=centered)
-    return Solution(
-        weights=weights,
+    # The fit has the shape of the other models' only where one of them could have been taken.
+    suspects = no_suspects(x, 1, 1) if is_wide(whole.x) else no_suspects(x)
+    detector = Detector(
+        screening.frame,
+        suspects,
+        screening.law,
+        columns.rounding,
+        total(weights),
+        jnp.bool_(False),
+        no_flags(x),
+    )
+    solution = Solution(
+        weights=kept,
         frame=frame,
-        certificate=make_certificate(eigenvalue, threshold, eps),
-        detector=Detector(
-            shrunk, no_suspects(x, 1, 1), law, columns.rounding, total(weights), jnp.bool_(False)
-        ),
+        certificate=make_certificate(eigenvalue, threshold, problem.eps),
+        detector=detector,
         findings=jnp.int32(0),
         products=(products + 2 * PASSES).astype(x.dtype),
+        trace=solver.no_trace(x),
     )
-
-
-@stage("options")
-def fit(problem: Problem, solver: Solver, options: Options) -> Answer:
-    return answer("few rows", solve_wide(problem, centered=options.centered))
+    return answer("few rows", solution)

@@ -9,7 +9,7 @@ from jax import Array
 from jaxcov._numerics.columns import Columns
 from jaxcov._numerics.matrices import inverse_root
 from jaxcov._numerics.quantiles import quantile
-from jaxcov._numerics.sampling import sample_of
+from jaxcov._numerics.sampling import sample_rows, subsample
 from jaxcov._numerics.staging import stage
 from jaxcov._numerics.whitening import column_frame, standardise
 from jaxcov._operator.points import total
@@ -103,7 +103,7 @@ class Traits(NamedTuple):
 def survey(problem: Problem, weights: Array) -> Traits:
     columns, eps, d = problem.columns, problem.eps, problem.x.shape[1]
     size = max(SURVEY_ROWS, SURVEY_ROWS_PER_COLUMN * d)
-    x, weights = sample_of(problem.key, size, problem.x, weights)
+    x, weights = subsample(sample_rows(problem.key, problem.usable, d, size), 0, problem.x, weights)
     count, shapes = total(weights), column_shapes(x, weights, columns)
     width = jnp.where(count > 2 * d + 10, length_width(x, weights, columns, eps), 1)
     noise = 4.5 / jnp.sqrt(count)

@@ -1,10 +1,14 @@
-"""How a solver runs under vmap."""
+"""How a fit runs under vmap."""
 
 import functools
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import jax
+from jax import lax
+
+from jaxcov._numerics.loops import by_platform
+from jaxcov._numerics.sharding import is_on_mesh
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -19,10 +23,31 @@ def in_turn_on_cpu(function: F) -> F:
 
     @functools.wraps(function)
     def wrapper(*arrays: Any, **static: Any) -> Any:
-        bound = functools.partial(function, **static)
-        on_mesh = any(not jax.typeof(leaf).sharding.mesh.empty for leaf in jax.tree.leaves(arrays))
-        if on_mesh or jax.default_backend() != "cpu" or static.get("progress") is not None:
-            return bound(*arrays)
-        return jax.custom_batching.sequential_vmap(bound)(*arrays)
+        structure: Any
+        leaves, structure = jax.tree.flatten(arrays)
+        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+        if not traced or any(map(is_on_mesh, leaves)):
+            return function(*arrays, **static)
+
+        @jax.jit
+        def single(*leaves: Any) -> Any:
+            return function(*structure.unflatten(leaves), **static)
+
+        def batch(_: int, mapped: list[bool], *leaves: Any) -> tuple[Any, Any]:
+            def member(own: list[Any]) -> Any:
+                rest = iter(own)
+                return single(
+                    *(next(rest) if m else leaf for leaf, m in zip(leaves, mapped, strict=True))
+                )
+
+            own = [leaf for leaf, m in zip(leaves, mapped, strict=True) if m]
+            result = by_platform(
+                own, cpu=functools.partial(lax.map, member), accelerator=jax.vmap(member)
+            )
+            return result, jax.tree.map(lambda _: True, result)
+
+        batched = jax.custom_batching.custom_vmap(single)
+        batched.def_vmap(batch)
+        return batched(*leaves)
 
     return cast(F, wrapper)

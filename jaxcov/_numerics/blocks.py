@@ -10,13 +10,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxcov._numerics.staging import blank
+from jaxcov._numerics import loops
+from jaxcov._numerics.sharding import is_on_mesh
 
 R = TypeVar("R")
 
-# A block of this many values stays in a CPU's cache. Larger tables have larger blocks, so that an
-# accelerator is not left waiting for many small ones.
+# A block of this many values stays in a CPU's cache. An accelerator would be left waiting for so
+# many small ones, and takes blocks only to save memory.
 BLOCK = 1 << 20
+ACCELERATOR_BLOCK = 1 << 25
 MAX_BLOCKS = 128
 # From this many values on, memory matters more than time: 256 MB in float32.
 LARGE = 1 << 26
@@ -63,35 +65,44 @@ class Blocks:
     def dtype(self) -> Any:
         return self.source.dtype
 
-    @property
-    def height(self) -> int:
-        """The rows in a block."""
+    def _height(self, block: int) -> int:
         n, d = self.shape
-        return -(-n // min(-(-n * d // BLOCK), MAX_BLOCKS))
+        return -(-n // min(-(-n * d // block), MAX_BLOCKS))
 
-    def read(self, start: Array | int) -> Array | Panels:
+    def read(self, start: Array | int, height: int) -> Array | Panels:
         """The block from row `start` on. The last is moved up to end with the table."""
-        cut = functools.partial(lax.dynamic_slice_in_dim, start_index=start, slice_size=self.height)
+        cut = functools.partial(lax.dynamic_slice_in_dim, start_index=start, slice_size=height)
         return self.function(jax.tree.map(cut, self.source))
 
-    def fold(self, step: Callable[[Array, R], R], first: R) -> R:
-        """Run `step(start, state)` for each block."""
-        count = -(-self.shape[0] // self.height)
-        return lax.fori_loop(0, count, lambda index, state: step(index * self.height, state), first)
+    def fold(self, step: Callable[[Array, int, R], R], first: R) -> R:
+        """Run `step(start, height, state)` for each block, of the size that suits the device."""
+
+        def run(block: int) -> Callable[[R], R]:
+            height = self._height(block)
+            count = -(-self.shape[0] // height)
+            return lambda first: loops.fori_loop(
+                0, count, lambda i, state: step(i * height, height, state), first
+            )
+
+        return loops.by_platform(first, cpu=run(BLOCK), accelerator=run(ACCELERATOR_BLOCK))
+
+    def like(self, function: Callable[[Array | Panels], R]) -> R:
+        """The shapes of `function` of one block."""
+        return jax.eval_shape(lambda: function(self.read(0, self._height(BLOCK))))
 
     def map(self, function: Callable[[Array | Panels], R], into: R | None = None) -> R:
         """`function` of each block, joined along the rows. It may overwrite an earlier result."""
 
-        def step(start: Array, results: R) -> R:
+        def step(start: Array, height: int, results: R) -> R:
             write = functools.partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
-            return jax.tree.map(write, results, function(self.read(start)))
+            return jax.tree.map(write, results, function(self.read(start, height)))
 
         def room_for(part: jax.ShapeDtypeStruct) -> Array:
             return jnp.zeros((self.shape[0], *part.shape[1:]), part.dtype)
 
-        if into is None:
-            into = jax.tree.map(room_for, jax.eval_shape(lambda: function(self.read(0))))
-        return self.fold(step, into)
+        return self.fold(
+            step, jax.tree.map(room_for, self.like(function)) if into is None else into
+        )
 
     def stored(self, spare: Any = None) -> "Blocks":
         """The same rows computed once and kept, in the memory of `spare` if there is one."""
@@ -110,13 +121,19 @@ def product_in_panels(table: Array, matrix: Array) -> Array | Panels:
     return Panels(table @ matrix[:, :cut], table @ matrix[:, cut:])
 
 
+def is_long(table: Array) -> bool:
+    """Whether to take the table a block at a time. Slicing sharded rows would gather them."""
+    return table.size > 2 * BLOCK and not is_on_mesh(table)
+
+
 def is_large(table: Array) -> bool:
-    """Whether to keep no copy of the table. Slicing sharded rows would gather them."""
-    return table.size >= LARGE and jax.device_count() == 1
+    """Whether to keep no copy of the table."""
+    return table.size >= LARGE and not is_on_mesh(table)
 
 
-def is_faster_in_blocks(table: Array) -> bool:
-    return table.size > 2 * BLOCK and jax.device_count() == 1 and jax.default_backend() == "cpu"
+def map_rows(function: Callable[[Any], Array], table: Array) -> Array:
+    """`function`, which takes each row by itself, with no temporary as long as a long table."""
+    return Blocks(table).map(function) if is_long(table) else function(table)
 
 
 def sum_over_rows(
@@ -126,12 +143,13 @@ def sum_over_rows(
     if not isinstance(rows, Blocks):
         return function(rows, weights)
 
-    def part(start: Array | int) -> Array:
-        own = lax.dynamic_slice_in_dim(weights, start, rows.height)
-        counted_before = jnp.arange(rows.height) < start + rows.height - len(weights)
-        return function(rows.read(start), jnp.where(counted_before, 0, own))
+    def add(start: Array, height: int, earlier: Array) -> Array:
+        own = lax.dynamic_slice_in_dim(weights, start, height)
+        counted_before = jnp.arange(height) < start + height - len(weights)
+        return earlier + function(rows.read(start, height), jnp.where(counted_before, 0, own))
 
-    return rows.fold(lambda start, earlier: earlier + part(start), blank(part, 0))
+    part = rows.like(lambda block: function(block, weights[: block.shape[0]]))
+    return rows.fold(add, jnp.zeros(part.shape, part.dtype))
 
 
 def squared_norms(rows: Rows) -> Array:

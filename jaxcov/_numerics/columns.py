@@ -63,7 +63,11 @@ def lattice_steps(columns: Columns, eps: Array) -> Array:
 @stage()
 def repeat_share(x: Array, weights: Array) -> Array:
     """The chance that two different rows, drawn by weight, are identical."""
-    bits = lax.bitcast_convert_type(jnp.where(x == 0, 0, x), jnp.uint32).reshape(len(x), -1)
+    # A TPU cannot read a float64 as integers, so it is split into two float32.
+    single = x.astype(jnp.float32)
+    if x.dtype != single.dtype:
+        single = jnp.hstack([single, (x - single).astype(jnp.float32)])
+    bits = lax.bitcast_convert_type(jnp.where(single == 0, 0, single), jnp.uint32)
     mass = histogram(hash_rows(bits ^ (bits >> 15)), weights, SLOTS)
     pairs = jnp.maximum(weights.sum() ** 2 - jnp.sum(weights**2), 1)
     return (jnp.sum(mass**2) - jnp.sum(weights**2)) / pairs - 1 / SLOTS

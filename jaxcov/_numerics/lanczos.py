@@ -4,11 +4,16 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
+
+from jaxcov._numerics import loops
+from jaxcov._numerics.matrices import dominant_part
 
 # An eigenvalue this far above the threshold is ruled out before the iteration stops below it.
 MARGIN = 1.1
+# Squarings that separate Ritz values which are 1% apart.
+SQUARINGS = 8
 
 
 class Ritz(NamedTuple):
@@ -25,6 +30,16 @@ class _State(NamedTuple):
     tridiagonal: Array
     polynomials: Array  # the orthonormal Lanczos polynomials at MARGIN · threshold
     done: Array
+
+
+def _top_pair(tridiagonal: Array, last: Array, beta: Array) -> tuple[Array, Array]:
+    """The top Ritz value and its residual, from powers: a decomposition would stall an accelerator."""
+    power = dominant_part(tridiagonal, SQUARINGS)
+    vector = power[jnp.argmax(jnp.diag(power))]
+    vector /= jnp.maximum(jnp.linalg.norm(vector), jnp.finfo(vector.dtype).tiny)
+    image = tridiagonal @ vector
+    value = image @ vector
+    return value, jnp.sqrt(jnp.sum((image - value * vector) ** 2) + (beta * vector[last]) ** 2)
 
 
 def lanczos(
@@ -45,6 +60,7 @@ def lanczos(
     """
     flat = start.ravel()
     tiny, resolution = jnp.finfo(flat.dtype).tiny, jnp.finfo(flat.dtype).eps
+    may_stop_early = not all(isinstance(x, float) and x == 0 for x in (residual, hidden_mass))
 
     def advance(state: _State) -> _State:
         k, basis, tridiagonal, polynomials, _ = state
@@ -54,17 +70,14 @@ def lanczos(
         image = image - (basis @ image) @ basis
         alpha, beta = overlaps[k], jnp.linalg.norm(image)
         tridiagonal = tridiagonal.at[k, k].set(alpha)
-        values, vectors = jnp.linalg.eigh(tridiagonal)
-
         following = MARGIN * threshold * polynomials[k] - tridiagonal[k] @ polynomials[:-1]
         following = jnp.clip(following / jnp.maximum(beta, tiny), -1e15, 1e15)
         polynomials = polynomials.at[k + 1].set(following)
-        settled = jnp.where(
-            values[-1] > threshold,
-            beta * jnp.abs(vectors[k, -1]) <= residual * values[-1],
-            jnp.sum(polynomials**2) * hidden_mass >= 1,
-        )
-        done = settled | ~(beta > 100 * resolution * values[-1]) | (k + 1 == steps)
+        done = ~(beta > 100 * resolution * tridiagonal.max()) | (k + 1 == steps)
+        if may_stop_early:
+            value, miss = _top_pair(tridiagonal, k, beta)
+            ruled_out = jnp.sum(polynomials**2) * hidden_mass >= 1
+            done |= jnp.where(value > threshold, miss <= residual * value, ruled_out)
         beta_kept = jnp.where(done, 0, beta)
         tridiagonal = tridiagonal.at[k, k + 1].set(beta_kept, mode="drop")
         tridiagonal = tridiagonal.at[k + 1, k].set(beta_kept, mode="drop")
@@ -80,7 +93,7 @@ def lanczos(
         polynomials=jnp.zeros(steps + 1, flat.dtype).at[0].set(1),
         done=jnp.bool_(False),
     )
-    last = lax.while_loop(lambda state: ~state.done, advance, first)
+    last = loops.while_loop(lambda state: ~state.done, advance, first)
     values, vectors = jnp.linalg.eigh(last.tridiagonal)
     # The sign of an eigenvector is LAPACK's choice; tie it to the start so that results repeat.
     vectors = vectors * jnp.where(vectors[0] < 0, -1, 1)

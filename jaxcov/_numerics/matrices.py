@@ -5,7 +5,9 @@ next pass over the rows needs, and nearly double its time. Products also batch w
 """
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
+
+from jaxcov._numerics import loops
 
 # McWeeny's iteration moves an eigenvalue away from one half by a factor of 1.5 per step.
 MAX_PURIFICATIONS = 60
@@ -24,7 +26,7 @@ def invert_lower(factor: Array) -> Array:
         between_pair = (blocks[:, None] ^ blocks) == 1
         return inverse - inverse @ jnp.where(between_pair, factor, 0) @ inverse
 
-    return lax.fori_loop(0, (len(factor) - 1).bit_length(), join, jnp.diag(1 / jnp.diag(factor)))
+    return loops.repeat((len(factor) - 1).bit_length(), join, jnp.diag(1 / jnp.diag(factor)))
 
 
 def nearest_projector(shares: Array) -> Array:
@@ -36,7 +38,7 @@ def nearest_projector(shares: Array) -> Array:
         square = matrix @ matrix
         return 3 * square - 2 * square @ matrix, jnp.abs(square - matrix).max(), steps + 1
 
-    return lax.while_loop(
+    return loops.while_loop(
         lambda state: (state[1] > tolerance) & (state[2] < MAX_PURIFICATIONS),
         purify,
         (shares, jnp.ones((), shares.dtype), jnp.int32(0)),
@@ -52,17 +54,17 @@ def square_roots(matrix: Array) -> tuple[Array, Array]:
         update = (3 * identity - inverse @ root) / 2
         return root @ update, update @ inverse
 
-    return lax.fori_loop(0, ROOT_STEPS, step, (matrix, identity))
+    return loops.repeat(ROOT_STEPS, step, (matrix, identity))
 
 
-def dominant_part(matrix: Array) -> Array:
+def dominant_part(matrix: Array, squarings: int = SQUARINGS) -> Array:
     """A high power of a symmetric matrix, which leaves its eigenvalues of largest size."""
 
     def square(_: Array, power: Array) -> Array:
         power = power / jnp.maximum(jnp.abs(power).max(), 1e-30)
         return power @ power
 
-    return lax.fori_loop(0, SQUARINGS, square, matrix)
+    return loops.repeat(squarings, square, matrix)
 
 
 def inverse_root(matrix: Array) -> Array:

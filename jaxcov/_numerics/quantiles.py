@@ -6,40 +6,64 @@ Sorting is slow on CPU and gathers sharded rows. Counting needs one scalar per c
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
+from jaxcov._numerics import loops
 from jaxcov._numerics.staging import stage
 
 SLOT_BITS = 12
 SLOTS = 1 << SLOT_BITS
+# The bits that one pass of a search finds on an accelerator, with 31 comparisons for each value.
+BITS_PER_LAUNCH = 5
+
+
+def _binades(dtype: np.dtype) -> np.ndarray:
+    """One power of two for each run of floats that share a sign and an exponent, in order."""
+    info = jnp.finfo(dtype)
+    powers = np.ldexp(1.0, np.arange(info.minexp, info.maxexp))
+    return np.concatenate([-powers[::-1], np.zeros(4), powers]).astype(dtype)
 
 
 @stage("bits")
 def quantile(values: Array, weights: Array, level: ArrayLike, *, bits: int | None = None) -> Array:
     """The smallest value with at least `level` of the weight at or below it, along axis 0.
 
-    Bisection runs over the bits of the float, so it is exact whatever the values' range. With
-    `bits`, only that many digits of the mantissa are found and the result is rounded down.
+    The search runs over the float's sign and exponent and then over its mantissa, so it is exact
+    whatever the values' range. With `bits`, only that many digits of the mantissa are found and the
+    result is rounded down. A pass finds one bit on CPU, and several where passes cost launches.
     """
-    info = jnp.finfo(values.dtype)
-    unsigned = jnp.dtype(f"uint{info.bits}")
-    sign = jnp.asarray(1 << (info.bits - 1), unsigned)
+    info, dtype = jnp.finfo(values.dtype), values.dtype
     weights = weights.reshape(weights.shape + (1,) * (values.ndim - weights.ndim))
     target = jnp.maximum(level * weights.sum(0), info.tiny)
+    binades = jnp.asarray(_binades(dtype))
 
-    def decode(rank: Array) -> Array:
-        return lax.bitcast_convert_type(jnp.where(rank >= sign, rank - sign, ~rank), values.dtype)
+    def decode(binade: Array, fraction: Array) -> Array:
+        power = binades[binade.astype(jnp.int32)]
+        return power * jnp.where(power < 0, 2 - fraction, 1 + fraction)
 
-    def fix_bit(index: Array, rank: Array) -> Array:
-        trial = rank | (sign >> jnp.asarray(index, unsigned))
-        below = jnp.where(values < decode(trial), weights, 0).sum(0)
-        return jnp.where(below < target, trial, rank)
+    def search(per_pass: int) -> Array:
+        # Each pass tries the multiples of a stride, in binades or else in fractions of one.
+        strides = [(2.0**bit, 0.0, top - bit) for top, bit in _spans(info.nexp + 1, 0, per_pass)]
+        lowest = -(info.nmant if bits is None else bits)
+        strides += [(0.0, 2.0**bit, top - bit) for top, bit in _spans(0, lowest, per_pass)]
+        multiples = jnp.arange(1, 1 << per_pass, dtype=dtype).reshape(-1, *[1] * (values.ndim - 1))
 
-    steps = info.bits if bits is None else 1 + info.nexp + bits
-    value = decode(lax.fori_loop(0, steps, fix_bit, jnp.zeros(values.shape[1:], unsigned)))
-    # Subnormals compare equal to zero, and with no weight the search ends on a NaN.
-    return jnp.where(jnp.abs(value) >= info.tiny, value, 0)
+        def narrow(found: tuple[Array, Array], stride: Array) -> tuple[tuple[Array, Array], None]:
+            trials = decode(found[0] + multiples * stride[0], found[1] + multiples * stride[1])
+            below = jax.vmap(lambda trial: jnp.where(values < trial, weights, 0).sum(0))(trials)
+            taken = jnp.sum((below < target) & (multiples < 2 ** stride[2]), 0, dtype)
+            return (found[0] + taken * stride[0], found[1] + taken * stride[1]), None
+
+        first = jnp.zeros(values.shape[1:], dtype)
+        return decode(*loops.scan(narrow, (first, first), jnp.asarray(strides, dtype))[0])
+
+    value = loops.by_platform(cpu=lambda: search(1), accelerator=lambda: search(BITS_PER_LAUNCH))
+    return jnp.where(weights.sum(0) > 0, value, 0)
+
+
+def _spans(top: int, bottom: int, width: int) -> list[tuple[int, int]]:
+    return [(high, max(high - width, bottom)) for high in range(top, bottom, -width)]
 
 
 def interpolate(x: Array, knots: Array, values: Array) -> Array:
@@ -62,7 +86,7 @@ def largest(values: Array, count: int) -> Array:
         best = jnp.argmax(values)
         return values.at[best].set(-jnp.inf), best
 
-    return lax.scan(take, values, length=count)[1]
+    return loops.scan(take, values, length=count)[1]
 
 
 def hash_rows(integers: Array) -> Array:

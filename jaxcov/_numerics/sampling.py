@@ -2,8 +2,10 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
+
+from jaxcov._numerics import loops
+from jaxcov._numerics.padding import padded_length
 
 # The seed of the key that `key=None` stands for.
 DEFAULT_SEED = 0
@@ -21,26 +23,44 @@ def key_or_default(key: Array | None) -> Array:
 def pilot_size(n: int, d: int) -> int:
     """The rows in the pilot sample: all n, or a number that does not depend on n."""
     size = max(PILOT_ROWS, PILOT_ROWS_PER_DIMENSION * d * (d + 1) // 2)
-    return size if n >= MIN_STRIDE * size else n
+    return size if padded_length(n, d) >= MIN_STRIDE * size else n
 
 
-def spread_rows(key: Array, n: int, size: int) -> Array:
-    """One random row from each of `size` equal runs, so that no order of the rows is special."""
-    edges = np.arange(size + 1) * n // size
-    offsets = jax.random.bits(key, (size,), jnp.uint32) % np.diff(edges).astype(np.uint32)
-    return offsets + edges[:-1].astype(np.uint32)
+def spread_rows(key: Array, weights: Array, size: int) -> Array:
+    """One random row from each of `size` equal runs, so that no order of the rows is special.
+
+    The runs end with the last row that has weight, so padding changes nothing.
+    """
+    places = jnp.arange(len(weights), dtype=jnp.uint32)
+    extent = jnp.maximum(jnp.where(weights > 0, places + 1, 0).max(), size).astype(jnp.uint32)
+    runs = jnp.arange(size + 1, dtype=jnp.uint32)
+    longer = jnp.floor(runs.astype(jnp.float32) / size * (extent % size).astype(jnp.float32))
+    edges = runs * (extent // size) + longer.astype(jnp.uint32)
+    return edges[:-1] + jax.random.bits(key, (size,), jnp.uint32) % jnp.diff(edges)
 
 
-def pilot_rows(key: Array, n: int, d: int) -> Array | None:
+def pilot_rows(key: Array, usable: Array, d: int) -> Array | None:
     """The rows of a pilot sample, or None if the table is too small for one."""
-    size = pilot_size(n, d)
-    return None if size == n else spread_rows(key, n, size)
+    size = pilot_size(len(usable), d)
+    return None if size == len(usable) else spread_rows(key, usable, size)
 
 
-def sample_of(key: Array, size: int, *arrays: Array) -> tuple[Array, ...]:
-    """The arrays at `size` random rows, or whole if that would not halve them."""
-    n = len(arrays[0])
-    return subsample(spread_rows(key, n, size) if n > 2 * size else None, 0, *arrays)
+def sample_rows(key: Array, usable: Array, d: int, size: int) -> Array | None:
+    """`size` random rows, or None if that would not halve the table."""
+    return spread_rows(key, usable, size) if padded_length(len(usable), d) > 2 * size else None
+
+
+def first_rows(weights: Array, size: int) -> Array:
+    """Where the first `size` rows with weight are, and then n. No step gathers sharded rows."""
+    n = len(weights)
+    places = jnp.where(weights > 0, jnp.arange(n, dtype=jnp.int32), n)
+
+    def find(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        rows, found, place = state
+        return rows.at[found].set(place), found + 1, jnp.where(places > place, places, n).min()
+
+    first = (jnp.full(size, n, jnp.int32), jnp.int32(0), places.min())
+    return loops.while_loop(lambda state: (state[1] < size) & (state[2] < n), find, first)[0]
 
 
 def subsample(rows: Array | None, turn: Array | int, *arrays: Array) -> tuple[Array, ...]:

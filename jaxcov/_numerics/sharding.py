@@ -23,3 +23,9 @@ def over_rows(function: Callable[..., tuple[Array, R]], x: Array, *args: Any) ->
     by_row = NamedSharding(mesh, PartitionSpec(sharding.spec[0]))
     layout = (by_row, NamedSharding(mesh, PartitionSpec()))
     return jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=layout)(x, *args)
+
+
+def is_on_mesh(value: Any) -> bool:
+    """Whether the compiler may have split this array over devices. Inside `shard_map` it has not."""
+    mesh = jax.typeof(value).sharding.mesh
+    return any(mesh.shape[axis] > 1 for axis in (*mesh.auto_axes, *mesh.explicit_axes))

@@ -1,15 +1,17 @@
 """Weights near uniform: the capped simplex, and a budget on the weight that is removed."""
 
+import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxcov._numerics.quantiles import quantile
+from jaxcov._numerics import loops
+from jaxcov._numerics.quantiles import BITS_PER_LAUNCH, quantile
 from jaxcov._numerics.staging import stage
 
 # A row's log weight falls no further than this below the largest, where it counts as zero.
 LOG_FLOOR = -60.0
-# Bisection steps that take the projection's shift from [0, −LOG_FLOOR] to float32 resolution.
-PROJECTION_STEPS = 28
+# The bits that take the projection's shift from [0, −LOG_FLOOR] to float32 resolution.
+PROJECTION_BITS = 28
 # Tests overshoot a little, and flag a stray good row, so they may want this much more weight than
 # eps before the status says that eps is too small.
 OVERSHOOT = 1.35
@@ -33,14 +35,22 @@ def project_capped(log_weights: Array, usable: Array, mass: Array) -> Array:
     log_weights = jnp.where(usable > 0, jnp.maximum(log_weights - top, LOG_FLOOR), LOG_FLOOR)
     weights = usable * jnp.exp(log_weights)
 
-    def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, high = bracket
-        middle = (low + high) / 2
-        enough = jnp.minimum(weights * jnp.exp(middle), 1).sum() >= mass
-        return jnp.where(enough, low, middle), jnp.where(enough, middle, high)
+    def search(bits: int) -> Array:
+        fractions = jnp.arange(1, 1 << bits, dtype=weights.dtype) / (1 << bits)
+
+        def narrow(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+            low, width = bracket
+            masses = jax.vmap(lambda shift: jnp.minimum(weights * jnp.exp(shift), 1).sum())
+            short = jnp.sum(masses(low + width * fractions) < mass, dtype=weights.dtype)
+            return low + short * width / (1 << bits), width / (1 << bits)
+
+        start, width = loops.fori_loop(
+            0, -(-PROJECTION_BITS // bits), narrow, (low, -LOG_FLOOR - low)
+        )
+        return start + width
 
     low = jnp.log(jnp.maximum(mass, 1e-6) / jnp.maximum(usable.sum(), 1))
-    _, shift = lax.fori_loop(0, PROJECTION_STEPS, halve, (low, jnp.full_like(low, -LOG_FLOOR)))
+    shift = loops.by_platform(cpu=lambda: search(1), accelerator=lambda: search(BITS_PER_LAUNCH))
     return jnp.where(mass < usable.sum(), jnp.minimum(log_weights + shift, 0), 0)
 
 
@@ -56,7 +66,7 @@ def take_largest(values: Array, weights: Array, amount: Array) -> Array:
 def spend_budget(wanted: Array, evidence: Array, usable: Array, budget: Array) -> Array:
     """The weights `wanted`, but with at most `budget` removed: the weakest evidence is spared."""
     removed = usable - wanted
-    return lax.cond(
+    return loops.cond(
         removed.sum() > budget,
         lambda: usable - take_largest(evidence, removed, budget),
         lambda: wanted,

@@ -3,7 +3,9 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
+
+from jaxcov._numerics import loops
 
 # Up to this size LAPACK's eigensolver runs on one thread. Beyond it, it wakes a pool that spins for
 # a tenth of a second on the cores which the passes over the rows need.
@@ -41,7 +43,7 @@ def _gauss_rule(matrix: Array, start: Array) -> tuple[Array, Array]:
         return (current, residual, beta), (alpha, beta)
 
     size = jnp.linalg.norm(start)
-    _, (alphas, betas) = lax.scan(step, (jnp.zeros_like(start), start, size), length=NODES)
+    _, (alphas, betas) = loops.scan(step, (jnp.zeros_like(start), start, size), length=NODES)
     nodes, vectors = jnp.linalg.eigh(jnp.diag(alphas) + 2 * jnp.diag(betas[:-1], 1))
     return nodes, (size * vectors[0]) ** 2
 

@@ -1,26 +1,50 @@
-"""How every stage is compiled: under jit, with float32 products at full precision."""
+"""How every stage is compiled: under jit, at full precision, whatever the caller's settings."""
 
+import contextlib
+import contextvars
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 
+from jaxcov._numerics.loops import varying_like
+
 P = ParamSpec("P")
 R = TypeVar("R")
 
+# Given a stage, its static names and its arguments, a runner compiles and calls it.
+Runner = Callable[[Callable[..., Any], tuple[str, ...], tuple, dict[str, Any]], Any]
+_runner: contextvars.ContextVar[Runner | None] = contextvars.ContextVar("runner", default=None)
+
+
+@contextlib.contextmanager
+def stages_run_by(runner: Runner | None) -> Iterator[None]:
+    """Hand the outermost stages to this runner. It is only for calls that are not traced."""
+    token = _runner.set(runner)
+    try:
+        yield
+    finally:
+        _runner.reset(token)
+
 
 def precise(function: Callable[P, R]) -> Callable[P, R]:
-    """Ask for the highest precision in every product that `function` traces.
+    """Trace `function` under the settings that it was written for.
 
-    The default is bfloat16 on TPU and TF32 on recent GPUs. A `custom_jvp` rule is traced later,
-    outside its caller's context, so it needs this decorator too.
+    Products ask for the highest precision, since the default is bfloat16 on TPU and TF32 on recent
+    GPUs. A `custom_jvp` rule is traced later, outside its caller's context, so it needs this too.
     """
 
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
-        with jax.default_matmul_precision("highest"):
+        with (
+            jax.default_matmul_precision("highest"),
+            jax.numpy_rank_promotion("allow"),
+            jax.numpy_dtype_promotion("standard"),
+            varying_like((args, kwargs)),
+            stages_run_by(None),
+        ):
             return function(*args, **kwargs)
 
     return wrapper
@@ -30,12 +54,29 @@ def stage(*static: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
     """Compile a pure function, with the named arguments static."""
 
     def decorate(function: Callable[P, R]) -> Callable[P, R]:
-        return cast(Callable[P, R], jax.jit(precise(function), static_argnames=static))
+        @functools.wraps(function)
+        def alone(*args: P.args, **kwargs: P.kwargs) -> R:
+            # jit keeps a trace by its arguments, so nothing may leak in from the caller.
+            with varying_like(None):
+                return precise(function)(*args, **kwargs)
+
+        jitted = jax.jit(alone, static_argnames=static)
+
+        @functools.wraps(function)
+        def run(*args: P.args, **kwargs: P.kwargs) -> R:
+            runner = _runner.get()
+            # The options and the small constants of a call start on the host.
+            with jax.transfer_guard_host_to_device("allow"):
+                if runner is None:
+                    return jitted(*args, **kwargs)
+                return cast(R, runner(alone, static, args, kwargs))
+
+        return run
 
     return decorate
 
 
-def select(condition: jax.Array | bool, if_true: R, if_false: R) -> R:
+def select(condition: Any, if_true: R, if_false: R) -> R:
     """`jnp.where` over two pytrees of one structure."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
@@ -43,29 +84,3 @@ def select(condition: jax.Array | bool, if_true: R, if_false: R) -> R:
 def blank(function: Callable[..., R], *args: Any) -> R:
     """Zeros shaped like the result of `function`, to start a loop that calls it only inside."""
     return jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(function, *args))
-
-
-def on_host(value: Any) -> Any:
-    """A small array as NumPy if it is known now, so that deciding by it compiles nothing."""
-    return value if isinstance(value, jax.core.Tracer) else jax.device_get(value)
-
-
-def maybe(condition: Any, function: Callable[[], R], otherwise: R | None) -> Any:
-    """`function()` if the condition holds. Where that is known now, nothing else is compiled.
-
-    Under a trace, None stands for zeros. The branch then sits in a loop of no step or one, because
-    under vmap a `cond` takes both sides, while a loop is skipped if no member needs it.
-    """
-    if not isinstance(condition, jax.core.Tracer):
-        return function() if on_host(condition) else otherwise
-
-    def step(state: tuple[Any, R]) -> tuple[Any, R]:
-        return jnp.zeros_like(condition), jax.lax.cond(state[0], function, lambda: state[1])
-
-    first = (condition, blank(function) if otherwise is None else otherwise)
-    return jax.lax.while_loop(lambda state: state[0], step, first)[1]
-
-
-def held_fixed(value: jax.Array) -> jax.Array:
-    """`stop_gradient`, at no cost for a value that is not traced."""
-    return jax.lax.stop_gradient(value) if isinstance(value, jax.core.Tracer) else value

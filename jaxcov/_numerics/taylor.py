@@ -6,6 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcov._numerics.loops import varying
+
 
 class Scaled(NamedTuple):
     """The vector direction · exp(log_scale), which float32 may not be able to hold."""
@@ -29,5 +31,5 @@ def taylor_exponential(apply: Callable[[Array], Array], vector: Array, *, degree
         return term / size, partial_sum / size, log_scale + jnp.log(size)
 
     start = (vector, vector, jnp.zeros((), vector.dtype))
-    _, direction, log_scale = lax.fori_loop(1, degree + 1, add_term, start)
+    _, direction, log_scale = lax.fori_loop(1, degree + 1, add_term, varying(start))
     return Scaled(direction, log_scale)

@@ -7,9 +7,10 @@ has already whitened, so no step works on a badly conditioned matrix twice.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.tree_util import Partial
 
+from jaxcov._numerics import loops
 from jaxcov._numerics.blocks import Blocks, Panels, Rows, is_large, product_in_panels
 from jaxcov._numerics.columns import Columns
 from jaxcov._numerics.matrices import invert_lower, nearest_projector, square_roots
@@ -115,7 +116,7 @@ def _padded_cholesky(covariance: Array, noise: Array, sizes: Array) -> Array:
         return 16 * state[0], jnp.linalg.cholesky(trials)
 
     first = 8 * jnp.finfo(sizes.dtype).eps * jnp.ones((), sizes.dtype)
-    return lax.while_loop(
+    return loops.while_loop(
         lambda state: jnp.isnan(state[1]).any() & (state[0] < 1),
         attempt,
         (first, jnp.full((2, *covariance.shape), jnp.nan, sizes.dtype)),

@@ -1,8 +1,9 @@
 """Fitting a whitening frame to weighted rows."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxcov._numerics import loops
 from jaxcov._numerics.blocks import Rows, sum_over_rows
 from jaxcov._numerics.staging import stage
 from jaxcov._numerics.whitening import Frame, Refinement, refine, whiten_leanly
@@ -39,7 +40,7 @@ def fit_frame(x: Array, weights: Array, frame: Frame, *, centered: bool) -> tupl
         refined = refit(frame, whiten_leanly(x, frame), weights, centered=centered)
         return refined.frame, refined.movement, passes + 1
 
-    frame, _, passes = lax.while_loop(
+    frame, _, passes = loops.while_loop(
         lambda state: (state[1] > WELL_CONDITIONED) & (state[2] < MAX_PASSES),
         step,
         (frame, jnp.asarray(jnp.inf, x.dtype), jnp.int32(0)),

@@ -6,9 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcov._numerics.loops import by_platform
 from jaxcov._numerics.staging import precise
 from jaxcov._numerics.taylor import taylor_exponential
 from jaxcov._operator.points import Points
+
+# The most values in a batch of temporaries on an accelerator: 512 MB in float32.
+BATCH_VALUES = 1 << 27
 
 
 class Exponential(NamedTuple):
@@ -40,11 +44,20 @@ def exponential_oracle(
         )
         return half.direction, half.log_scale, points.project(half.direction)
 
-    # Outer products take one vector at a time: a batch would need n × d × sketch of memory.
-    batch = sketch if points.element.ndim == 1 else None
-    rows, log_scales, projections = lax.map(
-        sketch_row, jax.random.split(key, sketch), batch_size=batch
-    )
+    def run(batch: int | None) -> tuple[Array, Array, Array]:
+        return lax.map(sketch_row, jax.random.split(key, sketch), batch_size=batch)
+
+    # For outer products a batch needs n × d × sketch of memory, which only saves launches.
+    if points.element.ndim == 1:
+        rows, log_scales, projections = run(sketch)
+    else:
+        room = BATCH_VALUES // (len(weights) * len(points.element))
+        batch = max(
+            size for size in range(1, sketch + 1) if sketch % size == 0 and size <= max(room, 1)
+        )
+        rows, log_scales, projections = by_platform(
+            cpu=lambda: run(None), accelerator=lambda: run(batch)
+        )
     sizes = jnp.exp(log_scales - log_scales.max())
     sizes /= jnp.linalg.norm(sizes[:, None] * rows.reshape(sketch, -1))
     factor = jnp.einsum("k,k...->k...", sizes, rows)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcov._numerics.blocks import Blocks, Panels, Rows, quadratic_values, sum_over_rows
+from jaxcov._numerics.loops import varying
 
 
 class Points(NamedTuple):
@@ -19,7 +20,8 @@ class Points(NamedTuple):
 
     def accumulate(self, coefficients: Array) -> Array:
         """Σ s_i z_i, by the paper's transposition principle."""
-        return jax.linear_transpose(self.project, self.element)(coefficients)[0]
+        like = varying(jnp.zeros(self.element.shape, self.element.dtype))
+        return jax.linear_transpose(self.project, like)(varying(coefficients))[0]
 
     def mean(self, weights: Array) -> Array:
         return self.accumulate(weights) / total(weights)

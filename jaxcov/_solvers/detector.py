@@ -3,8 +3,9 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxcov._numerics import loops
 from jaxcov._numerics.saddlepoint import Law
 from jaxcov._numerics.staging import stage
 from jaxcov._numerics.whitening import Frame, whiten
@@ -89,8 +90,8 @@ def outlier_scores(detector: Detector, x: Array) -> Array:
         deviates = null.lenient.deviate(values)
         return jnp.maximum(best, raised(deviates, -deviates, 0, index))
 
-    scores = lax.fori_loop(0, forms.size, along_form, raised(by_distance, by_distance, 2, 0))
-    return lax.fori_loop(0, clusters.size, near_cluster, scores)
+    scores = loops.fori_loop(0, forms.size, along_form, raised(by_distance, by_distance, 2, 0))
+    return loops.fori_loop(0, clusters.size, near_cluster, scores)
 
 
 def direction_scores(detector: Detector, x: Array) -> Array:

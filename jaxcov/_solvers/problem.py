@@ -4,11 +4,13 @@ import numbers
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
-import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcov._numerics.columns import Columns, describe_columns, finite_rows, repeat_share
-from jaxcov._numerics.sampling import key_or_default, pilot_rows, subsample
+from jaxcov._numerics.sampling import first_rows, key_or_default, pilot_rows, subsample
+from jaxcov._numerics.simplex import removal_budget
 from jaxcov._numerics.staging import stage
 from jaxcov._numerics.whitening import Frame
 from jaxcov._operator.certificate import Certificate
@@ -21,8 +23,6 @@ SPARE_ROWS = 4
 # chance is higher by this much, as it is for 30 distinct rows.
 REPEATED = 0.03
 
-Progress = Callable[[int, int], None]
-
 
 class Problem(NamedTuple):
     x: Array
@@ -32,22 +32,57 @@ class Problem(NamedTuple):
     columns: Columns
     discrete: Array  # whether more rows are identical than an adversary could account for
     sampled: Array | None  # the rows of a pilot sample, if there are enough to spare
-    crude: Array | bool = False  # whether Algorithm 4's additive guarantee is enough
-    tentative: Array | bool = False  # whether a solver may give up once eps is plainly too small
+    rows: Array  # how many are usable
+    listener: Array | None = None  # who is to be told of each round
+    crude: Array | np.bool_ = np.False_  # whether Algorithm 4's additive guarantee is enough
+    tentative: Array | np.bool_ = np.False_  # whether to give up once eps is plainly too small
 
     def pilot(self, turn: Array | int = 0) -> "Problem":
         """The same problem on a random sample of the rows, which is another at each `turn`."""
         x, usable = subsample(self.sampled, turn, self.x, self.usable)
-        return self._replace(x=x, usable=usable, sampled=None)
+        return self._replace(x=x, usable=usable, sampled=None, rows=usable.sum())
+
+    def compact(self, size: int) -> tuple["Problem", Callable[[Array], Array]]:
+        """The problem on its first `size` usable rows, and the way back for a value per row."""
+        n = len(self.x)
+        if n <= size:
+            return self, lambda values: values
+        rows = first_rows(self.usable, size)
+        usable = self.usable.at[rows].get(mode="fill", fill_value=0)
+        small = self._replace(x=self.x[jnp.minimum(rows, n - 1)], usable=usable, sampled=None)
+        return small, lambda values: jnp.zeros_like(self.usable).at[rows].set(values, mode="drop")
+
+
+@stage()
+def _remainder(usable: Array, eps: Array, removed: Array) -> tuple[Array, Array, Array]:
+    rest = usable - removed
+    left = removal_budget(eps) * usable.sum() - removed.sum()
+    share = jnp.clip(left / (2 * jnp.maximum(rest.sum(), 1e-6)), 0, eps)
+    return rest, jnp.where(left < removal_budget(eps) * rest.sum() - 1e-3, share, eps), rest.sum()
+
+
+def without(problem: Problem, removed: Array) -> Problem:
+    """The problem on the other rows, with what is left of the budget."""
+    usable, eps, count = _remainder(problem.usable, problem.eps, removed)
+    return problem._replace(usable=usable, eps=eps, rows=count)
 
 
 @stage("centered")
 def _look_over(x: Array, eps: Array, key: Array | None, *, centered: bool) -> tuple:
     key = key_or_default(key)
-    usable, sampled = finite_rows(x), pilot_rows(key, *x.shape)
+    usable = finite_rows(x)
+    sampled = pilot_rows(key, usable, x.shape[1])
     sample = subsample(sampled, 0, x, usable)
     columns = describe_columns(*sample, centered=centered)
-    return usable, eps, key, columns, repeat_share(*sample) > eps**2 + REPEATED, sampled
+    return (
+        usable,
+        eps,
+        key,
+        columns,
+        repeat_share(*sample) > eps**2 + REPEATED,
+        sampled,
+        usable.sum(),
+    )
 
 
 def pose(x: Array, eps: Array, key: Array | None, *, centered: bool) -> Problem:
@@ -82,7 +117,11 @@ class MeanSolution(NamedTuple):
 
 @runtime_checkable
 class Solver(Protocol):
-    def solve(self, problem: Problem, *, centered: bool, progress: Progress | None) -> Solution:
+    @property
+    def is_tuned(self) -> bool:
+        """Whether a model may help it with searches that are not the paper's."""
+
+    def solve(self, problem: Problem, *, centered: bool) -> Solution:
         """Weights for the guarantees of the paper's Algorithms 1 and 4."""
 
     def no_trace(self, x: Array) -> Any:
@@ -90,12 +129,6 @@ class Solver(Protocol):
 
     def solve_mean(self, problem: MeanProblem) -> MeanSolution:
         """Weights for the guarantees of its Algorithms 2 and 5."""
-
-
-def report(progress: Progress | None, done: Array, limit: int) -> None:
-    """Tell the host that a round has ended, if it asked."""
-    if progress is not None:
-        jax.debug.callback(lambda done: progress(int(done), limit), done)
 
 
 def check_counts(least: int, **counts: int) -> None:
@@ -106,5 +139,5 @@ def check_counts(least: int, **counts: int) -> None:
 
 
 def is_wide(x: Array) -> bool:
-    """Whether the table has too few rows for the spectral test to have any power."""
+    """Whether the table has too few rows for the spectral test, even if all are usable."""
     return len(x) <= x.shape[1] + SPARE_ROWS

@@ -26,6 +26,12 @@ class Stack(NamedTuple):
         size = jnp.minimum(self.size + count, len(self.items))
         return Stack(jnp.concatenate([items, self.items])[source], size)
 
+    def append(self, item: Array, wanted: Array) -> "Stack":
+        """With `item` as the oldest, if it is wanted and there is room."""
+        wanted &= self.size < len(self.items)
+        slot = jnp.where(wanted, self.size, len(self.items))
+        return Stack(self.items.at[slot].set(item, mode="drop"), self.size + wanted)
+
     def keep(self, wanted: Array) -> "Stack":
         slots = jnp.arange(len(self.items))
         wanted = wanted[: len(slots)] & (slots < self.size)

@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.scipy.special import ndtr, ndtri
 
+from jaxcov._numerics import loops
 from jaxcov._numerics.quantiles import histogram, interpolate
 from jaxcov._numerics.saddlepoint import Law
 from jaxcov._numerics.staging import stage
@@ -126,7 +127,7 @@ def tail_test(scores: Array, weights: Array, null: Null, crowded: Array | bool =
         factor = _excess_factors(mass, deviates, jnp.maximum(below[-1], mass.sum() / 2))
         return factor, points, jnp.where(round_ == 0, high - low, state[2])
 
-    factor, points, width = lax.fori_loop(0, MATCHES, match, (jnp.ones_like(mass), edges, unit))
+    factor, points, width = loops.fori_loop(0, MATCHES, match, (jnp.ones_like(mass), edges, unit))
     evidence = jnp.where(factor < 1, jnp.abs(null.law.deviate((points[1:] + points[:-1]) / 2)), 0)
     marked = factor[cell_of(null.lenient.quantile(jnp.asarray(MARKS, scores.dtype)))]
     return Verdict(factor[cell], evidence[cell], width, (marked < 0.5).astype(scores.dtype))

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxcov._estimators.covariance import robust_covariance
+from jaxcov._numerics import loops
 from jaxcov._numerics.lanczos import lanczos
 from jaxcov._numerics.staging import select, stage
 from jaxcov._operator.points import outer_products
@@ -86,9 +87,9 @@ def _optimise(
 
         plan = _first_plan(plan_key, noise, start)
         state = (plan, optimiser.init(plan), outer_products(x).draw(form_key), best)
-        return lax.fori_loop(0, steps, step, state)[-1]
+        return loops.fori_loop(0, steps, step, state)[-1]
 
-    return Corrupted(lax.fori_loop(0, starts, run, (jnp.full_like(eps, -1), x))[1], bad)
+    return Corrupted(loops.fori_loop(0, starts, run, (jnp.full_like(eps, -1), x))[1], bad)
 
 
 def learned(

@@ -15,7 +15,6 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 import jaxcov
 from jaxcov._models import MODELS, ModelName
-from jaxcov.sklearn._padding import on_rows, padded, without_padding
 
 
 class RobustCovariance(EmpiricalCovariance):
@@ -95,7 +94,7 @@ class RobustCovariance(EmpiricalCovariance):
         if self.random_state is not None:
             key = jax.random.key(check_random_state(self.random_state).randint(2**31 - 1))
         fit = jaxcov.robust_covariance(
-            padded(x),
+            x,
             float(eps),
             key=key,
             assume_centered=bool(self.assume_centered),
@@ -103,13 +102,13 @@ class RobustCovariance(EmpiricalCovariance):
             solver=jaxcov.Filter() if self.solver is None else self.solver,
             shrinkage=float(self.shrinkage),
         )
-        self.result_ = without_padding(fit, x)
+        self.result_ = fit
         self.covariance_ = np.array(fit.covariance, np.float64)
         self.location_ = np.array(fit.precise_location(), np.float64)
         self.precision_ = self.get_precision() if self.store_precision else None
         self.weights_ = np.array(self.result_.weights, np.float64)
-        self.support_ = ~np.asarray(fit.outliers)[: len(x)]
-        self.dist_ = on_rows(fit.mahalanobis, x)
+        self.support_ = ~np.asarray(fit.outliers)
+        self.dist_ = np.array(fit.mahalanobis(x), np.float64)
         status = self.result_.status
         if status.has(status.TOO_MANY_OUTLIERS | status.OUT_OF_STEPS | status.OVERFLOW):
             warnings.warn(status.message, ConvergenceWarning, stacklevel=3)
@@ -123,7 +122,7 @@ class RobustCovariance(EmpiricalCovariance):
     def mahalanobis(self, X: ArrayLike) -> np.ndarray:
         """Squared distances: huge for a row off a singular fit's range, NaN for one with NaN."""
         x = self._new_rows(X)
-        return on_rows(self.result_.mahalanobis, x)
+        return np.array(self.result_.mahalanobis(x), np.float64)
 
     def score(self, X_test: ArrayLike, y: object = None) -> float:
         """The mean Gaussian log-likelihood of the complete rows, on the covariance's range."""

@@ -11,10 +11,11 @@ from sklearn.utils._param_validation import Interval, StrOptions
 
 from jaxcov._models import ModelName
 from jaxcov.sklearn._covariance import RobustCovariance
-from jaxcov.sklearn._padding import on_rows
 
 # `contamination` may be 0.5, as in EllipticEnvelope, but eps must stay below it.
 _LARGEST_EPS = 0.499
+# How far under the cutoff the row scores that is flagged for want of any other.
+_TOKEN_MARGIN = 1e-3
 
 
 class RobustOutlierDetector(OutlierMixin, RobustCovariance):
@@ -44,6 +45,7 @@ class RobustOutlierDetector(OutlierMixin, RobustCovariance):
     }
 
     _tied_share = 0.0
+    _token_outlier: np.ndarray | None = None
 
     def __init__(
         self,
@@ -71,13 +73,15 @@ class RobustOutlierDetector(OutlierMixin, RobustCovariance):
     def fit(self, X: ArrayLike, y: object = None) -> Self:
         """Fit the rows of `X`, and set the cutoff. `y` is ignored."""
         self._validate_params()
-        self._tied_share = 0.0
+        self._tied_share, self._token_outlier = 0.0, None
         if isinstance(self.contamination, str):
-            scores = self._scores(self._fit(X, self.eps))
-            # scikit-learn requires a detector to flag some training row, even in clean data.
-            above_lowest = float(np.sort(scores)[:2].mean())
-            cutoff = -float(self.result_.score_cutoff)
-            self.offset_ = cutoff if np.nanmin(scores) < cutoff else above_lowest
+            x = self._fit(X, self.eps)
+            scores = self._scores(x)
+            self.offset_ = -float(self.result_.score_cutoff)
+            # scikit-learn requires a detector to flag some training row, even in clean data. Moving
+            # the cutoff for that would flag new rows too.
+            if not np.nanmin(scores) < self.offset_:
+                self._token_outlier = x[np.nanargmin(scores)].copy()
         else:
             x = self._fit(X, max(self.eps, min(self.contamination, _LARGEST_EPS)))
             scores = self._scores(x)
@@ -114,5 +118,7 @@ class RobustOutlierDetector(OutlierMixin, RobustCovariance):
         return float(accuracy_score(y, self.predict(X), sample_weight=sample_weight))
 
     def _scores(self, x: np.ndarray) -> np.ndarray:
-        scores = on_rows(self.result_.outlier_scores, x)
-        return np.where(np.isfinite(x).all(axis=1), -scores, np.nan)
+        scores = -np.array(self.result_.outlier_scores(x), np.float64)
+        if self._token_outlier is not None:
+            scores[(x == self._token_outlier).all(axis=1)] = self.offset_ - _TOKEN_MARGIN
+        return scores

@@ -3,9 +3,10 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxcov._models.general.valleys import Interval, strongest, surprise
+from jaxcov._numerics import loops
 from jaxcov._numerics.quantiles import SLOTS, histogram, largest
 from jaxcov._solvers.filter.clusters import CENTRING_STEPS, DIRECTIONS, grid_slots
 
@@ -54,7 +55,7 @@ def tight_clusters(
         return jnp.where(coarse, near, members / squares), centres, squares
 
     first = (members, jnp.zeros((len(members), d), dtype), members)
-    _, centres, squares = lax.fori_loop(0, CENTRING_STEPS + 1, recentre, first)
+    _, centres, squares = loops.fori_loop(0, CENTRING_STEPS + 1, recentre, first)
     radii, moats = jnp.sqrt(median) * jnp.asarray([RADII, MOATS], dtype)
     moats = jnp.maximum(moats, radii + 2 * step)
     limits = jnp.append(radii, moats)[:, None, None] ** 2

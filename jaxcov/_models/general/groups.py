@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxcov._numerics import loops
 from jaxcov._numerics.blocks import Rows, inner_products
 from jaxcov._numerics.whitening import Refinement
 from jaxcov._solvers.nulls import squared_distances
@@ -72,4 +73,4 @@ def greatest_depth(groups: Groups, whitened: Rows, norms: Array) -> Array:
     def deepen(index: Array, deepest: Array) -> Array:
         return jnp.maximum(deepest, depth(pick(groups.regions, index), whitened, norms))
 
-    return lax.fori_loop(0, groups.size, deepen, jnp.full_like(norms, -1))
+    return loops.fori_loop(0, groups.size, deepen, jnp.full_like(norms, -1))

@@ -9,19 +9,20 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxcov._models.answer import Answer, Options, answer
+from jaxcov._models.answer import Answer, answer
 from jaxcov._models.general.groups import Groups, greatest_depth, no_groups
 from jaxcov._models.general.lengths import length_cut
 from jaxcov._models.general.ranking import fit_ranking, no_ranking
 from jaxcov._models.general.search import Found, search
 from jaxcov._models.general.sieve import Sieve
 from jaxcov._models.traits import Traits, survey
+from jaxcov._numerics import loops
 from jaxcov._numerics.blocks import squared_norms
 from jaxcov._numerics.columns import lattice_steps
 from jaxcov._numerics.quantiles import quantile
-from jaxcov._numerics.sampling import sample_of
+from jaxcov._numerics.sampling import sample_rows, subsample
 from jaxcov._numerics.simplex import STRAY_ROWS, allowance, removal_budget, spend_budget
 from jaxcov._numerics.staging import stage
 from jaxcov._numerics.whitening import Frame, column_frame, whiten, whiten_leanly
@@ -29,7 +30,8 @@ from jaxcov._operator.certificate import make_certificate, spectral_test
 from jaxcov._operator.frames import fit_frame, refit
 from jaxcov._operator.points import unit_form
 from jaxcov._solvers.detector import gaussian_detector
-from jaxcov._solvers.problem import Problem, Solution, Solver, report
+from jaxcov._solvers.problem import Problem, Solution, Solver
+from jaxcov._solvers.progress import report
 from jaxcov._solvers.start import shortest_rows
 from jaxcov._solvers.suspects import no_suspects
 from jaxcov._status import Finding, flag
@@ -59,11 +61,12 @@ class State(NamedTuple):
 
 
 def _sample(problem: Problem, weights: Array) -> tuple[Array, ...]:
-    size = max(SEARCH_ROWS, SEARCH_ROWS_PER_COLUMN * problem.x.shape[1])
-    return sample_of(problem.key, size, problem.x, weights)
+    d = problem.x.shape[1]
+    rows = sample_rows(problem.key, problem.usable, d, max(SEARCH_ROWS, SEARCH_ROWS_PER_COLUMN * d))
+    return subsample(rows, 0, problem.x, weights)
 
 
-def settle(problem: Problem, steps: Array, lumpiness: Array, options: Options) -> State:
+def settle(problem: Problem, steps: Array, lumpiness: Array, *, centered: bool) -> State:
     """Search, judge and whiten, until no group is found and no row changes sides."""
     x, usable, eps = problem.x, problem.usable, problem.eps
     rows = usable.sum()
@@ -91,10 +94,10 @@ def settle(problem: Problem, steps: Array, lumpiness: Array, options: Options) -
                 jnp.exp(middle),
                 eps,
             )
-            report(options.progress, state.searches + 1, MAX_SEARCHES)
+            report(problem, state.searches + 1, MAX_SEARCHES)
             return found
 
-        found = lax.cond(
+        found = loops.cond(
             state.searching, look, lambda: Found(state.groups, state.left, jnp.bool_(False))
         )
         outside = jnp.where(greatest_depth(found.groups, whitened, norms) > 0, 0, usable)
@@ -128,10 +131,8 @@ def settle(problem: Problem, steps: Array, lumpiness: Array, options: Options) -
 
     def step(state: State) -> State:
         whitened = whiten_leanly(x, state.frame)
-        state = lax.cond(state.started, judge, lambda state, _: state, state, whitened)
-        refinement = refit(
-            state.frame, whitened, state.weights, steps / 2, centered=options.centered
-        )
+        state = loops.cond(state.started, judge, lambda state, _: state, state, whitened)
+        refinement = refit(state.frame, whitened, state.weights, steps / 2, centered=centered)
         stretch = jnp.maximum(jnp.abs(refinement.forward), jnp.abs(refinement.backward)).max()
         return state._replace(
             frame=refinement.frame,
@@ -147,28 +148,28 @@ def settle(problem: Problem, steps: Array, lumpiness: Array, options: Options) -
         problem._replace(eps=jnp.maximum(removal_budget(eps), 0.2), discrete=no)
     )
     first = State(weights, frame, groups, sieve, no, no, zero, no, none, ~no, none, no)
-    return lax.while_loop(lambda state: ~state.settled & (state.passes < MAX_PASSES), step, first)
+    return loops.while_loop(lambda state: ~state.settled & (state.passes < MAX_PASSES), step, first)
 
 
-@stage("options")
-def _sift(problem: Problem, lumpiness: Array, solver: Solver, options: Options) -> Answer:
+@stage("centered")
+def _sift(problem: Problem, lumpiness: Array, solver: Solver, *, centered: bool) -> Answer:
     x, usable, eps = problem.x, problem.usable, problem.eps
     d = x.shape[1]
     steps = lattice_steps(problem.columns, eps)
-    last = settle(problem, steps, lumpiness, options)
+    last = settle(problem, steps, lumpiness, centered=centered)
 
     weights = last.weights
-    frame, products = fit_frame(x, weights, last.frame, centered=options.centered)
+    frame, products = fit_frame(x, weights, last.frame, centered=centered)
     start = jnp.asarray(np.random.default_rng(0).standard_normal((d + 1, d + 1)), x.dtype)
     ritz, threshold = spectral_test(
         whiten_leanly(x, frame),
         weights,
         frame.onto_range,
         frame,
-        unit_form(start, centered=options.centered),
+        unit_form(start, centered=centered),
         MISS,
         RESIDUAL,
-        centered=options.centered,
+        centered=centered,
         steps=LANCZOS_STEPS,
     )
     sample, kept = _sample(problem, weights)
@@ -200,13 +201,15 @@ def _explain(signs: Array, solution: Solution, whole: Traits, kept: Traits) -> A
 
 
 def fit_after(
-    signs: Any, traits: Traits, problem: Problem, solver: Solver, options: Options
+    signs: Any, traits: Traits, problem: Problem, solver: Solver, *, centered: bool
 ) -> Answer:
     """The answer, given a survey of all the rows and further `signs` that they are not Gaussian."""
-    found = _sift(problem, traits.lumpiness, solver, options)
+    found = _sift(problem, traits.lumpiness, solver, centered=centered)
     findings = _explain(signs, found.solution, traits, survey(problem, found.solution.weights))
     return found._replace(solution=found.solution._replace(findings=findings))
 
 
-def fit(problem: Problem, solver: Solver, options: Options) -> Answer:
-    return fit_after(np.int32(0), survey(problem, problem.usable), problem, solver, options)
+def fit(problem: Problem, solver: Solver, *, centered: bool) -> Answer:
+    return fit_after(
+        np.int32(0), survey(problem, problem.usable), problem, solver, centered=centered
+    )

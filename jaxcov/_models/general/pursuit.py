@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcov._numerics import loops
 from jaxcov._numerics.matrices import inverse_root
 from jaxcov._operator.points import total
 
@@ -52,7 +53,7 @@ def _diverse(units: Array, merit: Array, count: int) -> Array:
         best = jnp.argmax(merit)
         return merit * jnp.maximum(1 - (units @ units[best]) ** 2, 0) ** 2, best
 
-    return lax.scan(choose, merit, length=count)[1]
+    return loops.scan(choose, merit, length=count)[1]
 
 
 def _starts(
@@ -90,7 +91,7 @@ def _small_groups(rows: Array, shares: Array, starts: Array) -> Directions:
         vectors, scale = _unit(pulls @ rows + 1e-10 * last.vectors)
         return Directions(vectors, pulls * scale)
 
-    return lax.fori_loop(0, SMALL_STEPS, turn, Directions(vectors, jnp.zeros_like(cone)))
+    return loops.fori_loop(0, SMALL_STEPS, turn, Directions(vectors, jnp.zeros_like(cone)))
 
 
 def _outer_groups(
@@ -120,7 +121,7 @@ def _outer_groups(
 
     first = Directions(_unit(starts)[0], jnp.zeros((len(starts), len(rows)), rows.dtype))
     cut = 1.1 * jnp.sqrt(-jnp.log(jnp.where(two_sided, 1, 2) * target))
-    return lax.fori_loop(0, STEPS, turn, (first, cut))
+    return loops.fori_loop(0, STEPS, turn, (first, cut))
 
 
 def _thinned(rows: Array, shares: Array, found: Directions, two_sided: np.ndarray) -> Directions:
@@ -139,7 +140,9 @@ def _thinned(rows: Array, shares: Array, found: Directions, two_sided: np.ndarra
         return _unit(vectors - slope * jnp.minimum(1 / (scale * curvature), 0.3))[0], kernel
 
     first = (found.vectors, jnp.abs(found.pulls))
-    return found._replace(vectors=lax.fori_loop(jnp.int32(0), jnp.int32(THINNINGS), thin, first)[0])
+    return found._replace(
+        vectors=loops.fori_loop(jnp.int32(0), jnp.int32(THINNINGS), thin, first)[0]
+    )
 
 
 def pursue(

@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from jaxcov._numerics import loops
 from jaxcov._numerics.matrices import inverse_root
 from jaxcov._numerics.quantiles import quantile
 from jaxcov._numerics.saddlepoint import Law
@@ -58,7 +59,7 @@ def _measures(ranking: Ranking, rows: Array) -> Array:
 
     norms = jnp.sum(rows**2, 1)
     sets = ranking.anchors.reshape(-1, SETS, rows.shape[1]).swapaxes(0, 1)
-    to_neighbour, _ = lax.scan(add_nearest, jnp.zeros_like(norms), sets)
+    to_neighbour, _ = loops.scan(add_nearest, jnp.zeros_like(norms), sets)
     return jnp.log(jnp.stack([from_core, to_neighbour**2]) + RIDGE)
 
 
@@ -84,7 +85,7 @@ def fit_ranking(x: Array, weights: Array, frame: Frame, steps: Array) -> Ranking
         transform = inverse_root((shares[:, None] * offsets).T @ offsets + ridge)
         return jnp.sum((offsets @ transform) ** 2, 1), centre, transform
 
-    _, centre, transform = lax.fori_loop(
+    _, centre, transform = loops.fori_loop(
         0, CONCENTRATIONS, concentrate, (jnp.sum(rows**2, 1), scale, ridge)
     )
     picked = rows[_evenly(weights, CALIBRATION_ROWS)]

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxcov._models.general import valleys
 from jaxcov._models.general.balls import tight_clusters
@@ -20,6 +20,7 @@ from jaxcov._models.general.groups import (
 )
 from jaxcov._models.general.pursuit import LARGE_SHARES, pursue
 from jaxcov._models.general.valleys import Interval, strongest
+from jaxcov._numerics import loops
 from jaxcov._numerics.quantiles import largest
 from jaxcov._numerics.simplex import allowance, removal_budget
 from jaxcov._numerics.whitening import Frame
@@ -180,5 +181,5 @@ def search(
 
     needed = SIGNIFICANT + jnp.log(jnp.maximum(rows / 500, 1)) / 2
     first = Tally(jnp.where(found.evidence >= needed, harm, 0), groups, outside)
-    last = lax.while_loop(lambda tally: tally.priority.max() > 0, consider, first)
+    last = loops.while_loop(lambda tally: tally.priority.max() > 0, consider, first)
     return Found(last.groups, seen, gross > allowance(eps, rows) + 3)

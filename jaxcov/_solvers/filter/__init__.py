@@ -1,6 +1,7 @@
 """`Filter`, the tuned default solver."""
 
 import dataclasses
+from typing import ClassVar
 
 import jax
 from jax import Array
@@ -18,7 +19,6 @@ from jaxcov._solvers.problem import (
     MeanProblem,
     MeanSolution,
     Problem,
-    Progress,
     Solution,
     check_counts,
 )
@@ -47,22 +47,24 @@ class Filter:
     max_rounds: int = 24
     lanczos_steps: int = 16
     starts: int | None = None
+    is_tuned: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         check_counts(1, max_rounds=self.max_rounds)
         check_counts(FORMS_PER_ROUND, lanczos_steps=self.lanczos_steps)
         check_counts(0, starts=0 if self.starts is None else self.starts)
 
-    @in_turn_on_cpu
-    def solve(self, problem: Problem, *, centered: bool, progress: Progress | None) -> Solution:
-        plan = Plan(centered, self.max_rounds, self.lanczos_steps, MISS, thorough=True, starts=self.starts)
+    def solve(self, problem: Problem, *, centered: bool) -> Solution:
+        plan = Plan(
+            centered, self.max_rounds, self.lanczos_steps, MISS, thorough=True, starts=self.starts
+        )
         noise = draw_noise(problem)
         if problem.sampled is None:
             state = first_state(problem)
         else:
-            state = run_pilots(problem, noise, plan._replace(miss=MISS_IN_PILOT), progress)
+            state = run_pilots(problem, noise, plan._replace(miss=MISS_IN_PILOT))
             plan = plan._replace(miss=MISS_AFTER_PILOT, thorough=False)
-        state = run_rounds(problem, state, noise, plan, progress)
+        state = run_rounds(problem, state, noise, plan)
         judgement, count, frame = state.fit
 
         too_many = wants_too_much(problem, judgement)

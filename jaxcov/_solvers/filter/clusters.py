@@ -2,8 +2,9 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from jaxcov._numerics import loops
 from jaxcov._numerics.quantiles import SLOTS, hash_rows, histogram
 from jaxcov._numerics.staging import stage
 from jaxcov._solvers.nulls import squared_distances
@@ -42,4 +43,4 @@ def densest_point(
         )
         return jnp.sum(pull[:, None] * whitened, 0) / jnp.maximum(pull.sum(), 1e-30)
 
-    return lax.fori_loop(0, CENTRING_STEPS, recentre, jnp.zeros_like(whitened[0]))
+    return loops.fori_loop(0, CENTRING_STEPS, recentre, jnp.zeros_like(whitened[0]))

@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxcov._numerics import loops
 from jaxcov._numerics.blocks import Rows
 from jaxcov._numerics.simplex import STRAY_ROWS, allowance, removal_budget, spend_budget
 from jaxcov._numerics.staging import stage
@@ -79,8 +80,10 @@ def judge(
     def run_test(number: Array, tally: _Tally) -> _Tally:
         kind = (number >= clusters.size).astype(jnp.int32) + (number == clusters.size + forms.size)
         index = jnp.where(kind == 0, number, number - clusters.size)
-        scores, null = lax.switch(kind, [cluster, form, lambda _: (by_norm, norm_null)], index)
-        verdict = tail_test(scores, jnp.where(counted | (kind != 1), tally.kept, 0), null, problem.eps > CROWDED)
+        scores, null = loops.switch(kind, [cluster, form, lambda _: (by_norm, norm_null)], index)
+        verdict = tail_test(
+            scores, jnp.where(counted | (kind != 1), tally.kept, 0), null, problem.eps > CROWDED
+        )
         is_guess = (index == 0) & jnp.where(kind == 0, *guessed)
         removed = jnp.sum(tally.kept * (1 - verdict.factor))
         useful = (kind == 2) | (removed >= jnp.where(is_guess, GUESSED_ROWS, FORGET_BELOW))
@@ -94,7 +97,7 @@ def judge(
 
     unused = jnp.zeros((2, max(len(forms.items), len(clusters.items))), bool)
     tally = _Tally(usable, jnp.zeros_like(usable), unused, jnp.zeros_like(count), no_flags(usable))
-    tally = lax.fori_loop(0, clusters.size + forms.size + 1, run_test, tally)
+    tally = loops.fori_loop(0, clusters.size + forms.size + 1, run_test, tally)
 
     kept = jnp.where(usable.sum() > shape.rank + SPARE_ROWS, tally.kept, usable)
     budget = removal_budget(problem.eps) * usable.sum()

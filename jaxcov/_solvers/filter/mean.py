@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxcov._numerics import loops
 from jaxcov._numerics.lanczos import lanczos
 from jaxcov._numerics.quantiles import quantile
 from jaxcov._numerics.simplex import removal_budget, take_largest
@@ -38,7 +39,7 @@ def trim(scores: Array, weights: Array, variance: Array, budget: Array) -> Array
         small = jnp.sum(inside * (deviations - mean) ** 2) / total(inside) <= variance
         return bracket.at[jnp.where(small, 0, 1)].set(middle)
 
-    cut = 10 ** lax.fori_loop(0, CUT_STEPS, halve, jnp.asarray([-8, 8], scores.dtype))[0]
+    cut = 10 ** loops.fori_loop(0, CUT_STEPS, halve, jnp.asarray([-8, 8], scores.dtype))[0]
     beyond = jnp.sum(jnp.where(jnp.abs(deviations) > cut, weights, 0))
     return weights - take_largest(jnp.abs(deviations), weights, jnp.minimum(beyond, budget))
 
@@ -66,7 +67,7 @@ def filter_mean(problem: MeanProblem, *, max_rounds: int, lanczos_steps: int) ->
         return _State(weights, ritz.values[0], trimmed, state.rounds + 1, done)
 
     first = _State(usable, jnp.zeros_like(threshold), usable, jnp.int32(0), jnp.bool_(False))
-    last = lax.while_loop(lambda state: ~state.done & (state.rounds < max_rounds), step, first)
+    last = loops.while_loop(lambda state: ~state.done & (state.rounds < max_rounds), step, first)
     spent = (last.eigenvalue > threshold) & (spare(last.weights) < 0.5)
     findings = flag(Finding.OUT_OF_STEPS, ~last.done) | flag(Finding.TOO_MANY_OUTLIERS, spent)
     return MeanSolution(last.weights, last.eigenvalue, findings)

@@ -3,11 +3,12 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcov._numerics import loops
 from jaxcov._numerics.whitening import whiten
 from jaxcov._operator.points import outer_products, total
 from jaxcov._solvers.filter.rounds import run_rounds
 from jaxcov._solvers.filter.state import IDLE_ROUNDS, SETTLED, Fit, Plan, State, first_state
-from jaxcov._solvers.problem import Problem, Progress
+from jaxcov._solvers.problem import Problem
 
 # An attack that takes this many forms has many parts, and a sample holds too few rows of some of
 # them. Fresh samples find those at a tenth of the cost of a further round on all the rows.
@@ -60,22 +61,22 @@ def merged_form(x: Array, fit: Fit, centered: bool) -> Array:
     def add_side(index: Array, sides: Array) -> Array:
         return sides + scores(forms.items[index]) ** 3
 
-    sides = lax.fori_loop(0, forms.size, add_side, jnp.zeros_like(weights))
+    sides = loops.fori_loop(0, forms.size, add_side, jnp.zeros_like(weights))
     pulls = jnp.sign(sides) * (1 - weights)
-    return lax.fori_loop(0, REBALANCINGS, rebalance, (pulls, forms.items[0]))[1]
+    return loops.fori_loop(0, REBALANCINGS, rebalance, (pulls, forms.items[0]))[1]
 
 
-def run_pilots(problem: Problem, noise: Array, plan: Plan, progress: Progress | None) -> State:
+def run_pilots(problem: Problem, noise: Array, plan: Plan) -> State:
     """The state from which to filter all the rows."""
 
     def step(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
         state, turn, _ = carry
         pilot = problem.pilot(turn)
-        state = run_rounds(pilot, state, jnp.roll(noise, turn, 0), plan, progress)
+        state = run_rounds(pilot, state, jnp.roll(noise, turn, 0), plan)
         # A sample that took one round showed nothing new, and an idle round means a spent budget.
         again = (state.rounds > 1) & (state.pending.forms.size >= MANY_FORMS)
         again &= (state.idle_rounds < IDLE_ROUNDS) & (turn + 1 < MAX_PILOTS)
-        form = lax.cond(
+        form = loops.cond(
             again, lambda: merged_form(pilot.x, state.fit, plan.centered), lambda: state.top
         )
         state = _resume(state, pilot.usable)
@@ -83,6 +84,6 @@ def run_pilots(problem: Problem, noise: Array, plan: Plan, progress: Progress | 
         return state._replace(pending=state.pending._replace(forms=forms)), turn + 1, again
 
     first = (first_state(problem.pilot()), jnp.int32(0), jnp.bool_(True))
-    state, _, _ = lax.while_loop(lambda carry: carry[2], step, first)
+    state, _, _ = loops.while_loop(lambda carry: carry[2], step, first)
     share = len(state.fit.judgement.weights) / len(problem.x)
     return _resume(state._replace(products=share * state.products), problem.usable)

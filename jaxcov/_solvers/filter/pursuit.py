@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcov._numerics import loops
 from jaxcov._numerics.matrices import dominant_part
 from jaxcov._numerics.staging import stage
 from jaxcov._operator.points import total
@@ -52,7 +53,7 @@ def extra_starts(eps: Array, asked: int | None) -> Array:
 
 class _Best(NamedTuple):
     direction: Array
-    index: Array
+    departure: Array
     gained: Array  # whether the last search raised the index by much
     searches: Array
 
@@ -113,20 +114,22 @@ def least_gaussian_form(
         fresh = jnp.sin(noise[:d, :count].T * (37 + 11 * turn) + turn)
         first = jnp.where(best.searches == 0, starts, fresh.at[0].set(best.direction))
         length = jnp.where(best.searches == 0, steps, MANY_STEPS)
-        _, directions, index = lax.fori_loop(0, length, step, (first, first, first[:, 0]))
-        direction = jnp.where(index.max() > best.index, directions[jnp.argmax(index)], best.direction)
-        gained = index.max() > GAIN * best.index
-        return _Best(direction, jnp.maximum(index.max(), best.index), gained, best.searches + 1)
+        _, directions, index = loops.fori_loop(0, length, step, (first, first, first[:, 0]))
+        direction = jnp.where(
+            index.max() > best.departure, directions[jnp.argmax(index)], best.direction
+        )
+        gained = index.max() > GAIN * best.departure
+        return _Best(direction, jnp.maximum(index.max(), best.departure), gained, best.searches + 1)
 
     def unfinished(best: _Best) -> Array:
         """A direction can be significant long before it has converged, so it gets further steps."""
         left = extra - (best.searches - 1) * count
-        return jnp.where(best.index > needed, best.gained & (left > -3 * count), left > 0)
+        return jnp.where(best.departure > needed, best.gained & (left > -3 * count), left > 0)
 
-    best = lax.while_loop(
+    best = loops.while_loop(
         unfinished,
         search,
         _Best(starts[0], jnp.full_like(needed, -1), jnp.bool_(True), jnp.int32(0)),
     )
     form = jnp.zeros_like(top).at[-1, :-1].set(best.direction)
-    return (form + form.T) / 2**0.5, best.index > needed
+    return (form + form.T) / 2**0.5, best.departure > needed

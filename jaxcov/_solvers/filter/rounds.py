@@ -1,8 +1,9 @@
 """The filter's loop: settle the weights, look for new suspects, repeat until there are none."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxcov._numerics import loops
 from jaxcov._numerics.staging import select, stage
 from jaxcov._operator.certificate import spectral_test
 from jaxcov._operator.points import unit_form
@@ -10,7 +11,8 @@ from jaxcov._solvers.filter.judge import FORGET_BELOW, GUESSED_ROWS, wants_too_m
 from jaxcov._solvers.filter.pursuit import extra_starts, least_gaussian_form
 from jaxcov._solvers.filter.settle import Pass, settle, whitened_rows
 from jaxcov._solvers.filter.state import GROWTH, IDLE_ROUNDS, Plan, State
-from jaxcov._solvers.problem import Problem, Progress, report
+from jaxcov._solvers.problem import Problem
+from jaxcov._solvers.progress import report
 
 # Ritz vectors that one round may turn into suspects.
 FORMS_PER_ROUND = 6
@@ -44,10 +46,16 @@ def _search(problem: Problem, last: Pass, noise: Array, plan: Plan) -> State:
     called_for = jnp.sum(ritz.values[:FORMS_PER_ROUND] > threshold, dtype=jnp.int32)
     found, guessed = ritz.vectors[:FORMS_PER_ROUND], jnp.bool_(False)
     if plan.thorough:
-        first, guessed = lax.cond(
+        first, guessed = loops.cond(
             called_for == 0,
             lambda: least_gaussian_form(
-                last.whitened, judgement.weights, on_range, frame.projector, found[0], noise, extra_starts(problem.eps, plan.starts)
+                last.whitened,
+                judgement.weights,
+                on_range,
+                frame.projector,
+                found[0],
+                noise,
+                extra_starts(problem.eps, plan.starts),
             ),
             lambda: (found[0], guessed),
         )
@@ -70,10 +78,8 @@ def _search(problem: Problem, last: Pass, noise: Array, plan: Plan) -> State:
     )
 
 
-@stage("plan", "progress")
-def run_rounds(
-    problem: Problem, state: State, noise: Array, plan: Plan, progress: Progress | None
-) -> State:
+@stage("plan")
+def run_rounds(problem: Problem, state: State, noise: Array, plan: Plan) -> State:
     """Filter until nothing more is found. The state's eigenvalue is always that of its weights
     under their own whitening."""
 
@@ -86,12 +92,14 @@ def run_rounds(
         rolled = jnp.roll(noise, state.rounds + plan.thorough, 1)
         hopeless = problem.tentative & wants_too_much(problem, last.state.fit.judgement)
         ended = select(hopeless, last.state, state)
-        state = lax.cond(
+        state = loops.cond(
             stalled | hopeless,
             lambda: ended._replace(products=last.state.products, done=jnp.bool_(True)),
             lambda: _search(problem, last, rolled, plan),
         )
-        report(progress, state.rounds, plan.max_rounds)
+        report(problem, state.rounds, plan.max_rounds)
         return state
 
-    return lax.while_loop(lambda state: ~state.done & (state.rounds < plan.max_rounds), step, state)
+    return loops.while_loop(
+        lambda state: ~state.done & (state.rounds < plan.max_rounds), step, state
+    )

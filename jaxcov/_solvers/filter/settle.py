@@ -3,9 +3,10 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxcov._numerics.blocks import Rows, is_faster_in_blocks, is_large, squared_norms
+from jaxcov._numerics import loops
+from jaxcov._numerics.blocks import Rows, is_large, is_long, squared_norms
 from jaxcov._numerics.staging import blank
 from jaxcov._numerics.whitening import Frame, whiten, whiten_in_panels, whiten_lazily
 from jaxcov._operator.frames import refit
@@ -43,7 +44,7 @@ def settle(problem: Problem, state: State, noise: Array | None, centered: bool) 
             return whiten(problem.x, frame)
         if is_large(problem.x):
             return None
-        if is_faster_in_blocks(problem.x):
+        if is_long(problem.x):
             return whiten_lazily(problem.x, frame).stored(spare)
         return whiten_in_panels(problem.x, frame)
 
@@ -71,7 +72,7 @@ def settle(problem: Problem, state: State, noise: Array | None, centered: bool) 
                 jnp.maximum(count, 1),
             )
 
-        judgement = lax.cond(state.started, rejudge, lambda: previous)
+        judgement = loops.cond(state.started, rejudge, lambda: previous)
         refinement = refit(frame, whitened, judgement.weights, centered=centered)
         judgement = judgement._replace(suspects=judgement.suspects.moved(refinement))
         stretch = jnp.maximum(jnp.abs(refinement.forward), jnp.abs(refinement.backward)).max()
@@ -90,4 +91,4 @@ def settle(problem: Problem, state: State, noise: Array | None, centered: bool) 
 
     stored = blank(store, state.fit.frame)
     first = Pass(state, state.fit.frame, stored, state.top, jnp.bool_(False), jnp.int32(0))
-    return lax.while_loop(lambda last: ~last.settled & (last.passes < MAX_PASSES), step, first)
+    return loops.while_loop(lambda last: ~last.settled & (last.passes < MAX_PASSES), step, first)

@@ -1,6 +1,7 @@
 """`PrimalDual`, the paper's solver."""
 
 import dataclasses
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +27,6 @@ from jaxcov._solvers.problem import (
     MeanProblem,
     MeanSolution,
     Problem,
-    Progress,
     Solution,
     check_counts,
 )
@@ -55,6 +55,7 @@ class PrimalDual:
     max_steps: int = 48
     tolerance: Array | float = 0.05
     trace: bool = False
+    is_tuned: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         check_counts(1, degree=self.degree, sketch=self.sketch, max_steps=self.max_steps)
@@ -65,16 +66,10 @@ class PrimalDual:
     def _budget(self) -> Budget:
         return Budget(self.degree, self.sketch, self.max_steps)
 
-    @in_turn_on_cpu
-    def solve(self, problem: Problem, *, centered: bool, progress: Progress | None) -> Solution:
+    def solve(self, problem: Problem, *, centered: bool) -> Solution:
         def refine(state: State) -> State:
             return refine_bound(
-                problem,
-                state,
-                self.tolerance,
-                budget=self._budget,
-                centered=centered,
-                progress=progress,
+                problem, state, self.tolerance, budget=self._budget, centered=centered
             )
 
         first = first_state(problem, centered=centered)
@@ -119,6 +114,17 @@ class PrimalDual:
         return MeanSolution(outcome.weights, outcome.objective, outcome.findings(self.tolerance))
 
 
-jax.tree_util.register_dataclass(
-    PrimalDual, data_fields=["tolerance"], meta_fields=["degree", "sketch", "max_steps", "trace"]
-)
+def _flatten(solver: PrimalDual) -> tuple[tuple[Any], tuple]:
+    return (solver.tolerance,), tuple(
+        (k, v) for k, v in sorted(vars(solver).items()) if k != "tolerance"
+    )
+
+
+def _unflatten(static: tuple, leaves: Any) -> PrimalDual:
+    """Without the checks, since JAX puts axes and other markers in the leaves' places."""
+    solver = object.__new__(PrimalDual)
+    vars(solver).update(static, tolerance=leaves[0])
+    return solver
+
+
+jax.tree_util.register_pytree_node(PrimalDual, _flatten, _unflatten)

@@ -9,8 +9,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxcov._numerics import loops
 from jaxcov._numerics.staging import select
 from jaxcov._numerics.whitening import Frame, whiten
 from jaxcov._operator.certificate import certify
@@ -52,4 +53,4 @@ def refine_until_certified(
         return (last.attempts == 0) | narrowly & (last.attempts <= EXTRA_ROUNDS)
 
     zero, none = jnp.zeros_like(problem.eps), jnp.int32(0)
-    return lax.while_loop(missed, attempt, Certified(first, first.bound, zero, zero, none, none))
+    return loops.while_loop(missed, attempt, Certified(first, first.bound, zero, zero, none, none))

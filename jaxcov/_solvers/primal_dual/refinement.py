@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import xlogy
 
+from jaxcov._numerics import loops
 from jaxcov._numerics.saddlepoint import log_distance_law, trimmed_variance
 from jaxcov._numerics.simplex import removal_budget, spend_budget
 from jaxcov._numerics.staging import stage
@@ -16,7 +17,8 @@ from jaxcov._operator.certificate import gaussian_edge
 from jaxcov._operator.points import outer_products, split_moments
 from jaxcov._solvers.primal_dual.sdp import Budget
 from jaxcov._solvers.primal_dual.win_win import WinWin, no_outcome, win_win
-from jaxcov._solvers.problem import Problem, Progress, report
+from jaxcov._solvers.problem import Problem
+from jaxcov._solvers.progress import report
 from jaxcov._solvers.start import trimmed_start
 from jaxcov._solvers.tail import last_deviate
 
@@ -165,15 +167,9 @@ def fill(state: State) -> Array:
     return jnp.linalg.eigvalsh(state.estimate[:-1, :-1] + outside)[0]
 
 
-@stage("budget", "centered", "progress")
+@stage("budget", "centered")
 def refine_bound(
-    problem: Problem,
-    first: State,
-    tolerance: Array | float,
-    *,
-    budget: Budget,
-    centered: bool,
-    progress: Progress | None,
+    problem: Problem, first: State, tolerance: Array | float, *, budget: Budget, centered: bool
 ) -> State:
     """Algorithm 1; or Algorithm 4, a fixed number of first-phase rounds, for a crude problem.
 
@@ -204,7 +200,7 @@ def refine_bound(
             outcome.steps,
             outcome.dual_steps,
         )
-        report(progress, state.rounds + 1, MAX_ROUNDS)
+        report(problem, state.rounds + 1, MAX_ROUNDS)
         return State(
             bound=following.frame,
             estimate=following.forward.T @ outcome.mean @ following.forward,
@@ -227,4 +223,4 @@ def refine_bound(
         short = jnp.where(problem.crude, state.rounds < crude_rounds, state.second_rounds < limit)
         return short | (state.rounds == first.rounds)
 
-    return lax.while_loop(unfinished, step, first)
+    return loops.while_loop(unfinished, step, first)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxcov._numerics import loops
 from jaxcov._numerics.lanczos import lanczos
 from jaxcov._numerics.quantiles import quantile
 from jaxcov._numerics.simplex import project_capped, take_largest
@@ -136,11 +137,13 @@ def solve_sdp(
 
         def step_if_needed(index: Array, carry: tuple[_State, Array, Array]) -> tuple:
             needed = carry[0].best.primal > target
-            return lax.cond(needed, step, lambda _, carry: carry, index, carry)
+            return loops.cond(needed, step, lambda _, carry: carry, index, carry)
 
         factors = jnp.zeros((STEPS_PER_RHO, budget.sketch, *state.top.shape), usable.dtype)
         carry = (state, factors, jnp.zeros_like(usable))
-        after, factors, scores = lax.fori_loop(0, STEPS_PER_RHO, step_if_needed, carry)
+        after, factors, scores = lax.fori_loop(
+            0, STEPS_PER_RHO, step_if_needed, loops.varying(carry)
+        )
         taken = jnp.maximum(after.best.steps - state.best.steps, 1).astype(usable.dtype)
         found = after.best._replace(
             factor=factors.reshape(after.best.factor.shape) / jnp.sqrt(taken),
@@ -160,7 +163,7 @@ def solve_sdp(
     scores = points.project(top) ** 2
     start = SdpSolution(usable / total(usable), zero + jnp.inf, factor, scores, zero, jnp.int32(0))
     state = measure(_State(start, jnp.zeros_like(usable), top), jax.random.fold_in(key, 0))
-    return lax.while_loop(unfinished, at_one_rho, state).best
+    return loops.while_loop(unfinished, at_one_rho, state).best
 
 
 class Covering(NamedTuple):

@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
+from jaxcov._numerics import loops
 from jaxcov._numerics.lanczos import lanczos
 from jaxcov._numerics.simplex import project_capped
 from jaxcov._numerics.staging import precise, select
@@ -110,7 +111,7 @@ def readmit(
         return select(value <= target, (middle, high, found), (low, middle, best))
 
     needed = (solution.steps > 0) & (solution.primal <= target)
-    return lax.fori_loop(0, needed * READMISSIONS, halve, (mass, usable.sum(), solution))[2]
+    return loops.fori_loop(0, needed * READMISSIONS, halve, (mass, usable.sum(), solution))[2]
 
 
 class _State(NamedTuple):
@@ -182,7 +183,7 @@ def win_win(
         following = jnp.where(moves, guess + move, jnp.where(stays, guess, mean))
         return _State(outcome, following, ~is_good & ~moves, done)
 
-    return lax.while_loop(
+    return loops.while_loop(
         lambda state: ~state.done & (state.outcome.guesses < MAX_GUESSES),
         attempt,
         _State(no_outcome(usable, guess), guess, jnp.bool_(False), jnp.bool_(False)),

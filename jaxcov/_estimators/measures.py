@@ -1,0 +1,141 @@
+"""What a fit says about rows, old or new: one value or one vector for each."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcov._estimators import metric
+from jaxcov._estimators.inputs import Units, loses_digits, narrow
+from jaxcov._estimators.running import is_at_hand, padded, stage_by_stage
+from jaxcov._models.answer import NAMES
+from jaxcov._models.general import sieve
+from jaxcov._models.general.sieve import Sieve
+from jaxcov._numerics import loops
+from jaxcov._numerics.blocks import map_rows
+from jaxcov._numerics.padding import cut, is_on_host
+from jaxcov._numerics.sharding import over_rows
+from jaxcov._numerics.staging import stage
+from jaxcov._solvers import detector
+from jaxcov._solvers.detector import Detector
+from jaxcov._status import is_concrete
+
+
+class Model(NamedTuple):
+    """What it takes to measure new rows."""
+
+    metric: metric.Metric
+    detector: Detector
+    # A fit that was stored before there was a general model has neither of these.
+    sieve: Sieve | None = None
+    made_by: Array | None = None  # a position in the models' NAMES
+
+
+# A measure is also told whether the general model made the fit, or None if that is traced.
+Measure = Callable[[Model, Array, bool | None], Array]
+
+
+def measure_rows(measure: Measure, model: Model, units: Units, x: Array, batch: int) -> Array:
+    """The measure of rows of shape (..., d), by a fit with this many leading `batch` axes."""
+    d, dtype = x.shape[-1], model.metric.frame.scale.dtype
+    at_hand = not batch and is_at_hand(x, model, units)
+    rows: Any = x
+    offsets: Units | None = units
+    if at_hand:
+        rows = (jax.device_get(x) if is_on_host(x) and x.ndim != 2 else x).reshape(-1, d)
+    if loses_digits(x, dtype) and is_concrete(units.unit) and not batch:
+        rows, offsets = narrow(rows.reshape(-1, d), jax.device_get(units)), None
+        rows = rows if at_hand else rows[: x.size // d].reshape(x.shape)
+    if not at_hand:
+        function = functools.partial(_apply, measure=measure, general=None)
+        for _ in range(batch):
+            function = jax.vmap(function)
+        return function(model, offsets, rows)
+
+    rows = padded(rows if rows.dtype == dtype else rows.astype(dtype))
+    general = bool(jax.device_get(model.made_by) == NAMES.index("general"))
+    with stage_by_stage(rows):
+        values = _apply(
+            model, offsets, rows, measure=measure, general=general and measure in _BY_MODEL
+        )
+    return cut(values, x.size // d, x.shape[:-1])
+
+
+@stage("measure", "general")
+def _apply(
+    model: Model, units: Units | None, x: Array, *, measure: Measure, general: bool | None
+) -> Array:
+    def per_row(rows: Array, model: Model, units: Units | None) -> Array:
+        if units is not None:
+            origin, remainder, unit = lax.stop_gradient(units)
+            rows = (rows - origin - remainder) / unit
+        values = measure(model, rows, general)
+        known = jnp.isfinite(rows).all(1) & ~jnp.isnan(model.metric.moments.location[0])
+        unknown = True if values.dtype == bool else jnp.nan
+        return jnp.where(known.reshape(-1, *[1] * (values.ndim - 1)), values, unknown)
+
+    def all_rows(rows: Array, *fit: Model | Units | None) -> tuple[Array, None]:
+        return map_rows(lambda block: per_row(block, *fit), rows), None  # type: ignore[arg-type]
+
+    rows = x.astype(model.metric.frame.scale.dtype).reshape(-1, x.shape[-1])
+    values, _ = over_rows(all_rows, rows, model, units)
+    return values.reshape(x.shape[:-1] + values.shape[1:])
+
+
+@stage()
+def precision(model: Model, units: Units) -> Array:
+    failed = jnp.isnan(model.metric.moments.location[0])
+    return jnp.where(failed, jnp.nan, metric.precision(model.metric, units.unit))
+
+
+def whiten(model: Model, x: Array, _: bool | None) -> Array:
+    return metric.whiten(model.metric, x)
+
+
+def mahalanobis(model: Model, x: Array, _: bool | None) -> Array:
+    return metric.mahalanobis(model.metric, x)
+
+
+def contributions(model: Model, x: Array, _: bool | None) -> Array:
+    return metric.contributions(model.metric, x)
+
+
+def _by_model(
+    model: Model,
+    x: Array,
+    general: bool | None,
+    by_sieve: Callable[..., Array],
+    by_detector: Callable[..., Array],
+) -> Array:
+    """Each model scores rows by what it found."""
+    model, x = lax.stop_gradient((model, x))
+    ways = (lambda: by_sieve(model.sieve, x), lambda: by_detector(model.detector, x))
+    if general is None and model.sieve is not None:
+        return loops.cond(model.made_by == NAMES.index("general"), *ways)
+    return ways[not general]()
+
+
+def outlier_scores(model: Model, x: Array, general: bool | None) -> Array:
+    cutoff = lax.stop_gradient(detector.score_cutoff(model.detector))
+    by_sieve = functools.partial(sieve.outlier_scores, cutoff=cutoff)
+    scores = _by_model(model, x, general, by_sieve, detector.outlier_scores)
+    if model.sieve is not None:
+        return scores
+    # An early stored fit keeps its scale for far rows, since a cutoff may be stored with it.
+    distances = lax.stop_gradient(metric.mahalanobis(model.metric, x))
+    leaves = distances >= metric.OFF_RANGE_DISTANCE
+    return jnp.where(leaves, jnp.maximum(scores, jnp.sqrt(distances)), scores)
+
+
+def predict_outliers(model: Model, x: Array, general: bool | None) -> Array:
+    return ~(outlier_scores(model, x, general) <= detector.score_cutoff(model.detector))
+
+
+def direction_scores(model: Model, x: Array, general: bool | None) -> Array:
+    return _by_model(model, x, general, sieve.direction_scores, detector.direction_scores)
+
+
+_BY_MODEL = (outlier_scores, predict_outliers, direction_scores)

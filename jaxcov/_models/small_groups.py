@@ -1,0 +1,129 @@
+"""Groups that mask themselves in a small table of Gaussian rows.
+
+Give a group's rows the label 1, or ±1 if it lies on both sides, and the others 0. Regressed on
+Gaussian rows, fixed labels have an R² that follows a Beta law, whatever the covariance. So a group
+is real if its R² is too large for any of the groups of that size that could have been picked. The
+search starts from many rows, as FastMCD starts from many subsets.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import betaln, gammaln
+
+from jaxcov._numerics import loops
+from jaxcov._numerics.matrices import inverse_root
+from jaxcov._numerics.quantiles import largest
+from jaxcov._numerics.simplex import removal_budget
+from jaxcov._numerics.staging import stage
+from jaxcov._numerics.whitening import column_frame, standardise
+from jaxcov._operator.points import total
+from jaxcov._solvers.problem import Problem
+
+# With more rows, the tail tests see such groups themselves.
+MOST_ROWS = 256
+# The search starts from this many of the longest rows. It picks the rows beyond these many standard
+# deviations, on both sides and on one.
+STARTS, STEPS = 32, 5
+CUTS_ON_BOTH_SIDES, CUTS_ON_ONE_SIDE = (1.9, 1.5), (1.8, 1.2, 0.5)
+# The expected number of groups as strong as a reported one, in a clean table. Groups overlap, so
+# far fewer tables than this share have any.
+CHANCE = 0.1
+MAX_GROUPS = 3
+RIDGE = 1e-5
+
+
+class Groups(NamedTuple):
+    removed: Array  # each row's weight
+    too_large: Array  # whether a group was kept because eps does not allow for it
+    direction: Array  # of the first that was removed, as a combination of standardised columns
+    found: Array
+    going: Array
+
+
+def log_chance(
+    labels: Array, fitted: Array, count: Array, rank: Array, two_sided: np.ndarray
+) -> Array:
+    """The log of the expected number of groups whose labels are explained this well."""
+    size = jnp.abs(labels).sum(1)
+    explained = jnp.clip(fitted, 1e-6, 1 - 1e-5)
+    a, b = rank / 2, (count - rank - 1) / 2
+    # The Beta tail's leading term, with the geometric series that bounds the rest.
+    tail = b * jnp.log1p(-explained) + a * jnp.log(explained) - jnp.log(b) - betaln(a, b)
+    rest = 1 - (1 - explained) * (a + b) / (b + 1)
+    choices = gammaln(count + 1) - gammaln(size + 1) - gammaln(count - size + 1)
+    choices += jnp.where(two_sided, (size - 1) * np.log(2).item(), 0)
+    possible = (size >= 2) & (2 * size <= count) & (rest > 0) & (b >= 1.5)
+    return jnp.where(possible, tail - jnp.log(jnp.maximum(rest, 1e-6)) + choices, jnp.inf)
+
+
+def strongest_group(
+    rows: Array, weights: Array, blur: Array, centered: bool
+) -> tuple[Array, Array, Array]:
+    """Its labels, its direction among the columns, and the log of its chance."""
+    count, shares = total(weights), weights / total(weights)
+    rows = jnp.where(weights[:, None] > 0, rows - (0 if centered else shares @ rows), 0)
+    covariance = (shares[:, None] * rows).T @ rows
+    transform = inverse_root(
+        covariance + jnp.diag(blur**2 + RIDGE * jnp.maximum(jnp.diag(covariance), 1))
+    )
+    whitened = rows @ transform
+    norms = jnp.sum(whitened**2, 1)
+    rank = jnp.maximum(jnp.ceil(shares @ norms - 0.05), 1)
+
+    cuts = np.repeat([*CUTS_ON_BOTH_SIDES, *CUTS_ON_ONE_SIDE], STARTS)[:, None]
+    two_sided = np.arange(len(cuts)) < STARTS * len(CUTS_ON_BOTH_SIDES)
+    starts = jnp.tile(whitened[largest(norms, STARTS)], (len(cuts) // STARTS, 1))
+
+    def step(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        directions, best, chance = state
+        along = (
+            directions @ whitened.T / (jnp.linalg.norm(directions, axis=1, keepdims=True) + 1e-20)
+        )
+        beyond = jnp.where(two_sided[:, None], jnp.abs(along), along) > cuts.astype(rows.dtype)
+        labels = jnp.where(beyond, jnp.sign(along) * weights, 0)
+        directions = labels @ whitened
+        variation = jnp.abs(labels).sum(1) - (0 if centered else labels.sum(1) ** 2 / count)
+        fitted = jnp.sum(directions**2, 1) / (count * jnp.maximum(variation, 1e-6))
+        chances = log_chance(labels, fitted, count + centered, rank, two_sided)
+        better = chances.min() < chance
+        return (
+            directions,
+            jnp.where(better, labels[jnp.argmin(chances)], best),
+            jnp.minimum(chances.min(), chance),
+        )
+
+    _, labels, chance = loops.fori_loop(
+        0, STEPS, step, (starts, 0 * weights, jnp.full_like(count, jnp.inf))
+    )
+    return labels, transform @ (labels @ whitened), chance
+
+
+@stage("centered")
+def screen(whole: Problem, *, centered: bool) -> Groups:
+    problem, spread_out = whole.compact(MOST_ROWS)
+    usable, columns = problem.usable, problem.columns
+    rows = standardise(problem.x, column_frame(columns), 1e4)
+    budget = removal_budget(problem.eps) * usable.sum()
+
+    def remove(last: Groups) -> Groups:
+        labels, direction, chance = strongest_group(
+            rows, usable - last.removed, columns.rounding / 2, centered
+        )
+        real, removed = chance < np.log(CHANCE).item(), last.removed + jnp.abs(labels)
+        goes = real & (removed.sum() <= budget)
+        return Groups(
+            removed=jnp.where(goes, removed, last.removed),
+            too_large=real & ~goes,
+            direction=jnp.where(goes & (last.found == 0), direction, last.direction),
+            found=last.found + goes,
+            going=goes & (last.found + 1 < MAX_GROUPS),
+        )
+
+    first = Groups(
+        0 * usable, jnp.bool_(False), jnp.zeros_like(rows[0]), jnp.int32(0), jnp.bool_(True)
+    )
+    last = loops.while_loop(lambda groups: groups.going, remove, first)
+    return last._replace(removed=spread_out(last.removed))

@@ -1,0 +1,39 @@
+"""Choosing between stages by the data, so that a path that is not taken costs nothing."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+from jaxcov._numerics import loops
+from jaxcov._numerics.staging import blank
+
+R = TypeVar("R")
+
+
+def on_host(value: Any) -> Any:
+    """A small array as NumPy if it is known now, so that deciding by it compiles nothing."""
+    return value if isinstance(value, jax.core.Tracer) else jax.device_get(value)
+
+
+def held_fixed(value: Any) -> Any:
+    """`stop_gradient`, at no cost for a value that is not traced."""
+    return jax.lax.stop_gradient(value) if isinstance(value, jax.core.Tracer) else value
+
+
+def maybe(condition: Any, function: Callable[[], R], otherwise: R | None) -> Any:
+    """`function()` if the condition holds. Where that is known now, nothing else is compiled.
+
+    Under a trace, None stands for zeros. The branch then sits in a loop of no step or one, because
+    under vmap a `cond` takes both sides, while a loop is skipped if no member needs it.
+    """
+    if not isinstance(condition, jax.core.Tracer):
+        return function() if on_host(condition) else otherwise
+
+    def step(state: tuple[Any, R]) -> tuple[Any, R]:
+        # Without the `cond`, the compiler could hoist the work out of the loop.
+        return jnp.zeros_like(condition), loops.cond(state[0], function, lambda: state[1])
+
+    first = (condition, blank(function) if otherwise is None else otherwise)
+    return loops.while_loop(lambda state: state[0], step, first)[1]

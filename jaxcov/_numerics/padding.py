@@ -1,0 +1,60 @@
+"""A few numbers of rows, so that tables of similar length share their compiled programs."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+# Padding may double a table, but adds no more than this many values or else an eighth of the rows.
+FEWEST_ROWS = 128
+FREE_VALUES = 1 << 15
+# JAX shares a host buffer that is aligned like this, where it would copy any other.
+ALIGNMENT = 64
+
+
+def padded_length(n: int, d: int) -> int:
+    power = max(FEWEST_ROWS, 1 << (n - 1).bit_length())
+    free = 1 << (max(FREE_VALUES // d, 1).bit_length() - 1)
+    return n + -n % min(power, max(free, power // 16))
+
+
+def room_for(n: int, d: int, dtype: Any) -> np.ndarray:
+    """An array of the padded length, whose first n rows are yet to be set and the others NaN."""
+    size = padded_length(n, d) * d * np.dtype(dtype).itemsize
+    memory = np.empty(size + ALIGNMENT, np.uint8)
+    start = -memory.ctypes.data % ALIGNMENT
+    rows = memory[start : start + size].view(dtype).reshape(-1, d)
+    rows[n:] = np.nan
+    return rows
+
+
+def is_on_host(x: Any) -> bool:
+    return not isinstance(x, jax.Array) or all(device.platform == "cpu" for device in x.devices())
+
+
+def beside(values: np.ndarray, like: Any) -> Array:
+    return jax.device_put(values, like.sharding if getattr(like, "committed", False) else None)
+
+
+def pad(x: Array | np.ndarray) -> Array:
+    """The rows on their device, with NaN rows below. On CPU that is done without compiling."""
+    n, d = x.shape
+    if padded_length(n, d) == n:
+        return x if isinstance(x, jax.Array) else jax.device_put(x)
+    if not is_on_host(x):
+        return jnp.pad(x, ((0, padded_length(n, d) - n), (0, 0)), constant_values=np.nan)
+    rows = room_for(n, d, x.dtype)
+    rows[:n] = jax.device_get(x)
+    return beside(rows, x)
+
+
+def cut(values: Array, n: int, shape: tuple[int, ...] | None = None) -> Array:
+    """The first n rows, with that axis in this `shape`."""
+    shape = (*((n,) if shape is None else shape), *values.shape[1:])
+    if shape == values.shape:
+        return values
+    if is_on_host(values):
+        return beside(jax.device_get(values)[:n].reshape(shape), values)
+    return values[:n].reshape(shape)
