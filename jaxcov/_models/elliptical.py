@@ -15,7 +15,7 @@ from jax.scipy.special import log_ndtr, ndtri
 from jaxcov._models.answer import Answer, answer
 from jaxcov._numerics import loops
 from jaxcov._numerics.quantiles import histogram, quantile
-from jaxcov._numerics.saddlepoint import Law, log_distance_law
+from jaxcov._numerics.saddlepoint import KNOTS, Law, log_distance_law
 from jaxcov._numerics.simplex import removal_budget, spend_budget
 from jaxcov._numerics.staging import blank, stage
 from jaxcov._numerics.whitening import Frame, whiten
@@ -61,7 +61,7 @@ def heaviest_law(middle: Array) -> Law:
 
     That is the heaviest tail with a chance of a covariance, so a row beyond it is an outlier.
     """
-    deviates = jnp.asarray(np.linspace(-14, 14, 57), middle.dtype)
+    deviates = jnp.asarray(np.linspace(-14, 14, KNOTS), middle.dtype)
     rise = np.log(0.5) - log_ndtr(-jnp.abs(deviates))
     return Law(middle + jnp.sign(deviates) * rise.astype(middle.dtype), deviates)
 

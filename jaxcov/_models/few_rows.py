@@ -8,12 +8,13 @@ rows than columns, give or take, no spectral test has any power, and it is the w
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcov._models.answer import Answer, answer
 from jaxcov._numerics import loops
 from jaxcov._numerics.quantiles import quantile
-from jaxcov._numerics.saddlepoint import Law
+from jaxcov._numerics.saddlepoint import KNOTS, Law
 from jaxcov._numerics.simplex import removal_budget, spend_budget
 from jaxcov._numerics.staging import stage
 from jaxcov._numerics.whitening import Frame, column_frame, refine, whiten
@@ -30,6 +31,8 @@ from jaxcov._solvers.tail import QUARTILE, last_deviate
 RIDGE = 1.0
 # Passes of judging and refitting. The first judges by the standardised norm.
 PASSES = 4
+# Where another test follows, this one asks for so many more standard deviations.
+MARGIN = 0.7
 
 
 def most_rows(d: int) -> int:
@@ -50,6 +53,8 @@ def screen(whole: Problem, *, centered: bool) -> Screening:
     plain = column_frame(problem.columns)
     standard = whiten(x, plain)
 
+    margin = MARGIN * jnp.clip((usable.sum() - d) / 5, 0, 1)
+
     def judge(_: Array, last: Screening) -> Screening:
         weights = usable - last.removed
         mean, covariance = split_moments(outer_products(standard, centered=centered).mean(weights))
@@ -61,8 +66,8 @@ def screen(whole: Problem, *, centered: bool) -> Screening:
         spread = quantile(jnp.abs(scores - middle), usable, 0.5) / QUARTILE
         # No narrower than the log of a χ² with d degrees of freedom, whatever a few rows suggest.
         spread = jnp.maximum(spread, jnp.sqrt(2 / d).astype(x.dtype))
-        deviates = jnp.asarray([-1e3, 1e3], x.dtype)
-        far = scores > middle + spread * last_deviate(usable.sum())
+        deviates = jnp.asarray(np.linspace(-1e3, 1e3, KNOTS), x.dtype)
+        far = scores > middle + spread * (last_deviate(usable.sum()) + margin)
         budget = removal_budget(problem.eps) * usable.sum()
         weights = spend_budget(jnp.where(far, 0, usable), scores, usable, budget)
         return Screening(usable - weights, frame, Law(middle + spread * deviates, deviates))
@@ -71,7 +76,7 @@ def screen(whole: Problem, *, centered: bool) -> Screening:
     longest = jnp.where(
         norms <= quantile(norms, usable, 1 - removal_budget(problem.eps)), 0, usable
     )
-    unset = Law(jnp.zeros(2, x.dtype), jnp.zeros(2, x.dtype))
+    unset = Law(jnp.zeros(KNOTS, x.dtype), jnp.zeros(KNOTS, x.dtype))
     last = loops.fori_loop(0, PASSES, judge, Screening(longest, plain, unset))
     return last._replace(removed=spread_out(last.removed))
 

@@ -27,10 +27,10 @@ MOST_ROWS = 256
 # The search starts from this many of the longest rows. It picks the rows beyond these many standard
 # deviations, on both sides and on one.
 STARTS, STEPS = 32, 5
-CUTS_ON_BOTH_SIDES, CUTS_ON_ONE_SIDE = (1.9, 1.5), (1.8, 1.2, 0.5)
-# The expected number of groups as strong as a reported one, in a clean table. Groups overlap, so
-# far fewer tables than this share have any.
-CHANCE = 0.1
+CUTS_ON_BOTH_SIDES, CUTS_ON_ONE_SIDE = (2.2, 1.8, 1.4), (1.8, 1.2, 0.5)
+# The chance, in a clean table, of a false group of eps of the rows on both sides, which is the
+# hardest kind to see. One side gets a third of it, and other sizes less by this power of the ratio.
+CHANCE, ONE_SIDE, SIZE_POWER = 0.03, 1 / 4, 4
 MAX_GROUPS = 3
 RIDGE = 1e-5
 
@@ -44,9 +44,10 @@ class Groups(NamedTuple):
 
 
 def log_chance(
-    labels: Array, fitted: Array, count: Array, rank: Array, two_sided: np.ndarray
+    labels: Array, fitted: Array, count: Array, rank: Array, two_sided: np.ndarray, usual: Array
 ) -> Array:
-    """The log of the expected number of groups whose labels are explained this well."""
+    """The log of the expected number of groups whose labels are explained this well, over the
+    chance that is allowed to their size. `usual` is eps of the rows."""
     size = jnp.abs(labels).sum(1)
     explained = jnp.clip(fitted, 1e-6, 1 - 1e-5)
     a, b = rank / 2, (count - rank - 1) / 2
@@ -55,12 +56,14 @@ def log_chance(
     rest = 1 - (1 - explained) * (a + b) / (b + 1)
     choices = gammaln(count + 1) - gammaln(size + 1) - gammaln(count - size + 1)
     choices += jnp.where(two_sided, (size - 1) * np.log(2).item(), 0)
+    allowed = jnp.log(CHANCE * jnp.where(two_sided, 1, ONE_SIDE).astype(size.dtype))
+    allowed -= SIZE_POWER * jnp.abs(jnp.log(jnp.maximum(size, 1) / jnp.maximum(usual, 2)))
     possible = (size >= 2) & (2 * size <= count) & (rest > 0) & (b >= 1.5)
-    return jnp.where(possible, tail - jnp.log(jnp.maximum(rest, 1e-6)) + choices, jnp.inf)
+    return jnp.where(possible, tail - jnp.log(jnp.maximum(rest, 1e-6)) + choices - allowed, jnp.inf)
 
 
 def strongest_group(
-    rows: Array, weights: Array, blur: Array, centered: bool
+    rows: Array, weights: Array, blur: Array, usual: Array, centered: bool
 ) -> tuple[Array, Array, Array]:
     """Its labels, its direction among the columns, and the log of its chance."""
     count, shares = total(weights), weights / total(weights)
@@ -87,7 +90,7 @@ def strongest_group(
         directions = labels @ whitened
         variation = jnp.abs(labels).sum(1) - (0 if centered else labels.sum(1) ** 2 / count)
         fitted = jnp.sum(directions**2, 1) / (count * jnp.maximum(variation, 1e-6))
-        chances = log_chance(labels, fitted, count + centered, rank, two_sided)
+        chances = log_chance(labels, fitted, count + centered, rank, two_sided, usual)
         better = chances.min() < chance
         return (
             directions,
@@ -110,9 +113,9 @@ def screen(whole: Problem, *, centered: bool) -> Groups:
 
     def remove(last: Groups) -> Groups:
         labels, direction, chance = strongest_group(
-            rows, usable - last.removed, columns.rounding / 2, centered
+            rows, usable - last.removed, columns.rounding / 2, problem.eps * usable.sum(), centered
         )
-        real, removed = chance < np.log(CHANCE).item(), last.removed + jnp.abs(labels)
+        real, removed = chance < 0, last.removed + jnp.abs(labels)
         goes = real & (removed.sum() <= budget)
         return Groups(
             removed=jnp.where(goes, removed, last.removed),

@@ -18,6 +18,8 @@ from jaxcov._numerics.spectra import spectrum
 # Tilts in units of one standard deviation: dense where bins lie, then sparse out to where only
 # the order of the evidence matters. The gap around zero avoids the 0/0 in r*.
 _TILTS = np.concatenate([np.geomspace(0.25, 40, 28), np.geomspace(60, 1e6, 12)])
+# The length of every law, so that a fit has one shape whatever made it.
+KNOTS = 2 * len(_TILTS)
 
 
 class Law(NamedTuple):
