@@ -46,6 +46,9 @@ def robust_aggregate(
     it. The leaves are joined, so an example is kept or removed as a whole. An example whose
     gradient is not finite is ignored; if all are, the update is NaN.
 
+    `optax.MultiSteps` and `optax.apply_if_finite` need updates shaped like the parameters, so they
+    go after it in the chain, and not around it.
+
     Args:
         eps: An upper bound on the fraction of poisoned examples in a batch.
         key: A JAX random key, which is folded with the step count.
@@ -69,6 +72,8 @@ def robust_aggregate(
 
     def update(updates: Any, state: Any, params: Any = None) -> tuple[Any, RobustAggregateState]:
         leaves, structure = jax.tree.flatten(updates)
+        if not leaves:  # as for a group of `optax.masked` that has no parameter
+            return updates, state
         _check_batch(leaves, params)
         rows = jnp.concatenate([leaf.reshape(len(leaf), -1) for leaf in leaves], 1)
         step_key = jax.random.fold_in(key_or_default(key), state.steps)
@@ -95,5 +100,6 @@ def _check_batch(leaves: list[Array], params: Any) -> None:
     if not batched:
         raise ValueError(
             "robust_aggregate needs per-example gradients, each leaf shaped (batch, *parameter), "
-            f"but the leaves have shapes {shapes}. Use jax.vmap(jax.grad(loss))."
+            f"but the leaves have shapes {shapes}. Use jax.vmap(jax.grad(loss)), and put "
+            "robust_aggregate first in the chain, outside MultiSteps and apply_if_finite."
         )

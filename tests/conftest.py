@@ -1,17 +1,20 @@
 """Settings that must be in place before JAX loads."""
 
 import os
+from importlib.metadata import version
 
 from hypothesis import settings
 
 # Nearly all of the suite's time is compilation, which LLVM's optimiser would double. The
-# sharding tests need four devices.
+# sharding tests need four devices. tests/test_as_users_do.py runs without any of this.
 os.environ["XLA_FLAGS"] = " ".join(
     [
         os.environ.get("XLA_FLAGS", ""),
         "--xla_backend_optimization_level=0",
         "--xla_llvm_disable_expensive_passes=true",
         "--xla_force_host_platform_device_count=4",
+        # The older code generator is twice as quick. An unknown flag is fatal, hence the version.
+        "--xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10."),
     ]
 )
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

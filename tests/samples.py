@@ -3,6 +3,8 @@
 Every new shape costs a compilation, so most tests share SHAPE.
 """
 
+from unittest import mock
+
 import jax
 import numpy as np
 
@@ -11,6 +13,11 @@ import jaxcov
 SHAPE = (2000, 8)
 KEY = jax.random.key(0)
 SOLVERS = [jaxcov.Filter(), jaxcov.PrimalDual(trace=True)]
+
+
+def as_on_an_accelerator():
+    """While tracing, take an accelerator's side wherever the program depends on the platform."""
+    return mock.patch("jax.lax.platform_dependent", lambda *args, cpu, default: default(*args))
 
 
 def solver_name(solver):

@@ -29,3 +29,28 @@ def test_gradients_that_are_already_averaged_are_refused():
     for params in (PARAMS, {"w": PARAMS["w"]}):
         with pytest.raises(ValueError, match="per-example"):
             aggregate.update(params, aggregate.init(params), params)
+
+
+ROWS = np.where(np.arange(400)[:, None] < 30, 50, gaussian((400, 7)) + 1)
+
+
+@pytest.mark.parametrize(
+    "wrapped",
+    [
+        optax.MultiSteps(optax.sgd(1.0), 1).gradient_transformation(),
+        optax.apply_if_finite(optax.sgd(1.0), 3),
+    ],
+)
+def test_wrappers_go_after_it(wrapped):
+    optimiser = optax.chain(jaxcov.optim.robust_aggregate(0.1), wrapped)
+    updates, _ = optimiser.update(ROWS, optimiser.init(jnp.zeros(7)), jnp.zeros(7))
+    np.testing.assert_allclose(updates, -ROWS[30:].mean(0), atol=0.03)
+
+
+def test_a_masked_group_may_be_empty():
+    optimiser, params = (
+        optax.masked(jaxcov.optim.robust_aggregate(0.1), {"w": False}),
+        {"w": jnp.zeros(7)},
+    )
+    updates, _ = optimiser.update({"w": ROWS}, optimiser.init(params), params)
+    np.testing.assert_array_equal(updates["w"], ROWS)

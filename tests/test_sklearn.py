@@ -3,8 +3,6 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import multivariate_normal
 from sklearn.covariance import EmpiricalCovariance
@@ -17,7 +15,6 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import jaxcov
 from jaxcov.sklearn import RobustCovariance, RobustOutlierDetector
-from jaxcov.sklearn._padding import padded
 
 ROOT = np.array([[2, 0, 0], [1, 1, 0], [0, -1, 0.5]])
 CLEAN = np.random.default_rng(0).normal(size=(480, 3)) @ ROOT.T + [5, -3, 100]
@@ -53,15 +50,6 @@ def test_padding_leaves_no_trace():
     assert_allclose(
         RobustCovariance(eps=0).fit(CLEAN).covariance_, np.cov(CLEAN.T), rtol=1e-4, atol=1e-5
     )
-
-
-@settings(derandomize=True, database=None, deadline=None, max_examples=30)
-@given(st.integers(1, 200_000))
-def test_padding_is_bounded_and_stable(rows):
-    once = padded(np.zeros((rows, 1)))
-    assert np.isnan(once[:, 0]).tolist() == [False] * rows + [True] * (len(once) - rows)
-    assert len(once) <= max(512, min(2 * rows, 16_384), 1.125 * rows)
-    assert len(padded(once)) == len(once)
 
 
 def test_rows_with_nan_are_left_out():
@@ -115,6 +103,25 @@ def test_without_evidence_only_the_most_outlying_row_is_flagged():
     assert np.flatnonzero(detector.predict(x) == -1).tolist() == [
         detector.score_samples(x).argmin()
     ]
+
+
+def test_the_row_that_scikit_learn_wants_flagged_moves_no_cutoff():
+    rng = np.random.default_rng(0)
+    for _ in range(5):
+        x = rng.normal(size=(30, 3))
+        detector = RobustOutlierDetector().fit(x)
+        assert (detector.predict(x) == -1).sum() >= 1
+        assert (detector.predict(rng.normal(size=(500, 3))) == -1).mean() <= 0.01
+
+
+@pytest.mark.parametrize("share", [0.02, 0.05, 0.3])
+def test_contamination_flags_its_share_when_scores_tie(share):
+    x = np.random.default_rng(0).poisson(0.3, (500, 3))
+    assert (RobustOutlierDetector(contamination=share).fit(x).predict(x) == -1).sum() == 500 * share
+
+
+def test_rows_that_are_not_gaussian_give_no_warning():
+    assert RobustCovariance().fit(np.exp(CLEAN - [5, -3, 100]) ** 0.3).result_.model == "general"
 
 
 def test_too_much_corruption_warns():

@@ -205,6 +205,7 @@ def additive_solution(problem: Problem, runs: Runs, *, centered: bool) -> Soluti
         frame=fit_frame(x, weights, frame, centered=centered)[0],
         certificate=make_certificate(ritz.values[0], threshold, eps),
         detector=detector._replace(frame=frame),
+        tested=np.int32(0),
     )
 
 

@@ -99,6 +99,7 @@ def covariance_fit(
         products=solution.products,
         trace=solution.trace,
         error_bound=jnp.where(status.has(UNBOUNDED), jnp.inf, bound).astype(scale.dtype),
+        sampled_rows=jnp.asarray(solution.tested),
         _units=units,
         _offset=or_nan(offset),
         _model=Model(metric, solution.detector, answer.sieve, answer.model),

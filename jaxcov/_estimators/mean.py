@@ -53,12 +53,13 @@ def robust_mean(
         x: (n, d) rows, as for `robust_covariance`.
         eps: An upper bound on the corrupted fraction, in [0, 0.5). It may be traced.
         key: A JAX random key. None stands for `jax.random.key(0)`.
-        sigma: A bound Σ ⪯ sigma²·I on the good rows' covariance, which selects Algorithm 5 and
-            its error of O(sigma·√eps). It may be traced.
-        tau: A bound ‖Σ/sigma² − I‖₂ ≤ tau for good rows with exponential tails, which selects
-            Algorithm 2 and its error of O(sigma·(√(tau·eps) + eps·ln(1/eps))). `sigma` is then 1
-            unless it is given. It may be traced.
-        solver: `Filter()` or `PrimalDual()`.
+        sigma: A bound Σ ⪯ sigma²·I on the good rows' covariance, which sets the threshold of
+            Algorithm 5, with its error of O(sigma·√eps). It may be traced.
+        tau: A bound ‖Σ/sigma² − I‖₂ ≤ tau for good rows with exponential tails, which sets the
+            threshold of Algorithm 2, with its error of O(sigma·(√(tau·eps) + eps·ln(1/eps))).
+            `sigma` is then 1 unless it is given. It may be traced.
+        solver: `PrimalDual()` runs those algorithms. `Filter()` trims to the same threshold by our
+            own route, for which the paper proves nothing.
 
     Returns:
         A `MeanFit`. What depends on the data is reported in its `status`.

@@ -21,6 +21,7 @@ from jaxcov._numerics.sharding import over_rows
 from jaxcov._numerics.staging import stage
 from jaxcov._solvers import detector
 from jaxcov._solvers.detector import Detector
+from jaxcov._solvers.suspects import Suspects
 from jaxcov._status import is_concrete
 
 
@@ -56,11 +57,16 @@ def measure_rows(measure: Measure, model: Model, units: Units, x: Array, batch: 
         return function(model, offsets, rows)
 
     rows = padded(rows if rows.dtype == dtype else rows.astype(dtype))
-    general = bool(jax.device_get(model.made_by) == NAMES.index("general"))
+    made_by, forms, clusters = jax.device_get(
+        (model.made_by, *(s.size for s in model.detector.suspects))
+    )
+    general = bool(made_by == NAMES.index("general"))
+    if forms + clusters == 0:
+        # Without suspects there is no need to compile their tests.
+        bare = Suspects(*(stack._replace(items=None) for stack in model.detector.suspects))
+        model = model._replace(detector=model.detector._replace(suspects=bare))
     with stage_by_stage(rows):
-        values = _apply(
-            model, offsets, rows, measure=measure, general=general and measure in _BY_MODEL
-        )
+        values = _apply(model, offsets, rows, measure=measure, general=general)
     return cut(values, x.size // d, x.shape[:-1])
 
 
@@ -136,6 +142,3 @@ def predict_outliers(model: Model, x: Array, general: bool | None) -> Array:
 
 def direction_scores(model: Model, x: Array, general: bool | None) -> Array:
     return _by_model(model, x, general, sieve.direction_scores, detector.direction_scores)
-
-
-_BY_MODEL = (outlier_scores, predict_outliers, direction_scores)

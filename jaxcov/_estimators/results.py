@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxcov._estimators import measures
+from jaxcov._estimators import exporting, measures
 from jaxcov._estimators.inputs import Units, as_numbers
 from jaxcov._estimators.measures import Model  # stored fits look for it here
 from jaxcov._estimators.running import is_at_hand
@@ -95,6 +95,8 @@ def describe_certificate(fit: _Fit) -> str:
     if not fit.certified and not eigenvalue > threshold:
         verdict = f"voided by {Status(fit.status.code & int(UNCERTIFIED)).name}"
     numbers = f"top eigenvalue {eigenvalue:.3g}, threshold {threshold:.3g}"
+    if sampled := int(getattr(fit, "sampled_rows", 0)):
+        verdict += f" on a random sample of {sampled} rows"
     return f"{verdict}: {numbers}, sensitivity {sensitivity:.3g}"
 
 
@@ -128,6 +130,8 @@ class CovarianceFit(_Fit):
         certificate: The top eigenvalue, its threshold and the sensitivity.
         error_bound: A bound on ‖S^(−1/2) Σ̂ S^(−1/2) − I‖_F, where S is the good rows' own covariance,
             if at most `eps` of the rows were replaced. It is infinite where nothing can be said.
+        sampled_rows: The size of the random sample that the certificate is for, or 0 if it is for
+            all the rows. Only very long tables are sampled.
         rank: The number of directions in which the kept rows vary by more than rounding.
         nonfinite_rows: How many rows hold NaN or infinity.
         products: The work done, in n×d×d matrix products. A sample covariance is one.
@@ -140,6 +144,7 @@ class CovarianceFit(_Fit):
     trace: Any
     _model: Model
     error_bound: Array | float = math.inf  # an early stored fit has none
+    sampled_rows: Array | int = 0
 
     @property
     def model(self) -> Any:
@@ -214,6 +219,9 @@ class CovarianceFit(_Fit):
             expected = ", ".join([*map(str, batch), "...", str(d)])
             raise ValueError(f"x must have shape ({expected}), but its shape is {x.shape}.")
         return measures.measure_rows(measure, self._model, units, x, len(batch))
+
+
+exporting.register(CovarianceFit, MeanFit, Status)
 
 
 def describe_bound(fit: CovarianceFit) -> str:

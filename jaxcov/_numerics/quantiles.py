@@ -3,6 +3,8 @@
 Sorting is slow on CPU and gathers sharded rows. Counting needs one scalar per column.
 """
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -68,7 +70,13 @@ def _spans(top: int, bottom: int, width: int) -> list[tuple[int, int]]:
 
 def interpolate(x: Array, knots: Array, values: Array) -> Array:
     """`jnp.interp` for short tables, whose knots may repeat."""
-    index = jnp.clip((knots < x[..., None]).sum(-1), 1, len(knots) - 1)
+    # The run of knots is found first and then the knot, which takes few comparisons in all.
+    run = math.isqrt(len(knots) - 1) + 1
+    table = jnp.pad(knots, (0, -len(knots) % run), constant_values=jnp.inf).reshape(-1, run)
+    which = (table[1:, 0] < x[..., None]).sum(-1, jnp.int32)
+    index = jnp.clip(
+        which * run + (table[which] < x[..., None]).sum(-1, jnp.int32), 1, len(knots) - 1
+    )
     left, right = knots[index - 1], knots[index]
     share = jnp.clip((x - left) / jnp.maximum(right - left, jnp.finfo(x.dtype).tiny), 0, 1)
     return values[index - 1] + share * (values[index] - values[index - 1])

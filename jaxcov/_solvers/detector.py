@@ -90,7 +90,10 @@ def outlier_scores(detector: Detector, x: Array) -> Array:
         deviates = null.lenient.deviate(values)
         return jnp.maximum(best, raised(deviates, -deviates, 0, index))
 
-    scores = loops.fori_loop(0, forms.size, along_form, raised(by_distance, by_distance, 2, 0))
+    scores = raised(by_distance, by_distance, 2, 0)
+    if forms.items is None:
+        return scores
+    scores = loops.fori_loop(0, forms.size, along_form, scores)
     return loops.fori_loop(0, clusters.size, near_cluster, scores)
 
 
@@ -98,6 +101,8 @@ def direction_scores(detector: Detector, x: Array) -> Array:
     """The rows along the first form that was found, or else the first cluster, or by distance."""
     whitened, by_distance, shape = _prepare(detector, x)
     forms, clusters = detector.suspects
+    if forms.items is None:
+        return by_distance
     form = forms.items[jnp.maximum(forms.size - 1, 0)]
     values, _ = nulls.form_scores(whitened, form, detector.kept, shape)
     on_range = shape.projector @ form[:-1, :-1] @ shape.projector

@@ -98,6 +98,7 @@ class Solution(NamedTuple):
     findings: Array
     products: Array
     trace: Any = None
+    tested: Array | np.int32 = np.int32(0)  # the sample that the certificate is for; 0 for all rows
 
 
 class MeanProblem(NamedTuple):

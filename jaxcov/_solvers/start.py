@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcov._numerics.blocks import map_rows
 from jaxcov._numerics.quantiles import quantile
 from jaxcov._numerics.staging import stage
 from jaxcov._numerics.whitening import Frame, column_frame, standardise
@@ -29,8 +30,8 @@ def shortest_rows(problem: Problem) -> Array:
     At least (n + d + 1)/2 rows are kept: fewer could span a subspace by their number alone.
     """
     x, usable = problem.x, problem.usable
-    standard = standardise(x, column_frame(problem.columns))
-    norms = jnp.sum(standard**2, 1)
+    plain = column_frame(problem.columns)
+    norms = map_rows(lambda rows: jnp.sum(standardise(rows, plain) ** 2, 1), x)
     fewest = 0.5 + (x.shape[1] + 1) / (2 * jnp.maximum(usable.sum(), 1))
     cut = quantile(norms, usable, jnp.clip(1 - problem.eps, jnp.minimum(fewest, 1), 1))
     return jnp.where(norms <= cut * jnp.where(problem.discrete, DISCRETE_SLACK, 1), usable, 0)

@@ -127,7 +127,13 @@ def tail_test(scores: Array, weights: Array, null: Null, crowded: Array | bool =
         factor = _excess_factors(mass, deviates, jnp.maximum(below[-1], mass.sum() / 2))
         return factor, points, jnp.where(round_ == 0, high - low, state[2])
 
-    factor, points, width = loops.fori_loop(0, MATCHES, match, (jnp.ones_like(mass), edges, unit))
+    factor, points, width = loops.repeat(MATCHES, match, (jnp.ones_like(mass), edges, unit))
     evidence = jnp.where(factor < 1, jnp.abs(null.law.deviate((points[1:] + points[:-1]) / 2)), 0)
-    marked = factor[cell_of(null.lenient.quantile(jnp.asarray(MARKS, scores.dtype)))]
-    return Verdict(factor[cell], evidence[cell], width, (marked < 0.5).astype(scores.dtype))
+    # Only a tail in which rows were flagged is marked.
+    upper = points[1:] > median
+    hit = jnp.where(factor < 0.5, mass, 0)
+    marked = (factor < 0.5) & jnp.where(upper, jnp.sum(hit * upper), jnp.sum(hit * ~upper)).astype(
+        bool
+    )
+    marks = cell_of(null.lenient.quantile(jnp.asarray(MARKS, scores.dtype)))
+    return Verdict(factor[cell], evidence[cell], width, marked[marks].astype(scores.dtype))

@@ -5,6 +5,7 @@ import re
 from html.parser import HTMLParser
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -39,6 +40,7 @@ def test_summary_and_most_outlying_rows(run):
     result = run("fit", "table.csv", "--top", "3")
     assert re.search(r"Status +NONFINITE_ROWS", result.stdout)
     assert re.search(r"Certificate +holds: top eigenvalue [\d.]+, threshold", result.stdout)
+    assert re.search(r"Accuracy +.*--eps", result.stdout)
     first, *others = result.stdout.splitlines()[-3:]
     assert re.fullmatch(r" *101 +102 +unit 101 .* yes +a 100%", first)
     assert all(
@@ -195,7 +197,9 @@ def test_advice_names_the_flags(run):
     assert "Raise --eps" in run("fit", "table.csv", "--eps", "0.005").stdout
 
 
-def test_the_solver_drives_the_progress_bar(run):
-    result = run("fit", "table.csv", "--progress", "--json")
-    assert re.search(r"Round \d+ of at most \d+", result.stderr)
+def test_the_progress_bar_shows_the_steps_of_kept_programs(run):
+    run("fit", "table.csv")
+    with jax.no_tracing():
+        result = run("fit", "table.csv", "--progress", "--json")
+    assert re.search(r"Gaussian model.*Scoring the rows", result.stderr, re.S)
     assert set(json.loads(result.stdout)["outliers"]) >= PLANTED

@@ -1,3 +1,6 @@
+import pickle
+from unittest import mock
+
 import jax
 import numpy as np
 import pytest
@@ -24,7 +27,8 @@ def call(x=ONES, factor=2):
         traces.append(x)
         return factor * x
 
-    return programs.compiled(scale, x, factor=factor)(x).sum(), bool(traces)
+    stage = jax.jit(scale, static_argnames="factor")
+    return programs.compiled(stage, {}, (x,), {"factor": factor})(x).sum(), bool(traces)
 
 
 @pytest.mark.usefixtures("folder")
@@ -47,6 +51,12 @@ def test_an_unwritable_folder_is_done_without(folder):
 
 def test_an_empty_name_turns_the_cache_off(folder, monkeypatch):
     monkeypatch.setenv("JAXCOV_CACHE_DIR", "")
+    assert [call(), call()] == [(6, True), (6, True)]
+
+
+@pytest.mark.parametrize("error", [NotImplementedError, TypeError, pickle.PicklingError])
+def test_a_program_that_cannot_be_saved_is_still_run(folder, monkeypatch, error):
+    monkeypatch.setattr(programs.serialize_executable, "serialize", mock.Mock(side_effect=error))
     assert [call(), call()] == [(6, True), (6, True)]
 
 

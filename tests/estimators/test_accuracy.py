@@ -8,9 +8,16 @@ from scipy.stats import mannwhitneyu
 
 import jaxcov
 from jaxcov import attacks, paper
-from jaxcov._numerics import blocks
 from jaxcov._numerics.lanczos import lanczos
-from tests.samples import KEY, attacked, dense_top_eigenvalue, excess, gaussian, root_with
+from tests.samples import (
+    KEY,
+    attacked,
+    dense_top_eigenvalue,
+    excess,
+    gaussian,
+    own_error,
+    root_with,
+)
 
 LARGE = (10_000, 32)
 ATTACKS = {
@@ -32,6 +39,7 @@ def test_the_excess_is_small_and_the_certificate_true(name):
     x, bad = attacked(ATTACKS[name], LARGE)
     fit = jaxcov.robust_covariance(x)
     assert excess(fit.covariance, x, bad) <= 0.25
+    assert not excess(np.cov(x.T), x, bad) <= 0.25
     assert fit.status == jaxcov.Status.OK
     assert fit.weights[~bad].mean() > 0.97
     exact = dense_top_eigenvalue(x, fit.weights)
@@ -42,9 +50,11 @@ def test_the_excess_is_small_and_the_certificate_true(name):
     np.testing.assert_allclose(fit.covariance, expected, atol=1e-4)
 
 
-def test_the_attack_on_fourth_moments_does_bounded_harm():
+def test_the_attack_on_fourth_moments_stays_within_the_error_bound():
     x, bad = attacked(attacks.matched, LARGE)
-    assert excess(jaxcov.robust_covariance(x).covariance, x, bad) <= 2
+    fit = jaxcov.robust_covariance(x)
+    assert excess(fit.covariance, x, bad) <= 2
+    assert own_error(fit.covariance, x[~bad]) <= fit.error_bound < 2
 
 
 @pytest.mark.parametrize("eps", [0.01, 0.2, 0.45])
@@ -84,10 +94,10 @@ def test_scores_rank_bad_rows_of_ordinary_length_first_in_new_rows_too(name):
 def test_a_tight_cluster_is_removed_although_heavy_tails_want_the_whole_budget():
     x = gaussian(LARGE) / np.sqrt(np.random.default_rng(1).chisquare(4, (10_000, 1)) / 4)
     x, bad = attacks.point_mass(KEY, x, 0.05, distance=4.0, spread=0.05)
-    fit = jaxcov.robust_covariance(x)
+    fit = jaxcov.robust_covariance(x, model="gaussian")
     assert fit.weights[bad].mean() <= 0.1
     assert fit.weights.mean() >= 0.8 - 1e-5
-    assert 'model="elliptical"' in fit.status.message
+    assert 'model="auto"' in fit.status.message
 
 
 @pytest.mark.parametrize("name", ["far_cluster", "shell", "hidden_direction"])
@@ -112,20 +122,34 @@ def test_an_attack_with_many_parts_takes_few_products_and_few_good_rows():
 
 
 @pytest.mark.parametrize(
-    ("shape", "large", "copies"), [((400_001, 32), 0, 0), ((200_001, 64), blocks.LARGE, 1)]
+    ("shape", "copies", "sample"), [((500_001, 24), 0, 1 << 17), ((200_001, 64), 1, 0)]
 )
-def test_reading_in_blocks_saves_copies_of_the_table(monkeypatch, shape, large, copies):
-    monkeypatch.setattr(blocks, "LARGE", large)
-    monkeypatch.setattr(jax, "device_count", lambda: 1)
+def test_reading_in_blocks_saves_copies_of_the_table(shape, copies, sample):
     x, bad = attacked(attacks.hidden_direction, shape)
-    program = jax.jit(jaxcov.robust_covariance).lower(x).compile()
+    program = jax.jit(lambda x: jaxcov.robust_covariance(x, model="gaussian")).lower(x).compile()
     assert program.memory_analysis().temp_size_in_bytes < (copies + 0.75) * x.nbytes
     fit = program(x)
     assert excess(fit.covariance, x, bad) <= 0.25
-    assert fit.certified
+    assert (fit.certified, fit.sampled_rows) == (True, sample)
+    assert (f"sample of {sample} rows" in str(fit)) == (sample > 0)
     whole = paper.outer_products(fit.whiten(x)).covariance(fit.weights)
     top = lanczos(whole, jnp.asarray(gaussian((shape[1] + 1,) * 2)), steps=16).values[0]
-    assert 0.95 * top <= fit.certificate.eigenvalue <= 1.005 * top
+    assert 0.95 * top <= fit.certificate.eigenvalue <= (1.1 if sample else 1.005) * top
+
+
+@pytest.mark.parametrize("eps", [0.2, 0.3, 0.4])
+@pytest.mark.parametrize("radius", [3.0, 4.0])
+def test_one_direction_is_held_at_large_eps(eps, radius):
+    x, bad = attacked(attacks.hidden_direction, (10_000, 16), eps, radius=radius)
+    assert excess(jaxcov.robust_covariance(x, eps).covariance, x, bad, eps) <= 0.6
+    assert excess(np.cov(x.T), x, bad, eps) > 4
+
+
+def test_more_starts_reach_the_attack_on_fourth_moments():
+    for seed in range(3):
+        x, bad = attacked(attacks.matched, (10_000, 16), seed=seed)
+        fit = jaxcov.robust_covariance(x, solver=jaxcov.Filter(starts=512))
+        assert excess(fit.covariance, x, bad) <= 0.5 < 1.5 < excess(np.cov(x.T), x, bad)
 
 
 @pytest.mark.parametrize("attack", [attacks.matched, attacks.hidden_direction, attacks.shell])
@@ -181,7 +205,7 @@ def test_the_elliptical_model_matches_tyler_on_the_good_rows(name, freedom):
     x[~bad] /= np.sqrt(np.random.default_rng(1).chisquare(freedom, ((~bad).sum(), 1)) / freedom)
     fit = jaxcov.robust_covariance(x, model="elliptical")
     ours, best = jaxcov.metrics.shape_error(np.stack([fit.covariance, tyler(x[~bad])]), np.eye(32))
-    assert ours <= 1.15 * best
+    assert ours <= 1.15 * best < jaxcov.metrics.shape_error(np.cov(x.T), np.eye(32))
 
 
 def test_the_elliptical_scale_is_right_for_gaussian_rows():
@@ -205,4 +229,7 @@ def test_the_learning_adversary_learns_and_is_held():
         for x, bad in results
     )
     assert fixed + 0.5 < found <= 2.5
+    x, bad = jax.device_get(results[0])
+    fit = jaxcov.robust_covariance(x)
+    assert own_error(fit.covariance, x[~bad]) <= fit.error_bound < np.inf
     np.testing.assert_array_equal(results[0].x[~results[0].bad], clean[~results[0].bad])

@@ -1,3 +1,6 @@
+import functools
+from types import SimpleNamespace
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -13,6 +16,11 @@ SPECTRA = {
     "three subspaces": [1, 0.8, 0.2, 0.15, 0.03, 1e-3, 1e-5, 1e-8],
     "singular": [1, 1, 0.2, 0.01, 0, 0, 0, 0],
 }
+ATTACKS = [
+    attacks.far_cluster,
+    functools.partial(attacks.hidden_direction, radius=6.0),
+    functools.partial(attacks.point_mass, distance=6.0, spread=0.3),
+]
 both_solvers = pytest.mark.parametrize("solver", SOLVERS, ids=solver_name)
 
 
@@ -22,18 +30,41 @@ def additive_excess(fit, x, bad, root):
     return ours - best
 
 
+def plain_excess(x, bad, root):
+    return additive_excess(SimpleNamespace(covariance=np.cov(x.T)), x, bad, root)
+
+
 @both_solvers
 @pytest.mark.parametrize("spectrum", SPECTRA)
-@pytest.mark.parametrize("attack", [attacks.far_cluster, attacks.shell, attacks.hard_instance])
+@pytest.mark.parametrize("attack", ATTACKS)
 @pytest.mark.parametrize("inside_the_range", [True, False])
 def test_the_additive_error_is_small_at_any_condition(solver, spectrum, attack, inside_the_range):
     root, (rows, bad) = root_with(SPECTRA[spectrum]), attacked(attack)
     x = (np.where(bad[:, None] & (not inside_the_range), rows, rows @ root) + 3).astype(np.float32)
     fit = jaxcov.robust_covariance_additive(x, solver=solver)
-    assert additive_excess(fit, x, bad, root) <= 3 * UNIT
+    assert additive_excess(fit, x, bad, root) <= UNIT < 3 * UNIT < plain_excess(x, bad, root)
     assert np.linalg.eigvalsh(fit.covariance)[0] > -1e-6
     assert np.isfinite(fit.mahalanobis(x)).all()
     assert fit.weights.mean() >= 0.8 - 1e-5
+
+
+@both_solvers
+@pytest.mark.parametrize("spectrum", SPECTRA)
+@pytest.mark.parametrize("attack", [attacks.shell, attacks.hard_instance])
+def test_a_mild_attack_is_not_made_much_worse(solver, spectrum, attack):
+    root, (rows, bad) = root_with(SPECTRA[spectrum]), attacked(attack)
+    x = (rows @ root + 3).astype(np.float32)
+    found = additive_excess(jaxcov.robust_covariance_additive(x, solver=solver), x, bad, root)
+    assert found <= min(plain_excess(x, bad, root) + UNIT, 3 * UNIT)
+
+
+@both_solvers
+@pytest.mark.parametrize("distance", [0.0, 2.5])
+def test_a_mild_attack_on_the_mean_is_not_made_worse(solver, distance):
+    x, _ = attacked(attacks.point_mass, (4000, 50), distance=distance, spread=0.3)
+    fit = jaxcov.robust_mean(x, solver=solver)
+    assert np.linalg.norm(fit.location) <= np.linalg.norm(x.mean(0)) + 0.05
+    assert fit.certified
 
 
 @both_solvers
@@ -79,22 +110,22 @@ def test_all_three_subspaces_are_found_and_their_blocks_tile_the_matrix():
 
 
 def test_the_crude_estimator_runs_the_first_phase_and_returns_an_estimate():
-    root, (rows, bad) = root_with(SPECTRA["singular"]), attacked(attacks.hidden_direction)
+    root, (rows, bad) = root_with(SPECTRA["singular"]), attacked(ATTACKS[2])
     x = (rows @ root).astype(np.float32)
     fit = jaxcov.robust_covariance_crude(x, solver=SOLVERS[1])
-    assert additive_excess(fit, x, bad, root) <= np.sqrt(0.1)
+    assert additive_excess(fit, x, bad, root) <= np.sqrt(0.1) < plain_excess(x, bad, root) / 2
     assert set(fit.trace.phase.tolist()) == {0, 1}
     assert (fit.rank, fit.status) == (4, Status.SINGULAR)
 
 
 @both_solvers
 @pytest.mark.parametrize("options", [{}, {"sigma": 3.0}, {"sigma": 3.0, "tau": 0.05}], ids=str)
-@pytest.mark.parametrize("distance", [0.0, 2.5, 7.0, 1e10])
+@pytest.mark.parametrize("distance", [4.0, 5.0, 7.0, 1e10])
 def test_the_mean_is_as_good_as_the_good_rows(solver, options, distance):
     x, bad = attacked(attacks.point_mass, (4000, 50), distance=distance, spread=0.3)
     fit = jaxcov.robust_mean(3 * x + 100, solver=solver, **options)
     error = np.linalg.norm(fit.location - 100) / 3
-    assert error <= np.linalg.norm(x[~bad].mean(0)) + 0.3
+    assert error <= np.linalg.norm(x[~bad].mean(0)) + 0.2 < np.linalg.norm(x.mean(0, float))
     assert fit.certified
     exact = np.linalg.eigvalsh(9 * np.cov(x.T, aweights=np.asarray(fit.weights), bias=True))[-1]
     assert fit.certificate.eigenvalue == pytest.approx(exact, rel=0.05)

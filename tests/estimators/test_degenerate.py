@@ -44,7 +44,8 @@ def test_ordinary_tables_give_the_sample_covariance(name, solver):
     assert_close_in_each_columns_units(fit.covariance, np.cov((x - x[0]).T), 0.01)
     assert fit.outliers.mean() <= 0.005
     assert fit.rank == rank
-    assert fit.status == (Status.OK if rank == 8 else Status.SINGULAR)
+    flag = Status.NOT_GAUSSIAN | Status.DISCRETE if name == "balanced 0/1" else Status.OK
+    assert fit.status == (flag if rank == 8 else Status.SINGULAR)
     assert fit.mahalanobis(x).mean() == pytest.approx(rank, rel=0.01)
 
 
@@ -76,7 +77,7 @@ DEGENERATE = {
 @pytest.mark.parametrize("name", DEGENERATE)
 def test_degenerate_tables_are_explained(name):
     x, rank, finding, removed = DEGENERATE[name]
-    fit = jaxcov.robust_covariance(x)
+    fit = jaxcov.robust_covariance(x, model="gaussian")
     assert np.isfinite(fit.covariance).all()
     assert np.isfinite(fit.precision).all()
     assert (fit.rank, fit.status.has(finding)) == (rank, True)
@@ -85,9 +86,18 @@ def test_degenerate_tables_are_explained(name):
 
 @pytest.mark.parametrize("name", DEGENERATE)
 def test_the_papers_solver_stays_finite_on_them(name):
-    fit = jaxcov.robust_covariance(DEGENERATE[name][0], solver=SOLVERS[1])
+    fit = jaxcov.robust_covariance(DEGENERATE[name][0], model="gaussian", solver=SOLVERS[1])
     assert np.isfinite(fit.covariance).all()
     assert fit.status.has(DEGENERATE[name][2])
+
+
+@pytest.mark.parametrize("name", DEGENERATE)
+def test_the_default_keeps_every_row_of_them(name):
+    x = DEGENERATE[name][0]
+    fit = jaxcov.robust_covariance(x)
+    np.testing.assert_array_equal(fit.weights, np.isfinite(x).all(1))
+    assert np.isfinite(fit.precision).all()
+    assert np.isfinite(fit.outlier_scores(x)[0])
 
 
 def test_a_row_off_a_singular_range_is_an_outlier():

@@ -55,6 +55,7 @@ def test_bad_arguments_name_their_cause(estimator, arguments, error, cause):
         (jaxcov.robust_mean, {"x": X, "sigma": 0}),
         (jaxcov.robust_mean, {"x": X, "tau": -1}),
         (jaxcov.Filter, {"max_rounds": 0}),
+        (jaxcov.Filter, {"starts": -1}),
         (jaxcov.PrimalDual, {"sketch": 1.5}),
         (jaxcov.PrimalDual, {"tolerance": 1.0}),
     ],
@@ -113,8 +114,10 @@ def test_contributions_blame_the_column_that_was_changed(size):
 
 def test_the_summary_is_short():
     text = str(jaxcov.robust_covariance(attacked(attacks.far_cluster)[0]))
-    assert len(text.splitlines()) == 4
-    assert all(part in text for part in ["2000 rows, 8 columns", "200 rows", "holds", "OK"])
+    assert len(text.splitlines()) == 5
+    assert all(
+        part in text for part in ["2000 rows, 8 columns", "200 rows", "holds", "off by", "OK"]
+    )
 
 
 def test_the_summary_leaves_padding_out_of_the_weight_removed():
@@ -140,7 +143,7 @@ def test_the_summary_says_why_there_is_no_certificate(finding, eigenvalue, verdi
 
 def test_advice_is_given_once():
     findings = Status.TOO_MANY_OUTLIERS | Status.NOT_CERTIFIED | Status.HEAVY_TAILS
-    assert Status(jnp.int32(findings)).message.count("Raise eps") == 1
+    assert Status(jnp.int32(findings)).message.count('model="auto"') == 1
 
 
 def test_a_status_is_a_set_of_findings():
@@ -151,7 +154,10 @@ def test_a_status_is_a_set_of_findings():
     assert (bool(status[0]), bool(status[1])) == (False, True)
     with pytest.raises(TypeError, match=r"Status\.SINGULAR"):
         status.has("SINGULAR")
-    assert all(Status(jnp.int32(finding)).message for finding in type(Status.OK))
+    traits = Status.SKEWED | Status.DISCRETE  # they only come with NOT_GAUSSIAN
+    for finding in type(Status.OK):
+        alongside = Status(jnp.int32(Status.NOT_GAUSSIAN if finding & traits else 0))
+        assert Status(alongside.code | int(finding)).message not in ("", alongside.message)
 
 
 def test_importing_is_light_and_changes_no_setting():

@@ -8,16 +8,24 @@ from hypothesis.extra.numpy import arrays
 from jaxcov._numerics.columns import describe_columns, finite_rows, repeat_share
 from jaxcov._numerics.quantiles import interpolate, quantile
 from jaxcov._numerics.sampling import pilot_rows, pilot_size, subsample
-from tests.samples import KEY, gaussian
+from tests.samples import KEY, as_on_an_accelerator, gaussian
 
 FLOATS = st.floats(width=32, allow_nan=False, allow_infinity=False, allow_subnormal=False)
 COUNTS = arrays(np.float32, 16, elements=st.integers(0, 4)).filter(np.any)
+ACCELERATED = jax.jit(quantile.__wrapped__)
 
 
 @given(arrays(np.float32, (16, 2), elements=FLOATS), COUNTS, st.sampled_from([0.25, 0.5, 1.0]))
 def test_quantile_is_numpys_at_any_magnitude(values, weights, level):
     expected = np.quantile(values, level, axis=0, weights=weights, method="inverted_cdf")
     np.testing.assert_array_equal(quantile(values, weights, level), expected)
+
+
+@given(arrays(np.float32, (16, 2), elements=FLOATS), COUNTS, st.sampled_from([0.25, 0.5, 1.0]))
+def test_an_accelerators_quantile_is_the_same(values, weights, level):
+    with as_on_an_accelerator():
+        found = ACCELERATED(values, weights, level)
+    np.testing.assert_array_equal(found, quantile(values, weights, level))
 
 
 def test_quantile_is_exact_in_float64():
@@ -60,8 +68,16 @@ def test_repeat_share_is_the_chance_of_a_collision(distinct, share):
 def test_a_pilot_is_not_aligned_with_any_period_of_the_rows():
     size = pilot_size(1 << 17, 4)
     assert size == pilot_size(1 << 24, 4) < 1 << 17
-    rows = pilot_rows(KEY, 1 << 17, 4)
+    rows = pilot_rows(KEY, np.ones(1 << 17), 4)
     first, second = (subsample(rows, turn, jax.numpy.arange(1 << 17))[0] for turn in (0, 1))
     assert len(set(first.tolist())) == size
     assert len(np.intersect1d(first, second)) < size / 16
     np.testing.assert_allclose(np.bincount(first % 16) / size, 1 / 16, rtol=0.2)
+
+
+@given(st.integers(1, 1 << 17))
+def test_a_pilot_does_not_see_the_padding(rows):
+    usable = np.arange(1 << 18) < rows
+    picks = np.asarray(pilot_rows(KEY, usable, 4))
+    np.testing.assert_array_equal(picks, pilot_rows(KEY, usable[: 1 << 17], 4))
+    assert len(set(picks[picks < rows])) == min(rows, len(picks))

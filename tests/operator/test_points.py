@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.linalg import expm
 
+import jaxcov
 from jaxcov import paper
 from jaxcov._numerics import blocks
 from jaxcov._numerics.whitening import augment
@@ -92,7 +93,7 @@ def test_the_outer_products_covariance_follows_the_rows(variances):
     assert np.abs(values - 2).max() <= 6 * np.abs(np.subtract(variances, 1)).max() + 0.1
 
 
-def oracle_error(degree, sketch):
+def oracle_errors(degree, sketch):
     z = dense_outer_products(ROWS)
     guess = np.average(z, 0, WEIGHTS)
     z = z - guess
@@ -108,7 +109,19 @@ def oracle_error(degree, sketch):
     np.testing.assert_allclose(jnp.sum(factor**2, (1, 2, 3)), 1, rtol=1e-5)
     from_factor = ((z @ factor[0].reshape(sketch, -1).T) ** 2).sum(1)
     np.testing.assert_allclose(scores[0], from_factor, rtol=1e-3)
-    return np.sqrt(np.mean((scores / exact - 1) ** 2))
+    return np.abs(scores / exact - 1)
+
+
+def oracle_error(degree, sketch):
+    return np.sqrt(np.mean(oracle_errors(degree, sketch) ** 2))
+
+
+def test_the_default_oracle_is_rough_and_the_lemmas_is_within_its_error():
+    default, exact = jaxcov.PrimalDual(), jaxcov.PrimalDual.from_lemma(0.3, ROWS.shape)
+    assert 0.3 < oracle_error(default.degree, default.sketch) < 0.7
+    assert oracle_errors(exact.degree, exact.sketch).max() < 0.3
+    with pytest.raises(ValueError, match="error"):
+        jaxcov.PrimalDual.from_lemma(0, ROWS.shape)
 
 
 def test_the_oracles_error_falls_with_the_root_of_the_sketch():

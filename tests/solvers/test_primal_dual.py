@@ -17,6 +17,7 @@ from tests.samples import (
     dense_outer_products,
     excess,
     gaussian,
+    own_error,
     root_with,
 )
 
@@ -46,12 +47,16 @@ def interior_point_optimum(z):
     return solution.obj_val
 
 
-def solve(points):
-    budget = paper.Budget(degree=40, sketch=32, max_steps=400)
+GENEROUS = paper.Budget(degree=40, sketch=32, max_steps=400)
+DEFAULT = paper.Budget(SOLVER.degree, SOLVER.sketch, SOLVER.max_steps)
+
+
+def solve(points, budget=GENEROUS):
     return paper.solve_sdp(KEY, points, jnp.ones(N), jnp.float32(MASS), budget, tolerance=0.04)
 
 
 solve_vectors = jax.jit(lambda rows: solve(paper.vectors(rows)))
+solve_by_default = jax.jit(lambda rows: solve(paper.vectors(rows), DEFAULT))
 solve_outer = jax.jit(lambda rows: solve(paper.outer_products(rows).around(jnp.eye(3))))
 
 
@@ -162,21 +167,49 @@ def test_running_out_of_steps_is_reported():
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_no_array_is_as_large_as_the_outer_products(solver):
     n, d = 5000, 40
-    estimate = jax.jit(lambda x: jaxcov.robust_covariance(x, solver=solver))
-    text = estimate.lower(jax.ShapeDtypeStruct((n, d), jnp.float32)).compile().as_text()
-    shapes = set(re.findall(r"f32\[([\d,]+)\]", text))
-    assert max(np.prod([int(size) for size in shape.split(",")]) for shape in shapes) == n * d
+    estimate = jax.jit(lambda x: jaxcov.robust_covariance(x, model="gaussian", solver=solver))
+    text = estimate.lower(jax.ShapeDtypeStruct((n, d), jnp.float32)).as_text()
+    shapes = set(re.findall(r"tensor<([\dx]+)xf32>", text))
+    assert max(np.prod([int(size) for size in shape.split("x")]) for shape in shapes) == n * d
 
 
 def test_good_weights_reveal_the_bad_rows_of_the_hard_instance():
-    x, bad = attacked(attacks.hard_instance, (2000, 100), strength=4.0)
-    axes = np.linalg.eigh(x[bad].T @ x[bad])[1][:, 50:]
-    inside = ((x @ axes) ** 2).sum(1) / (x**2).sum(1)
-    weights = np.exp(-40 * np.maximum(inside - np.quantile(inside, 0.9), 0))
-    weights /= weights.sum()
-    assert weights.max() <= 1 / (0.9 * 2000)
-    assert abs(weights @ ((x @ axes) ** 2).sum(1) - 50) <= 0.05 * 4 * np.sqrt(100)  # the lemma's
-    suspects = np.asarray(paper.suspect_rows(weights))
-    assert suspects.sum() <= 2 * 0.1 * 2000
+    x, bad = attacked(attacks.hard_instance, (10_000, 32), strength=8.0)
+    fit = jaxcov.robust_covariance(x, model="gaussian", solver=SOLVER)
+    assert excess(fit.covariance, x, bad) < excess(np.cov(x.T), x, bad) / 2
+    suspects = np.asarray(paper.suspect_rows(fit.weights))
+    assert suspects.sum() <= 2 * bad.sum()
     assert (suspects & bad).sum() >= bad.sum() / 2
     assert not paper.suspect_rows(np.ones(2000)).any()
+
+
+@pytest.mark.parametrize("attack", [attacks.hard_instance, attacks.point_mass, attacks.inflate])
+@pytest.mark.parametrize("seed", range(3))
+def test_it_is_no_worse_than_no_defence_where_it_can_only_shave_good_rows(attack, seed):
+    x, bad = attacked(attack, (10_000, 8), seed=seed)
+    fit = jaxcov.robust_covariance(x, model="gaussian", solver=SOLVER)
+    assert excess(fit.covariance, x, bad) <= excess(np.cov(x.T), x, bad) + 0.05
+
+
+def test_the_dual_moves_a_covariances_guess_that_short_rows_have_inflated():
+    rows, bad = gaussian((10_000, 16)), np.arange(10_000) < 1000
+    # The bad rows are short, so the start keeps them, yet they hold nearly all of 15 variances.
+    x = np.where(bad[:, None], 0.1 * rows, rows[:, :1] + 0.01 * rows)
+    fit = jaxcov.robust_covariance(x, model="gaussian", solver=SOLVER)
+    assert fit.trace.dual_steps.sum() >= 1
+    assert own_error(fit.covariance, x[~bad]) < 0.1 < 10 < own_error(np.cov(x.T), x[~bad])
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_default_budget_comes_near_the_optimum(seed):
+    rows = gaussian((N, 5), seed)
+    rows[:5, 0] += 3 * seed
+    solution, optimum = solve_by_default(rows), interior_point_optimum(rows.astype(float))
+    assert (
+        0.8 * optimum
+        <= solution.dual
+        <= 1.0001 * optimum
+        <= 1.0002 * solution.primal
+        <= 1.15 * optimum
+    )
+    assert np.linalg.eigvalsh(rows.T @ rows / N)[-1] > 1.3 * optimum

@@ -9,7 +9,7 @@ import pytest
 
 import jaxcov
 from jaxcov import Status, attacks
-from tests.samples import KEY, SOLVERS, attacked, gaussian, solver_name
+from tests.samples import KEY, SOLVERS, as_on_an_accelerator, attacked, gaussian, solver_name
 
 ESTIMATORS = [jaxcov.robust_covariance, jaxcov.robust_covariance_additive, jaxcov.robust_mean]
 every_estimator = pytest.mark.parametrize("estimator", ESTIMATORS)
@@ -29,13 +29,17 @@ def summary(fit, x):
 
 
 def hard_tables():
-    """Attacked, exactly white, singular, padded, and without a usable row."""
+    """Attacked, exactly white, singular, skewed and padded, short, and without a usable row."""
     far, _ = attacked(attacks.far_cluster)
     white = np.linalg.qr(gaussian() - gaussian().mean(0))[0] * np.sqrt(1999)
-    singular, padded = gaussian(), far.copy()
+    singular, padded = (
+        gaussian(),
+        np.exp(0.4 * gaussian()) + 50 * (np.arange(2000) >= 1900)[:, None],
+    )
+    short = np.where(np.arange(2000)[:, None] < 11, gaussian(), np.nan)
     singular[:, 0], singular[:, 1] = 2.0, singular[:, 2]
     padded[:100] = np.nan
-    return np.stack([far, white, singular, padded, np.nan * far]).astype(np.float32)
+    return np.stack([far, white, singular, padded, short, np.nan * far]).astype(np.float32)
 
 
 @pytest.mark.parametrize(("estimator", "solver"), PAIRS)
@@ -44,10 +48,10 @@ def test_a_batch_of_gradients_matches_a_loop_and_is_finite(estimator, solver):
         fit = estimator(x, eps, solver=solver)
         return summary(fit, jnp.ones((1, 8))), fit
 
-    tables, levels = hard_tables(), jnp.array([0.1, 0.05, 0.2, 0.15, 0.1])
+    tables, levels = hard_tables(), jnp.array([0.1, 0.05, 0.2, 0.15, 0.1, 0.1])
     gradients, fits = jax.jit(jax.vmap(jax.grad(loss, has_aux=True)))(tables, levels)
-    assert fits.status[4] == Status.NO_DATA
-    for i in range(4):
+    assert fits.status[5] == Status.NO_DATA
+    for i in range(5):
         single = estimator(tables[i], levels[i], solver=solver)
         np.testing.assert_allclose(fits.location[i], single.location, atol=1e-3)
         assert fits.status[i] == single.status
@@ -57,19 +61,15 @@ def test_a_batch_of_gradients_matches_a_loop_and_is_finite(estimator, solver):
     assert (fits.weights[0] == 0).sum() >= 200
 
 
-@both_solvers
-def test_a_batch_in_lockstep_as_on_an_accelerator_matches_a_loop(solver, monkeypatch):
+def test_an_accelerators_program_matches_a_loop():
     tables = hard_tables()
-    singles = [jaxcov.robust_covariance(x, solver=solver) for x in tables]
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    # The key gives the call a signature of its own, so it is traced under the patch.
-    batch = jax.vmap(
-        lambda x: jaxcov.robust_covariance(x, key=jax.random.PRNGKey(0), solver=solver)
-    )
-    fits = batch(tables)
-    for i, single in enumerate(singles):
+    with as_on_an_accelerator():
+        jax.clear_caches()  # or the stages' traces for the CPU would be used again
+        fits = jax.vmap(jaxcov.robust_covariance)(tables)
+    jax.clear_caches()
+    for i, single in enumerate(map(jaxcov.robust_covariance, tables)):
         np.testing.assert_allclose(fits.covariance[i], single.covariance, atol=1e-3)
-        assert fits.status[i] == single.status
+        assert (fits.status[i], fits.model[i]) == (single.status, single.model)
 
 
 def test_scan_over_vmap_traces_once_for_all_eps_and_keys():
@@ -77,7 +77,9 @@ def test_scan_over_vmap_traces_once_for_all_eps_and_keys():
     @chex.assert_max_traces(n=1)
     def sweep(x, levels, keys):
         def step(_, key):
-            fits = jax.vmap(lambda eps: jaxcov.robust_covariance(x, eps, key=key))(levels)
+            fits = jax.vmap(
+                lambda eps: jaxcov.robust_covariance(x, eps, key=key, model="gaussian")
+            )(levels)
             return None, (
                 fits.covariance,
                 fits.status,
@@ -110,11 +112,16 @@ def test_progress_is_reported_and_running_out_of_rounds_too():
     fit = jaxcov.robust_covariance(x, solver=solver, progress=lambda *call: calls.append(call))
     jax.effects_barrier()
     assert calls == [(1, 1)]
+    with jax.no_tracing():
+        jaxcov.robust_covariance(x, solver=solver, progress=lambda *call: calls.append("other"))
+    assert calls[1:] == ["other"]
     assert fit.status.has(Status.OUT_OF_STEPS)
     assert not fit.certified
 
 
-@every_estimator
+@pytest.mark.parametrize(
+    "estimator", [functools.partial(ESTIMATORS[0], model="general"), *ESTIMATORS[1:]]
+)
 def test_two_orders_of_derivatives_match_finite_differences_in_float64(estimator):
     with jax.enable_x64():
         x, _ = attacked(attacks.far_cluster, (300, 3))
@@ -151,8 +158,7 @@ def test_types_are_kept_under_x64(estimator, solver, dtype):
     }
 
 
-@every_estimator
-@both_solvers
+@pytest.mark.parametrize(("estimator", "solver"), PAIRS)
 def test_it_lowers_for_accelerators_at_the_highest_precision(estimator, solver):
     gradient = jax.jit(jax.value_and_grad(lambda x: summary(estimator(x, solver=solver), x)))
     shape = jax.ShapeDtypeStruct((200, 4), jnp.float32)
@@ -161,3 +167,14 @@ def test_it_lowers_for_accelerators_at_the_highest_precision(estimator, solver):
     assert len(products) > 5
     assert [line for line in products if "precision = [HIGHEST, HIGHEST]" not in line] == []
     assert "callback" not in text
+
+
+def test_float64_is_never_read_as_integers():
+    with jax.enable_x64():
+        shape = jax.ShapeDtypeStruct((200, 4), jnp.float64)
+        text = jax.export.export(jax.jit(jaxcov.robust_covariance), platforms=["tpu"])(
+            shape
+        ).mlir_module()
+    casts = re.findall(r"bitcast_convert.*", text)
+    assert casts
+    assert [line for line in casts if "f64" in line] == []

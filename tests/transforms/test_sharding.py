@@ -1,3 +1,4 @@
+import functools
 import re
 
 import jax
@@ -8,7 +9,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import jaxcov
 from jaxcov import attacks
-from tests.samples import SOLVERS, attacked
+from tests.samples import KEY, SOLVERS, attacked, gaussian
 
 EXPLICIT = NamedSharding(jax.make_mesh((4,), ("rows",)), PartitionSpec("rows"))
 AUTO = NamedSharding(Mesh(np.array(jax.devices()), ("rows",)), PartitionSpec("rows"))
@@ -18,9 +19,9 @@ FILTER, PRIMAL_DUAL = SOLVERS
 @pytest.mark.parametrize(
     ("estimator", "solver", "sharding"),
     [
-        (jaxcov.robust_covariance, FILTER, AUTO),
+        (functools.partial(jaxcov.robust_covariance, model="gaussian"), FILTER, AUTO),
         (jaxcov.robust_covariance, FILTER, EXPLICIT),
-        (jaxcov.robust_covariance, PRIMAL_DUAL, EXPLICIT),
+        (functools.partial(jaxcov.robust_covariance, model="gaussian"), PRIMAL_DUAL, EXPLICIT),
         (jaxcov.robust_covariance_additive, FILTER, EXPLICIT),
         (jaxcov.robust_mean, FILTER, EXPLICIT),
     ],
@@ -35,6 +36,15 @@ def test_sharded_rows_give_the_same_estimate(estimator, solver, sharding):
     if estimator is not jaxcov.robust_mean:
         np.testing.assert_allclose(sharded.covariance, single.covariance, atol=1e-4)
         np.testing.assert_allclose(sharded.mahalanobis(rows), single.mahalanobis(x), rtol=1e-3)
+
+
+def test_the_general_model_gives_the_same_on_sharded_rows():
+    x, bad = map(np.asarray, attacks.shell(KEY, np.exp(0.4 * gaussian()), 0.1))
+    rows = jax.device_put(x, EXPLICIT)
+    fit = jaxcov.robust_covariance(rows, solver=FILTER)
+    assert fit.model == "general"
+    np.testing.assert_array_equal(fit.outliers, bad)
+    np.testing.assert_array_equal(fit.predict_outliers(rows), bad)
 
 
 def collectives(n):

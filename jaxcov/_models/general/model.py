@@ -28,9 +28,9 @@ from jaxcov._numerics.staging import stage
 from jaxcov._numerics.whitening import Frame, column_frame, whiten, whiten_leanly
 from jaxcov._operator.certificate import make_certificate, spectral_test
 from jaxcov._operator.frames import fit_frame, refit
-from jaxcov._operator.points import unit_form
+from jaxcov._operator.points import total, unit_form
 from jaxcov._solvers.detector import gaussian_detector
-from jaxcov._solvers.problem import Problem, Solution, Solver
+from jaxcov._solvers.problem import SPARE_ROWS, Problem, Solution, Solver
 from jaxcov._solvers.progress import report
 from jaxcov._solvers.start import shortest_rows
 from jaxcov._solvers.suspects import no_suspects
@@ -38,6 +38,7 @@ from jaxcov._status import Finding, flag
 
 # Groups are looked for among at most twice this many rows, or else in a sample of this many.
 SEARCH_ROWS, SEARCH_ROWS_PER_COLUMN = 8192, 8
+ROWS_PER_COLUMN = 2
 # The most searches, and the most passes of judging and whitening.
 MAX_SEARCHES, MAX_PASSES = 5, 16
 # The starting whitening is trusted once a pass stretches no direction by more than this.
@@ -75,7 +76,9 @@ def settle(problem: Problem, steps: Array, lumpiness: Array, *, centered: bool) 
         norms = squared_norms(whitened)
         squares = jnp.sum((steps[:, None] * state.frame.transform) ** 2, 1)
         floor = squares.sum() / 4 + 1e-6
-        logs = jnp.log(norms + floor)
+        # A row in the fit pulls the whitening toward itself, so each is measured from the others.
+        leverage = jnp.minimum(state.weights * (norms + 1) / total(state.weights), 0.999)
+        logs = jnp.log(norms + floor) - jnp.log1p(-leverage)
         middle = quantile(logs, usable, 0.5, bits=12)
 
         def look() -> Found:
@@ -156,7 +159,11 @@ def _sift(problem: Problem, lumpiness: Array, solver: Solver, *, centered: bool)
     x, usable, eps = problem.x, problem.usable, problem.eps
     d = x.shape[1]
     steps = lattice_steps(problem.columns, eps)
-    last = settle(problem, steps, lumpiness, centered=centered)
+    # With fewer rows any of them is far from the others, and only the rule for few rows can judge.
+    enough = usable.sum() > ROWS_PER_COLUMN * jnp.sum(problem.columns.tied < 1) + SPARE_ROWS
+    last = settle(
+        problem._replace(eps=jnp.where(enough, eps, 0)), steps, lumpiness, centered=centered
+    )
 
     weights = last.weights
     frame, products = fit_frame(x, weights, last.frame, centered=centered)
@@ -174,7 +181,9 @@ def _sift(problem: Problem, lumpiness: Array, solver: Solver, *, centered: bool)
     )
     sample, kept = _sample(problem, weights)
     too_many = last.too_many | (last.wanted > allowance(eps, usable.sum()) + STRAY_ROWS)
-    findings = flag(Finding.GROUPS, last.left) | flag(Finding.TOO_MANY_OUTLIERS, too_many)
+    findings = flag(Finding.GROUPS, enough & last.left) | flag(
+        Finding.TOO_MANY_OUTLIERS, enough & too_many
+    )
     solution = Solution(
         weights=weights,
         frame=frame,

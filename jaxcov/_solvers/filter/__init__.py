@@ -4,9 +4,11 @@ import dataclasses
 from typing import ClassVar
 
 import jax
+import numpy as np
 from jax import Array
 
 from jaxcov._numerics.batching import in_turn_on_cpu
+from jaxcov._numerics.sampling import tested_size
 from jaxcov._operator.certificate import make_certificate
 from jaxcov._solvers import nulls
 from jaxcov._solvers.detector import gaussian_detector
@@ -29,6 +31,9 @@ from jaxcov._status import Finding, flag
 MISS = 0.02
 MISS_IN_PILOT = 0.3
 MISS_AFTER_PILOT = 0.3
+# A pilot's whitening is far noisier than this, and all the rows are judged after it.
+SETTLED_IN_PILOT = 0.2
+RESIDUAL_IN_PILOT, RESIDUAL_AFTER_PILOT = 0.06, 0.08
 
 
 @jax.tree_util.register_static
@@ -62,8 +67,16 @@ class Filter:
         if problem.sampled is None:
             state = first_state(problem)
         else:
-            state = run_pilots(problem, noise, plan._replace(miss=MISS_IN_PILOT))
-            plan = plan._replace(miss=MISS_AFTER_PILOT, thorough=False)
+            state = run_pilots(
+                problem,
+                noise,
+                plan._replace(
+                    miss=MISS_IN_PILOT, settled=SETTLED_IN_PILOT, residual=RESIDUAL_IN_PILOT
+                ),
+            )
+            plan = plan._replace(
+                miss=MISS_AFTER_PILOT, thorough=False, residual=RESIDUAL_AFTER_PILOT
+            )
         state = run_rounds(problem, state, noise, plan)
         judgement, count, frame = state.fit
 
@@ -82,6 +95,7 @@ class Filter:
             detector=detector._replace(flags=judgement.flags),
             findings=findings,
             products=state.products,
+            tested=np.int32(tested_size(problem.x)),
         )
 
     def no_trace(self, x: Array) -> None:

@@ -43,4 +43,4 @@ def densest_point(
         )
         return jnp.sum(pull[:, None] * whitened, 0) / jnp.maximum(pull.sum(), 1e-30)
 
-    return loops.fori_loop(0, CENTRING_STEPS, recentre, jnp.zeros_like(whitened[0]))
+    return loops.repeat(CENTRING_STEPS, recentre, jnp.zeros_like(whitened[0]))

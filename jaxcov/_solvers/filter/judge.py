@@ -105,5 +105,5 @@ def judge(
     remembered = Suspects(forms.keep(tally.useful[1]), clusters.keep(tally.useful[0]))
     sizes, wanted = jnp.stack([clusters.size, forms.size]), jnp.sum(usable - kept)
     flags = jax.vmap(Stack.keep)(Stack(tally.flags[:2], sizes), tally.useful).items
-    flags = jnp.where(wanted > budget, 0, tally.flags.at[:2].set(flags))
+    flags = jnp.concatenate([flags, tally.flags[2:]]) * (wanted <= budget)
     return Judgement(weights, remembered, wanted, tally.width, flags)

@@ -1,10 +1,13 @@
 """The filter's loop: settle the weights, look for new suspects, repeat until there are none."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcov._numerics import loops
+from jaxcov._numerics.sampling import spread_rows, subsample, tested_size
 from jaxcov._numerics.staging import select, stage
+from jaxcov._numerics.whitening import whiten_lazily
 from jaxcov._operator.certificate import spectral_test
 from jaxcov._operator.points import unit_form
 from jaxcov._solvers.filter.judge import FORGET_BELOW, GUESSED_ROWS, wants_too_much
@@ -16,10 +19,6 @@ from jaxcov._solvers.progress import report
 
 # Ritz vectors that one round may turn into suspects.
 FORMS_PER_ROUND = 6
-# Above the threshold, Lanczos stops at this residual relative to the Ritz value. More steps give
-# more suspects per round, which is worth it where steps are cheap.
-SETTLED_RESIDUAL = 0.02
-SETTLED_RESIDUAL_AFTER_PILOT = 0.08
 
 
 def _search(problem: Problem, last: Pass, noise: Array, plan: Plan) -> State:
@@ -32,14 +31,19 @@ def _search(problem: Problem, last: Pass, noise: Array, plan: Plan) -> State:
         identity = unit_form(jnp.eye(len(noise), dtype=noise.dtype), centered=True)
         start += jnp.where(state.rounds == 0, identity, 0)
     on_range = last.change @ frame.onto_range
+    rows, weights = whitened_rows(problem, last.earlier, last.whitened), judgement.weights
+    if size := tested_size(problem.x):
+        tested = spread_rows(jax.random.fold_in(problem.key, 1), problem.usable, size)
+        x, weights = subsample(tested, 0, problem.x, weights)
+        rows = whiten_lazily(x, last.earlier).stored()
     ritz, threshold = spectral_test(
-        whitened_rows(problem, last.earlier, last.whitened),
-        judgement.weights,
+        rows,
+        weights,
         on_range,
         frame,
         start + state.top,
         plan.miss,
-        SETTLED_RESIDUAL if plan.thorough else SETTLED_RESIDUAL_AFTER_PILOT,
+        plan.residual,
         centered=plan.centered,
         steps=plan.lanczos_steps,
     )
@@ -73,7 +77,7 @@ def _search(problem: Problem, last: Pass, noise: Array, plan: Plan) -> State:
         rounds=state.rounds + 1,
         idle_rounds=state.idle_rounds + idle,
         most_removed=jnp.maximum(state.most_removed, removed),
-        products=state.products + 2 * ritz.steps,
+        products=state.products + 2 * ritz.steps * len(weights) / len(problem.x),
         done=(called_for + guessed == 0) | spent,
     )
 
@@ -84,7 +88,7 @@ def run_rounds(problem: Problem, state: State, noise: Array, plan: Plan) -> Stat
     under their own whitening."""
 
     def step(state: State) -> State:
-        last = settle(problem, state, noise if plan.thorough else None, plan.centered)
+        last = settle(problem, state, noise if plan.thorough else None, plan)
         change = jnp.abs(last.state.fit.judgement.weights - state.fit.judgement.weights).sum()
         stalled = (state.rounds > 0) & (
             change < jnp.where(state.guessed, GUESSED_ROWS, FORGET_BELOW)

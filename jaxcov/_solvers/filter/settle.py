@@ -7,13 +7,14 @@ from jax import Array
 
 from jaxcov._numerics import loops
 from jaxcov._numerics.blocks import Rows, is_large, is_long, squared_norms
+from jaxcov._numerics.sampling import tested_size
 from jaxcov._numerics.staging import blank
 from jaxcov._numerics.whitening import Frame, whiten, whiten_in_panels, whiten_lazily
 from jaxcov._operator.frames import refit
 from jaxcov._solvers import nulls
 from jaxcov._solvers.filter.clusters import densest_point
 from jaxcov._solvers.filter.judge import Judgement, judge, wants_too_much
-from jaxcov._solvers.filter.state import SETTLED, Fit, State
+from jaxcov._solvers.filter.state import Fit, Plan, State
 from jaxcov._solvers.problem import Problem
 from jaxcov._solvers.suspects import MAX_CLUSTERS
 
@@ -36,13 +37,14 @@ def whitened_rows(problem: Problem, frame: Frame, stored: Rows | None) -> Rows:
     return whiten_lazily(problem.x, frame) if stored is None else stored
 
 
-def settle(problem: Problem, state: State, noise: Array | None, centered: bool) -> Pass:
+def settle(problem: Problem, state: State, noise: Array | None, plan: Plan) -> Pass:
     """The last pass. Given `noise` for a random grid, each pass also guesses at a cluster."""
 
     def store(frame: Frame, spare: Any = None) -> Rows | None:
         if noise is not None:
             return whiten(problem.x, frame)
-        if is_large(problem.x):
+        # Where the spectral test takes a sample, the rows are read too seldom for a copy to pay.
+        if is_large(problem.x) or tested_size(problem.x):
             return None
         if is_long(problem.x):
             return whiten_lazily(problem.x, frame).stored(spare)
@@ -73,7 +75,7 @@ def settle(problem: Problem, state: State, noise: Array | None, centered: bool) 
             )
 
         judgement = loops.cond(state.started, rejudge, lambda: previous)
-        refinement = refit(frame, whitened, judgement.weights, centered=centered)
+        refinement = refit(frame, whitened, judgement.weights, centered=plan.centered)
         judgement = judgement._replace(suspects=judgement.suspects.moved(refinement))
         stretch = jnp.maximum(jnp.abs(refinement.forward), jnp.abs(refinement.backward)).max()
         following = state._replace(
@@ -81,7 +83,7 @@ def settle(problem: Problem, state: State, noise: Array | None, centered: bool) 
             pending=judgement.suspects,
             guessed=jnp.bool_(False),
             started=state.started | ~(stretch > TRUSTED_STRETCH) | (last.passes >= 3),
-            tolerance=jnp.full_like(state.tolerance, SETTLED),
+            tolerance=jnp.full_like(state.tolerance, plan.settled),
             products=state.products + 2 + suspects.forms.size,
         )
         settled = state.started & ~(refinement.movement > state.tolerance)

@@ -30,6 +30,10 @@ class Plan(NamedTuple):
     miss: float  # the chance that the spectral test stops before it sees a large eigenvalue
     thorough: bool  # whether to look for clusters and single directions too
     starts: int | None  # further starts for those, or None to go by eps
+    settled: float = SETTLED
+    # Above the threshold, Lanczos stops at this residual relative to the Ritz value. More steps give
+    # more suspects per round, which is worth it where steps are cheap.
+    residual: float = 0.02
 
 
 class Fit(NamedTuple):

@@ -1,6 +1,7 @@
 """`PrimalDual`, the paper's solver."""
 
 import dataclasses
+import math
 from typing import Any, ClassVar
 
 import jax
@@ -21,7 +22,8 @@ from jaxcov._solvers.primal_dual.refinement import (
     first_state,
     refine_bound,
 )
-from jaxcov._solvers.primal_dual.sdp import LANCZOS_STEPS, Budget
+from jaxcov._solvers.primal_dual.restraint import restrain
+from jaxcov._solvers.primal_dual.sdp import LANCZOS_STEPS, SHARPNESS, Budget
 from jaxcov._solvers.primal_dual.win_win import READMISSIONS, win_win
 from jaxcov._solvers.problem import (
     MeanProblem,
@@ -62,6 +64,24 @@ class PrimalDual:
         if isinstance(self.tolerance, float | int) and not 0 <= self.tolerance < 1:
             raise ValueError(f"tolerance must be in [0, 1), not {self.tolerance}.")
 
+    @classmethod
+    def from_lemma(cls, error: float, shape: tuple[int, int], **options: Any) -> "PrimalDual":
+        """The solver whose oracle has the relative `error` of Lemma 5.2, on a table of this shape.
+
+        The degree reaches the lemma's inverse temperature, ln(d²)/error, and cuts the series off
+        within error/8. The sketch keeps every row's score within the `error`, nine times in ten.
+        It is hundreds of times as slow as the default, which needs no such accuracy.
+        """
+        if not 0 < error < 1:
+            raise ValueError(f"error must be in (0, 1), not {error}.")
+        rows, columns = shape
+        check_counts(1, rows=rows, columns=columns)
+        # What the series leaves out is a Poisson tail, which falls at this rate with the degree.
+        rate = math.log(2 / SHARPNESS) - 1 + SHARPNESS / 2
+        degree = max(2 * math.log(columns + 1) / error / SHARPNESS, math.log(8 / error) / rate)
+        sketch = math.log(20 * rows) / (error**2 / 4 - error**3 / 6)
+        return cls(degree=math.ceil(degree), sketch=math.ceil(sketch), **options)
+
     @property
     def _budget(self) -> Budget:
         return Budget(self.degree, self.sketch, self.max_steps)
@@ -74,10 +94,11 @@ class PrimalDual:
 
         first = first_state(problem, centered=centered)
         last = refine_until_certified(problem, first, refine, centered=centered)
+        last, undone = restrain(problem, last, centered=centered)
         state, frame, eigenvalue, threshold, products, _ = last
         outcome, weights = state.outcome, state.outcome.weights
         suspects, heavy = diagnose(problem, frame, centered=centered)
-        findings = outcome.findings(self.tolerance)
+        findings = jnp.where(undone, 0, outcome.findings(self.tolerance))
         # The last primal aims under the certificate, so it may fall short and still be certified.
         findings = jnp.where(eigenvalue > threshold, findings | flag(Finding.HEAVY_TAILS, heavy), 0)
         per_step = self.sketch * (2 * self.degree + 1) + 2 * LANCZOS_STEPS

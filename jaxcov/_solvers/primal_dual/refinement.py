@@ -135,7 +135,7 @@ def robust_moments(
     whitened, rank = jnp.clip(whiten(x, state.bound), -FARTHEST, FARTHEST), state.bound.rank
     count = usable.sum()
 
-    # Σ ⪯ Σ_t, so a good row is no longer than a χ: the paper's pruning.
+    # Σ ⪯ Σ_t, so a good row is no longer than a χ. The paper prunes once, and far more loosely.
     norms = jnp.sum(whitened**2, 1)
     law = log_distance_law(jnp.maximum(rank, 1), jnp.zeros_like(rank))
     near = norms <= jnp.exp(law.quantile(last_deviate(count)))
