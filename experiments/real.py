@@ -93,8 +93,9 @@ def run(context: Context) -> Report:
             pd.DataFrame(ranked), "table", "method", "auc"
         )
     notes = [
-        "The tables ship with scikit-learn and statsmodels, and so do their classes. For the errors, "
-        "digits is reduced to 16 components, breast cancer to its first 10 columns, and long tables "
+        "The tables ship with scikit-learn and statsmodels, and so do their classes. For the "
+        "errors, digits is reduced to 16 components, breast cancer to its first 10 columns, and "
+        "long tables "
         f"to 4000 rows. Attacks replace {EPS:.0%} of the rows, in the table's own whitened "
         f"coordinates. Numbers are means over {len(seeds)} seeds; bars span tables and seeds."
     ]

@@ -106,12 +106,13 @@ def test_without_evidence_only_the_most_outlying_row_is_flagged():
 
 
 def test_the_row_that_scikit_learn_wants_flagged_moves_no_cutoff():
-    rng = np.random.default_rng(0)
-    for _ in range(5):
+    rng, shares = np.random.default_rng(0), []
+    for _ in range(40):
         x = rng.normal(size=(30, 3))
         detector = RobustOutlierDetector().fit(x)
         assert (detector.predict(x) == -1).sum() >= 1
-        assert (detector.predict(rng.normal(size=(500, 3))) == -1).mean() <= 0.01
+        shares.append((detector.predict(rng.normal(size=(480, 3))) == -1).mean())
+    assert np.median(shares) == 0 <= np.mean(shares) <= 0.01
 
 
 @pytest.mark.parametrize("share", [0.02, 0.05, 0.3])

@@ -13,6 +13,8 @@ from experiments.harness.samples import Sample
 
 # Trials per vmapped call. One size for every call means one compile per estimator and shape.
 LANES = 4
+# A quick run has no time to compile the general model into every program.
+ASSUME_GAUSSIAN = jax.config.values["jax_disable_most_optimizations"]
 SOLVERS = {"Filter": jaxcov.Filter(), "PrimalDual": jaxcov.PrimalDual()}
 
 
@@ -29,6 +31,8 @@ class Estimator(NamedTuple):
 def estimator(
     function: Callable[..., Any] = jaxcov.robust_covariance, solver: str = "Filter", **options: Any
 ) -> Estimator:
+    if function is jaxcov.robust_covariance and ASSUME_GAUSSIAN:
+        options.setdefault("model", "gaussian")
     return Estimator(function, (("solver", SOLVERS[solver]), *options.items()))
 
 

@@ -3,6 +3,7 @@
 import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -31,6 +32,9 @@ from jaxcov._solvers.problem import Problem, Solution, Solver, pose
 # proof's constants, 20 and more, would leave both empty at any practical eps.
 C1 = 1.0
 C2 = 1.0
+# A direction without variance holds only what rounding leaks into it, which is not Gaussian. Later
+# runs see it under noise of this share of the largest deviation.
+BLUR = 1e-3
 
 
 class Subspaces(NamedTuple):
@@ -141,16 +145,19 @@ def split(subspaces: Subspaces, matrix: Array, run: Array, largest: Array, eps: 
 def four_runs(problem: Problem, solver: Solver, *, centered: bool) -> Runs:
     """Algorithm 3's calls. The subspaces are masks, so one compiled solver serves all four."""
     eps, d = problem.eps, problem.x.shape[1]
+    noise = jax.random.normal(jax.random.fold_in(problem.key, 4), problem.x.shape, jnp.float32)
 
-    def solve(run: Array, subspaces: Subspaces) -> Solution:
+    def solve(run: Array, subspaces: Subspaces, largest: Array) -> Solution:
         basis, first, second = subspaces
+        blur = BLUR * jnp.sqrt(largest)
         scaled = jnp.sqrt(eps) * first + eps**0.25 * second + subspaces.third
         gains = jnp.stack([jnp.ones_like(first), 1 - first, first + second, scaled])[run]
-        posed = rotated(problem, basis, gains)._replace(crude=run != 2)
+        posed = rotated(problem, basis, gains)
+        posed = posed._replace(x=posed.x + gains * blur * noise, crude=run != 2)
         return solver.solve(posed, centered=centered)._replace(trace=None)
 
     def step(run: Array, runs: Runs) -> Runs:
-        solution = solve(run, runs.subspaces)
+        solution = solve(run, runs.subspaces, runs.largest)
         matrix = solution.frame.standard_covariance
         largest = jnp.where(run == 0, jnp.linalg.eigvalsh(matrix)[-1], runs.largest)
         summary = select(run == 0, solution, runs.solution)._replace(
@@ -163,7 +170,7 @@ def four_runs(problem: Problem, solver: Solver, *, centered: bool) -> Runs:
     none = jnp.zeros(d, eps.dtype)
     whole = Subspaces(jnp.eye(d, dtype=eps.dtype), none, none)
     weights = jnp.zeros((4, len(problem.x)), eps.dtype)
-    first = Runs(whole, jnp.zeros_like(eps), weights, blank(solve, jnp.int32(0), whole))
+    first = Runs(whole, jnp.zeros_like(eps), weights, blank(solve, jnp.int32(0), whole, eps))
     return loops.fori_loop(0, 4, step, first)
 
 

@@ -128,7 +128,8 @@ class CovarianceFit(_Fit):
         weights: (n,) in [0, 1], where 1 is fully kept.
         status: What was found, with advice in `status.message`.
         certificate: The top eigenvalue, its threshold and the sensitivity.
-        error_bound: A bound on ‖S^(−1/2) Σ̂ S^(−1/2) − I‖_F, where S is the good rows' own covariance,
+        error_bound: A bound on ‖S^(−1/2) Σ̂ S^(−1/2) − I‖_F, where S is the good rows' own
+            covariance,
             if at most `eps` of the rows were replaced. It is infinite where nothing can be said.
         sampled_rows: The size of the random sample that the certificate is for, or 0 if it is for
             all the rows. Only very long tables are sampled.
@@ -230,8 +231,9 @@ def describe_bound(fit: CovarianceFit) -> str:
     if math.isfinite(bound):
         assumed = " and the good ones are Gaussian" if fit.model == "gaussian" else ""
         return (
-            f"if at most eps of the rows are bad{assumed}, then at worst the variance of any column, "
-            f"or of any combination of them, is off by {math.ceil(100 * bound)}% of the good rows' own"
+            f"if at most eps of the rows are bad{assumed}, then at worst the variance of any "
+            f"column, or of any combination of them, is off by {math.ceil(100 * bound)}% of the "
+            "good rows' own"
         )
     if fit.status.has(FAILED | Finding.OVERFLOW):
         return "no bound, since the fit failed"

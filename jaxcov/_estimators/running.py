@@ -78,7 +78,7 @@ def stage_by_stage(rows: Array) -> Iterator[None]:
 
 
 def is_at_hand(*values: Any) -> bool:
-    """Whether these values are known now, on one device, and nothing is being traced around them."""
+    """Whether these values are known now, on one device, with no trace around them."""
 
     def is_elsewhere(leaf: Any) -> bool:
         if isinstance(leaf, jax.core.Tracer) or not isinstance(leaf, jax.Array):

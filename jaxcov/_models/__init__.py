@@ -1,7 +1,7 @@
 """What good rows look like, and how to put them to a solver.
 
-A model is a function `fit(problem, solver, *, centered)` that returns an `Answer`. To add one, write
-its file, and list it here and in `answer.NAMES`.
+A model is a function `fit(problem, solver, *, centered)` that returns an `Answer`. To add one,
+write its file, and list it here and in `answer.NAMES`.
 """
 
 from collections.abc import Callable

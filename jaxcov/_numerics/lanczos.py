@@ -33,7 +33,7 @@ class _State(NamedTuple):
 
 
 def _top_pair(tridiagonal: Array, last: Array, beta: Array) -> tuple[Array, Array]:
-    """The top Ritz value and its residual, from powers: a decomposition would stall an accelerator."""
+    """The top Ritz value and its residual, from powers: `eigh` would stall an accelerator."""
     power = dominant_part(tridiagonal, SQUARINGS)
     vector = power[jnp.argmax(jnp.diag(power))]
     vector /= jnp.maximum(jnp.linalg.norm(vector), jnp.finfo(vector.dtype).tiny)

@@ -26,6 +26,6 @@ def over_rows(function: Callable[..., tuple[Array, R]], x: Array, *args: Any) ->
 
 
 def is_on_mesh(value: Any) -> bool:
-    """Whether the compiler may have split this array over devices. Inside `shard_map` it has not."""
+    """Whether the compiler may split this array over devices, as it cannot inside `shard_map`."""
     mesh = jax.typeof(value).sharding.mesh
     return any(mesh.shape[axis] > 1 for axis in (*mesh.auto_axes, *mesh.explicit_axes))

@@ -21,6 +21,8 @@ NOISE_ROUNDOFFS = 32
 # Whitened coordinates stay under this, so that their squares can be summed in float32. A row this
 # far out has no weight, or else the next refinement brings it back inside.
 LIMIT = 1e13
+# A whitening is trusted once refining it stretches no direction by more than this.
+TRUSTED_STRETCH = 100.0
 
 
 class Frame(NamedTuple):
@@ -128,6 +130,12 @@ class Refinement(NamedTuple):
     forward: Array  # (y_new, 1) = (y_old, 1) @ forward
     backward: Array  # its inverse
     movement: Array  # about the spectral norm of the change in the whitened moments
+
+    @property
+    def is_trusted(self) -> Array:
+        """Whether the old frame was near enough for its rounding to have done no harm."""
+        stretch = jnp.maximum(jnp.abs(self.forward), jnp.abs(self.backward)).max()
+        return ~(stretch > TRUSTED_STRETCH)
 
 
 @stage()

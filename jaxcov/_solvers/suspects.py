@@ -1,6 +1,6 @@
 """What a solver found bad rows by."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -16,7 +16,7 @@ MAX_CLUSTERS = 6
 class Stack(NamedTuple):
     """A list of fixed capacity, newest first."""
 
-    items: Array
+    items: Any  # an array, or None for a stack that is known to be empty
     size: Array
 
     def extend(self, items: Array, count: Array | int) -> "Stack":

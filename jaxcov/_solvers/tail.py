@@ -99,7 +99,8 @@ def tail_test(scores: Array, weights: Array, null: Null, crowded: Array | bool =
     """Where a bin of either tail holds significantly too much weight, scale it down.
 
     The rows are read twice: to count them in cells, and to look up their cell's verdict. If
-    the bad rows may be so `crowded` as to hold a quartile, the first verdict takes the law as it is.
+    the bad rows may be so `crowded` as to hold a quartile, the first verdict takes the law as it
+    is.
     """
     low, median, high = null.law.quantile(jnp.asarray([-QUARTILE, 0, QUARTILE], scores.dtype))
     unit = jnp.maximum(high - low, 1e-20)

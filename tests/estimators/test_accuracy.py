@@ -39,7 +39,7 @@ def test_the_excess_is_small_and_the_certificate_true(name):
     x, bad = attacked(ATTACKS[name], LARGE)
     fit = jaxcov.robust_covariance(x)
     assert excess(fit.covariance, x, bad) <= 0.25
-    assert not excess(np.cov(x.T), x, bad) <= 0.25
+    assert own_error(np.cov(x.T), x[~bad]) > 2 * own_error(fit.covariance, x[~bad])
     assert fit.status == jaxcov.Status.OK
     assert fit.weights[~bad].mean() > 0.97
     exact = dense_top_eigenvalue(x, fit.weights)
@@ -122,7 +122,7 @@ def test_an_attack_with_many_parts_takes_few_products_and_few_good_rows():
 
 
 @pytest.mark.parametrize(
-    ("shape", "copies", "sample"), [((500_001, 24), 0, 1 << 17), ((200_001, 64), 1, 0)]
+    ("shape", "copies", "sample"), [((1_000_001, 24), 0, 1 << 17), ((200_001, 64), 1, 0)]
 )
 def test_reading_in_blocks_saves_copies_of_the_table(shape, copies, sample):
     x, bad = attacked(attacks.hidden_direction, shape)
@@ -219,7 +219,7 @@ def test_the_elliptical_scale_is_right_for_gaussian_rows():
 
 
 def test_the_learning_adversary_learns_and_is_held():
-    clean = gaussian()
+    clean = gaussian((10_000, 24))
     results = [
         attacks.learned(KEY, clean, 0.1, starts=2, steps=25),
         attacks.inflate(KEY, clean, 0.1),

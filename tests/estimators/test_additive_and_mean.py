@@ -142,3 +142,11 @@ def test_a_clean_mean_is_the_sample_mean_and_a_false_sigma_is_reported(solver):
     assert fit.status.has(Status.TOO_MANY_OUTLIERS)
     assert fit.weights.sum() >= 0.8 * 3999 - 0.1
     np.testing.assert_array_equal(jaxcov.robust_mean(0 * x + 2, solver=solver).location, 2)
+
+
+@both_solvers
+@pytest.mark.parametrize("seed", range(4))
+def test_clean_singular_rows_keep_their_weight(solver, seed):
+    x = gaussian(seed=seed)
+    x[:, 0], x[:, 1] = 2.0, x[:, 2]
+    assert jaxcov.robust_covariance_additive(x, 0.2, solver=solver).weights.mean() > 0.99

@@ -164,7 +164,9 @@ def test_a_large_eps_does_not_eat_a_skewed_table(eps):
 
 
 @pytest.mark.parametrize("solver", SOLVERS, ids=solver_name)
-@pytest.mark.parametrize("attack", [attacks.shell, attacks.hard_instance, attacks.inflate])
+@pytest.mark.parametrize(
+    "attack", [attacks.hidden_direction, attacks.hard_instance, attacks.ladder]
+)
 def test_gaussian_rows_get_the_gaussian_answer(attack, solver):
     x, _ = attacked(attack)
     auto, named = (

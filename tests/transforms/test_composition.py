@@ -1,5 +1,6 @@
 import functools
 import re
+from unittest import mock
 
 import chex
 import jax
@@ -9,15 +10,14 @@ import pytest
 
 import jaxcov
 from jaxcov import Status, attacks
-from tests.samples import KEY, SOLVERS, as_on_an_accelerator, attacked, gaussian, solver_name
+from tests.samples import KEY, SOLVERS, as_on_an_accelerator, attacked, gaussian
 
 ESTIMATORS = [jaxcov.robust_covariance, jaxcov.robust_covariance_additive, jaxcov.robust_mean]
-every_estimator = pytest.mark.parametrize("estimator", ESTIMATORS)
+GAUSSIAN = functools.partial(jaxcov.robust_covariance, model="gaussian")
 # The additive estimator calls either solver alike, and with PrimalDual is slow to compile.
 PAIRS = [(estimator, SOLVERS[0]) for estimator in ESTIMATORS] + [
-    (estimator, SOLVERS[1]) for estimator in (jaxcov.robust_covariance, jaxcov.robust_mean)
+    (estimator, SOLVERS[1]) for estimator in (GAUSSIAN, jaxcov.robust_mean)
 ]
-both_solvers = pytest.mark.parametrize("solver", SOLVERS, ids=solver_name)
 
 
 def summary(fit, x):
@@ -61,17 +61,6 @@ def test_a_batch_of_gradients_matches_a_loop_and_is_finite(estimator, solver):
     assert (fits.weights[0] == 0).sum() >= 200
 
 
-def test_an_accelerators_program_matches_a_loop():
-    tables = hard_tables()
-    with as_on_an_accelerator():
-        jax.clear_caches()  # or the stages' traces for the CPU would be used again
-        fits = jax.vmap(jaxcov.robust_covariance)(tables)
-    jax.clear_caches()
-    for i, single in enumerate(map(jaxcov.robust_covariance, tables)):
-        np.testing.assert_allclose(fits.covariance[i], single.covariance, atol=1e-3)
-        assert (fits.status[i], fits.model[i]) == (single.status, single.model)
-
-
 def test_scan_over_vmap_traces_once_for_all_eps_and_keys():
     @jax.jit
     @chex.assert_max_traces(n=1)
@@ -112,8 +101,9 @@ def test_progress_is_reported_and_running_out_of_rounds_too():
     fit = jaxcov.robust_covariance(x, solver=solver, progress=lambda *call: calls.append(call))
     jax.effects_barrier()
     assert calls == [(1, 1)]
-    with jax.no_tracing():
+    with mock.patch("jaxcov._solvers.filter.rounds.report") as traced:
         jaxcov.robust_covariance(x, solver=solver, progress=lambda *call: calls.append("other"))
+    assert not traced.called
     assert calls[1:] == ["other"]
     assert fit.status.has(Status.OUT_OF_STEPS)
     assert not fit.certified
@@ -178,3 +168,16 @@ def test_float64_is_never_read_as_integers():
     casts = re.findall(r"bitcast_convert.*", text)
     assert casts
     assert [line for line in casts if "f64" in line] == []
+
+
+def test_an_accelerators_program_gives_the_same_fits():
+    """It stands last, since it must clear the traces that were made for the CPU."""
+    tables = hard_tables()
+    singles = [jaxcov.robust_covariance(x) for x in tables]
+    jax.clear_caches()
+    with as_on_an_accelerator():
+        fits = jax.vmap(jaxcov.robust_covariance)(tables)
+    jax.clear_caches()
+    for i, single in enumerate(singles):
+        np.testing.assert_allclose(fits.covariance[i], single.covariance, atol=1e-3)
+        assert (fits.status[i], fits.model[i]) == (single.status, single.model)

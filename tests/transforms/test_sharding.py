@@ -9,6 +9,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import jaxcov
 from jaxcov import attacks
+from jaxcov._numerics.sampling import PILOT_ROWS
 from tests.samples import KEY, SOLVERS, attacked, gaussian
 
 EXPLICIT = NamedSharding(jax.make_mesh((4,), ("rows",)), PartitionSpec("rows"))
@@ -47,17 +48,12 @@ def test_the_general_model_gives_the_same_on_sharded_rows():
     np.testing.assert_array_equal(fit.predict_outliers(rows), bad)
 
 
-def collectives(n):
+def test_no_collective_grows_with_the_rows():
+    n = 4_000_004
     shape = jax.ShapeDtypeStruct((n, 4), jnp.float32, sharding=EXPLICIT)
     text = jax.jit(jaxcov.robust_covariance).lower(shape).compile().as_text()
     kinds = "all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter"
     found = re.findall(rf"= (\(.*?\)|\S+) ({kinds})(?:-start)?\(", text)
-    return {
-        (kind, array) for arrays, kind in found for array in re.findall(r"\w+\[[\d,]*\]", arrays)
-    }
-
-
-def test_no_collective_grows_with_the_rows():
-    smaller, larger = collectives(100_000), collectives(1_000_004)
-    assert smaller == larger
-    assert {kind for kind, _ in larger} == {"all-reduce"}
+    shapes = [s for arrays, _ in found for s in re.findall(r"\w+\[([\d,]+)\]", arrays)]
+    assert max(np.prod([int(size) for size in s.split(",")]) for s in shapes) == 4 * PILOT_ROWS
+    assert {kind for _, kind in found} == {"all-reduce"}

@@ -5,13 +5,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcov._models.general.groups import BALL, Regions
+from jaxcov._models.general.scene import Scene
 from jaxcov._models.general.valleys import Interval, strongest, surprise
 from jaxcov._numerics import loops
 from jaxcov._numerics.quantiles import SLOTS, histogram, largest
 from jaxcov._solvers.filter.clusters import CENTRING_STEPS, DIRECTIONS, grid_slots
 
-# Centres are sought in the fullest cells of a fine grid and of a coarse one. Both are fixed, so that
-# no key matters. A coarse cell's centre then moves to the mean of the rows within REACH.
+# Centres are sought in the fullest cells of a fine grid and of a coarse one. Both are fixed, so
+# that no key matters. A coarse cell's centre then moves to the mean of the rows within REACH.
 FINE_CENTRES, COARSE_CENTRES = 20, 4
 FINENESS = (2.0, 0.8)
 REACH = 0.55
@@ -24,13 +26,13 @@ MOAT_SHARE = 0.1
 POINT = 0.1
 
 
-def tight_clusters(
-    whitened: Array, weights: Array, median: Array, step: Array
-) -> tuple[Array, Interval]:
-    """Centres, the coarse grid's last, and the distances from each that are set apart.
+def tight_clusters(scene: Scene) -> tuple[Regions, Interval]:
+    """A ball around each centre, and the evidence that it is set apart.
 
-    Rows on a lattice repeat by nature, so a moat must also span two typical lattice `step`s.
+    Rows on a lattice repeat by nature, so a moat must also span two of its typical steps.
     """
+    whitened, weights, median = scene.whitened, scene.outside, scene.median
+    step = jnp.sqrt(jnp.sum(scene.lattice**2) / len(scene.lattice))
     d, dtype = whitened.shape[1], whitened.dtype
     noise = jnp.asarray(np.random.default_rng(0).standard_normal((d + 1, DIRECTIONS)), dtype)
     norms = jnp.sum(whitened**2, 1)[None]
@@ -66,4 +68,7 @@ def tight_clusters(
     distance = jnp.where(
         np.array(RADII)[:, None] <= POINT, 1e3, jnp.linalg.norm(centres, axis=1)[None]
     )
-    return centres, strongest(Interval(evidence, -border, border, size, distance), (0,))
+    near = strongest(Interval(evidence, -border, border, size, distance), (0,))
+    kinds = jnp.full(len(centres), BALL, jnp.int32)
+    vectors = jnp.pad(centres, ((0, 0), (0, 1)), constant_values=1)
+    return Regions(kinds, vectors, near.low, near.high, near.high / 2), near

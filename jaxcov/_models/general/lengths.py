@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcov._models.general import valleys
-from jaxcov._models.general.search import SIGNIFICANT
+from jaxcov._models.general.valleys import SIGNIFICANT
 from jaxcov._numerics.quantiles import interpolate
 
 # The log of a squared length over the median's is counted in this unit.

@@ -148,8 +148,8 @@ def _thinned(rows: Array, shares: Array, found: Directions, two_sided: np.ndarra
 def pursue(
     whitened: Array, weights: Array, median: Array, blur: Array, columns: Array, share: Array
 ) -> tuple[Array, Array]:
-    """Unit directions for small groups, for groups of about this `share` and for large ones; and the
-    rows' projections on them, each without the row's own pull.
+    """Unit directions for small groups, for groups of about this `share` and for large ones; and
+    the rows' projections on them, each without the row's own pull.
 
     `median` is the rows' typical squared length, `blur` the covariance of what rounding leaves
     unknown, and `columns` are the directions that the searches for a large group start from.

@@ -14,6 +14,8 @@ from jax import Array, lax
 
 from jaxcov._numerics.quantiles import histogram
 
+# The standard errors of evidence that a group needs. Eight rows beyond an empty valley have 4.
+SIGNIFICANT = 4.0
 # Cells on each side of zero. They are 1/12 wide up to about 2, and reach out to 200.
 CELLS = 128
 KNEE, PER_UNIT = 2.0, 12.0
@@ -54,7 +56,7 @@ def count(scores: Array, weights: Array) -> Array:
     return jax.vmap(lambda cell: histogram(cell, weights, 2 * CELLS))(cell).reshape(-1, 2, CELLS)
 
 
-def accumulate(upper: Array, lower: Array, folded: Array | bool = False) -> Counts:
+def accumulate(upper: Array, lower: Array, folded: np.ndarray | bool = False) -> Counts:
     """The counts for these two halves. A `folded` score is a distance from zero."""
     powers = np.stack([MIDDLES**0, MIDDLES, MIDDLES**2], 1)
     below = np.arange(CELLS)[:, None] < np.arange(CELLS + 1)

@@ -45,8 +45,8 @@ class Filter:
         max_rounds: The most rounds of searching and trimming. Clean rows take one.
         lanczos_steps: The most Lanczos steps in one spectral test, at least 6.
         starts: Further random starts for the search for one non-Gaussian direction. More reach
-            subtler attacks in more columns, and slow a fit that finds nothing. None takes 192 where
-            `eps` is over 0.12, and none elsewhere.
+            subtler attacks in more columns, and slow a fit that finds nothing. None takes none
+            up to an `eps` of 0.12, and beyond it 256, or 64 in over 40 columns.
     """
 
     max_rounds: int = 24

@@ -20,10 +20,11 @@ from jaxcov._operator.points import total
 # dimensions, so only there does the first search use many.
 FEW_COLUMNS = 20
 MANY_STARTS, MANY_STEPS = 16, 12
-FEW_STARTS, FEW_STEPS = 3, 6
+FEW_STARTS, FEW_STEPS = 4, 6
 # Further searches are made from this eps on, where an attack can hide from Ψ at any distance.
 LARGE_EPS = 0.12
-FURTHER_STARTS = 192
+# Beyond WITHIN_REACH columns even hundreds of starts seldom succeed, so few are spent.
+FURTHER_STARTS, HOPEFUL_STARTS, WITHIN_REACH = 256, 64, 40
 # The contrasts are polynomials of these degrees in t = p / √(1 + p²/SQUASH), which is bounded, so
 # that no single row can attract the search.
 LOWEST, HIGHEST = 3, 6
@@ -32,6 +33,12 @@ SQUASH = 6.0
 SIGNIFICANT = 5.0
 # A direction has converged once a further search raises its index by less than this factor.
 GAIN = 1.2
+# A step keeps this multiple of the index of the old direction. The bold step is Newton's for a
+# fourth moment. Near a sharp optimum it would circle, so a significant direction takes shorter
+# ones.
+BOLD, CAUTIOUS = 4.0, 12.0
+# The best of many starts can be significant by chance, so the search ends only at this multiple.
+CONCLUSIVE = 2.0
 
 
 def _contrasts() -> tuple[np.ndarray, np.ndarray]:
@@ -45,9 +52,13 @@ def _contrasts() -> tuple[np.ndarray, np.ndarray]:
     return np.linalg.inv(triangle.T @ triangle), mass @ powers
 
 
-def extra_starts(eps: Array, asked: int | None) -> Array:
+def extra_starts(eps: Array, d: int, asked: int | None) -> Array:
     """How many random starts to try beyond the first search's."""
-    by_eps = jnp.where(eps > LARGE_EPS, jnp.int32(FURTHER_STARTS), jnp.int32(0))
+    by_eps = jnp.where(
+        eps > LARGE_EPS,
+        jnp.int32(FURTHER_STARTS if d <= WITHIN_REACH else HOPEFUL_STARTS),
+        jnp.int32(0),
+    )
     return by_eps if asked is None else jnp.int32(asked)
 
 
@@ -81,6 +92,8 @@ def least_gaussian_form(
     shares = weights / total(weights)
     columns = whitened.T
     linear, offset = change[:-1, :-1], change[-1, :-1]
+    rank = jnp.round(jnp.trace(projector))
+    needed = jnp.where(rank > 0, SIGNIFICANT * (rank + 4) / total(weights), jnp.inf)
     degrees = range(LOWEST, HIGHEST + 1)
     # Odd moments add noise to the search for a symmetric attack, so most starts go without them.
     heeded = (np.arange(count)[:, None] % 4 == 0) | (np.array(degrees) % 2 == 0)
@@ -98,15 +111,15 @@ def least_gaussian_form(
         pull = shares * slope**3 * pull
         gradient = (pull @ whitened) @ linear + jnp.outer(pull.sum(1), offset)
         index = jnp.sum(coefficients * departures, 1)
-        inertia = 4 * index - jnp.sum(gradient * directions, 1)
+        inertia = jnp.where(index > needed, CAUTIOUS, BOLD) * index - jnp.sum(
+            gradient * directions, 1
+        )
         return gradient + inertia[:, None] * directions, directions, index
 
     norms = jnp.sum(whitened**2, 1)
     skew = (shares * (norms - jnp.sum(shares * norms))) @ whitened @ linear
     leading = noise[:d, : FEW_STARTS - 1].T @ dominant_part(top[:-1, :-1])
     starts = jnp.vstack([skew, leading, noise[:d, FEW_STARTS:count].T])
-    rank = jnp.round(jnp.trace(projector))
-    needed = jnp.where(rank > 0, SIGNIFICANT * (rank + 4) / total(weights), jnp.inf)
 
     def search(best: _Best) -> _Best:
         # Scrambling the noise gives fresh starts, and takes less time to compile than drawing them.
@@ -124,7 +137,8 @@ def least_gaussian_form(
     def unfinished(best: _Best) -> Array:
         """A direction can be significant long before it has converged, so it gets further steps."""
         left = extra - (best.searches - 1) * count
-        return jnp.where(best.departure > needed, best.gained & (left > -3 * count), left > 0)
+        converging = (best.departure > needed) & best.gained & (left > -3 * count)
+        return converging | (left > 0) & (best.departure <= CONCLUSIVE * needed)
 
     best = loops.while_loop(
         unfinished,

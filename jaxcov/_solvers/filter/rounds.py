@@ -59,7 +59,7 @@ def _search(problem: Problem, last: Pass, noise: Array, plan: Plan) -> State:
                 frame.projector,
                 found[0],
                 noise,
-                extra_starts(problem.eps, plan.starts),
+                extra_starts(problem.eps, problem.x.shape[1], plan.starts),
             ),
             lambda: (found[0], guessed),
         )

@@ -20,8 +20,6 @@ from jaxcov._solvers.suspects import MAX_CLUSTERS
 
 # The weights are taken as settled after this many passes.
 MAX_PASSES = 8
-# The starting whitening is trusted once a pass stretches no direction by more than this.
-TRUSTED_STRETCH = 100.0
 
 
 class Pass(NamedTuple):
@@ -77,12 +75,11 @@ def settle(problem: Problem, state: State, noise: Array | None, plan: Plan) -> P
         judgement = loops.cond(state.started, rejudge, lambda: previous)
         refinement = refit(frame, whitened, judgement.weights, centered=plan.centered)
         judgement = judgement._replace(suspects=judgement.suspects.moved(refinement))
-        stretch = jnp.maximum(jnp.abs(refinement.forward), jnp.abs(refinement.backward)).max()
         following = state._replace(
             fit=Fit(judgement, judgement.weights.sum(), refinement.frame),
             pending=judgement.suspects,
             guessed=jnp.bool_(False),
-            started=state.started | ~(stretch > TRUSTED_STRETCH) | (last.passes >= 3),
+            started=state.started | refinement.is_trusted | (last.passes >= 3),
             tolerance=jnp.full_like(state.tolerance, plan.settled),
             products=state.products + 2 + suspects.forms.size,
         )

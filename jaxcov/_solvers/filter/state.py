@@ -31,8 +31,8 @@ class Plan(NamedTuple):
     thorough: bool  # whether to look for clusters and single directions too
     starts: int | None  # further starts for those, or None to go by eps
     settled: float = SETTLED
-    # Above the threshold, Lanczos stops at this residual relative to the Ritz value. More steps give
-    # more suspects per round, which is worth it where steps are cheap.
+    # Above the threshold, Lanczos stops at this residual relative to the Ritz value. More steps
+    # give more suspects per round, which is worth it where steps are cheap.
     residual: float = 0.02
 
 

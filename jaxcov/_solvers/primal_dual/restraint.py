@@ -18,8 +18,8 @@ from jaxcov._solvers import nulls
 from jaxcov._solvers.primal_dual.certification import Certified
 from jaxcov._solvers.problem import Problem
 
-# The constant in the paper's threshold, 1 + c·eps·ln²(1/eps) times a good sample's.
-PAPER_SLACK = 0.75
+# The constant in the paper's threshold, which lies 2·c·eps·ln²(1/eps) over a good sample's.
+PAPER_SLACK = 0.8
 # Removing a share ρ of Gaussian rows moves their covariance by up to this times ρ·ln(1/ρ).
 STABILITY = 3.0
 # A trimming of under this share of eps does too little harm to give up the certificate for.
@@ -45,7 +45,7 @@ def restrain(problem: Problem, last: Certified, *, centered: bool) -> tuple[Cert
         ritz, edge = certify(
             problem.key, whiten(problem.x, wider.frame), near, wider.frame, centered=centered
         )
-        accepted = ritz.values[0] <= edge * (1 + PAPER_SLACK * xlogy(jnp.sqrt(eps), eps) ** 2)
+        accepted = ritz.values[0] <= edge + 2 * PAPER_SLACK * xlogy(jnp.sqrt(eps), eps) ** 2
         undo = accepted & (moved <= -STABILITY * xlogy(share, share))
         state = last.state._replace(outcome=last.state.outcome._replace(weights=near))
         untrimmed = Certified(
