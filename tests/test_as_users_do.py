@@ -7,9 +7,9 @@ import sys
 PROGRAM = """
 import jax, jaxcov, numpy as np
 compiled = []
-jax.monitoring.register_event_duration_secs_listener(lambda *_, **about:
-compiled.append(str(about))) rng = np.random.default_rng(0) for rows in (1000, 10_000):  # compiled
-for a quick start, and fully optimised
+jax.monitoring.register_event_duration_secs_listener(lambda *_, **on: compiled.append(str(on)))
+rng = np.random.default_rng(0)
+for rows in (1000, 10_000):  # compiled for a quick start, and fully optimised
     x = rng.standard_normal((rows, 8))
     x[: rows // 10, 0] = rng.choice([-4, 4], rows // 10)
     fit = jaxcov.robust_covariance(x)

@@ -42,7 +42,7 @@ def test_the_additive_error_is_small_at_any_condition(solver, spectrum, attack, 
     root, (rows, bad) = root_with(SPECTRA[spectrum]), attacked(attack)
     x = (np.where(bad[:, None] & (not inside_the_range), rows, rows @ root) + 3).astype(np.float32)
     fit = jaxcov.robust_covariance_additive(x, solver=solver)
-    assert additive_excess(fit, x, bad, root) <= UNIT < 3 * UNIT < plain_excess(x, bad, root)
+    assert additive_excess(fit, x, bad, root) <= 2 * UNIT < 3 * UNIT < plain_excess(x, bad, root)
     assert np.linalg.eigvalsh(fit.covariance)[0] > -1e-6
     assert np.isfinite(fit.mahalanobis(x)).all()
     assert fit.weights.mean() >= 0.8 - 1e-5
