@@ -9,15 +9,17 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from jaxcov import attacks, metrics, optim, paper
     from jaxcov._estimators.additive import robust_covariance_additive, robust_covariance_crude
+    from jaxcov._estimators.cellwise import robust_covariance_cellwise
     from jaxcov._estimators.covariance import robust_covariance
     from jaxcov._estimators.mean import robust_mean
-    from jaxcov._estimators.results import CovarianceFit, MeanFit
+    from jaxcov._estimators.results import CellwiseFit, CovarianceFit, MeanFit
     from jaxcov._operator.certificate import Certificate
     from jaxcov._solvers.filter import Filter
     from jaxcov._solvers.primal_dual import PrimalDual
     from jaxcov._status import Status
 
 __all__ = [
+    "CellwiseFit",
     "Certificate",
     "CovarianceFit",
     "Filter",
@@ -30,11 +32,13 @@ __all__ = [
     "paper",
     "robust_covariance",
     "robust_covariance_additive",
+    "robust_covariance_cellwise",
     "robust_covariance_crude",
     "robust_mean",
 ]
 
 _HOMES = {
+    "CellwiseFit": "_estimators.results",
     "Certificate": "_operator.certificate",
     "CovarianceFit": "_estimators.results",
     "Filter": "_solvers.filter",
@@ -43,6 +47,7 @@ _HOMES = {
     "Status": "_status",
     "robust_covariance": "_estimators.covariance",
     "robust_covariance_additive": "_estimators.additive",
+    "robust_covariance_cellwise": "_estimators.cellwise",
     "robust_covariance_crude": "_estimators.additive",
     "robust_mean": "_estimators.mean",
 }

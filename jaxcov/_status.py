@@ -31,14 +31,16 @@ class Finding(enum.IntFlag):
     SKEWED = 8192
     GROUPS = 16384
     DISCRETE = 32768
+    ROWS_DROPPED = 65536
+    UNOBSERVED = 131072
 
 
 _MESSAGES = {
     Finding.OK: "The certificate holds.",
-    Finding.NO_DATA: "Every row holds NaN or infinity, so the estimate is NaN.",
+    Finding.NO_DATA: "Every row holds NaN or infinity or has no weight, so the estimate is NaN.",
     Finding.INVALID_ARGUMENT: (
         "A traced argument is out of range, so the estimate is NaN: eps must lie in [0, 0.5), "
-        "shrinkage in [0, 1], sigma above 0 and tau at or above 0."
+        "shrinkage in [0, 1], sigma above 0, and tau and each sample weight at or above 0."
     ),
     Finding.OVERFLOW: (
         "The kept rows' variance is too large or too small for this float type. Rescale the "
@@ -78,6 +80,13 @@ _MESSAGES = {
         "A group that is larger than eps allows stands apart from the other rows, and was kept."
     ),
     Finding.NONFINITE_ROWS: "Rows with a missing or infinite value were left out, with weight 0.",
+    Finding.ROWS_DROPPED: (
+        'That loses many rows. With incomplete="use" they count for what they hold.'
+    ),
+    Finding.UNOBSERVED: (
+        "A column has no value, or two columns have none in the same row, so the estimate is NaN. "
+        "Leave such a column out. Called outside jit and vmap, the function names it."
+    ),
 }
 _TRAITS = {
     Finding.SKEWED: "skew",
@@ -151,6 +160,8 @@ class Status:
     SKEWED: ClassVar = Finding.SKEWED
     GROUPS: ClassVar = Finding.GROUPS
     DISCRETE: ClassVar = Finding.DISCRETE
+    ROWS_DROPPED: ClassVar = Finding.ROWS_DROPPED
+    UNOBSERVED: ClassVar = Finding.UNOBSERVED
 
     def has(self, finding: Finding) -> Array:
         """Whether any of the given findings, joined by `|`, is present."""

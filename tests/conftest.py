@@ -1,9 +1,12 @@
 """Settings that must be in place before JAX loads."""
 
+import gc
+import io
 import os
 import tempfile
 from importlib.metadata import version
 
+import pytest
 from hypothesis import settings
 
 # Nearly all of the suite's time is compilation, which LLVM's optimiser would double. The
@@ -31,3 +34,16 @@ def pytest_configure(config):
         config.add_cleanup(folder.cleanup)
         os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
         os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.3"
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _released_programs():
+    """Each kernel takes memory mappings, and Linux ends a process at 65,530 of them."""
+    yield
+    import jax
+
+    with open("/proc/self/maps") if os.path.exists("/proc/self/maps") else io.StringIO() as maps:
+        crowded = sum(1 for _ in maps) > 30_000
+    if crowded:
+        jax.clear_caches()
+        gc.collect()

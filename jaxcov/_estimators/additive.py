@@ -1,6 +1,5 @@
 """Algorithms 3 and 4: estimators whose error is small next to ‖Σ‖₂, at any condition number."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -12,13 +11,14 @@ from jax.typing import ArrayLike
 from jaxcov._estimators import inputs
 from jaxcov._estimators.assemble import covariance_fit
 from jaxcov._estimators.metric import Metric, frame_for
-from jaxcov._estimators.moments import Moments, direct_moments
+from jaxcov._estimators.moments import Moments, direct_moments, following
 from jaxcov._estimators.results import CovarianceFit
 from jaxcov._estimators.running import estimator
 from jaxcov._models import fit_model
 from jaxcov._models.answer import Answer, answer
 from jaxcov._numerics import loops
 from jaxcov._numerics.branching import held_fixed
+from jaxcov._numerics.census import kept_share
 from jaxcov._numerics.columns import Columns
 from jaxcov._numerics.simplex import removal_budget, spend_budget
 from jaxcov._numerics.staging import blank, select, stage
@@ -69,6 +69,7 @@ def robust_covariance_additive(
     key: Array | None = None,
     assume_centered: bool = False,
     solver: Solver = Filter(),  # noqa: B008 (it is immutable)
+    sample_weight: Any = None,
 ) -> CovarianceFit:
     """Algorithm 3, which aims at ‖Σ̂ − Σ‖_F ≤ O(eps·ln(1/eps))·‖Σ‖₂ at any condition number.
 
@@ -84,7 +85,7 @@ def robust_covariance_additive(
         >>> int(jaxcov.robust_covariance_additive(x.at[:100].add(50.0)).rank)
         7
     """
-    return _checked(x, eps, key, assume_centered, solver, crude=False)
+    return _checked(x, eps, key, assume_centered, solver, sample_weight, crude=False)
 
 
 def robust_covariance_crude(
@@ -94,6 +95,7 @@ def robust_covariance_crude(
     key: Array | None = None,
     assume_centered: bool = False,
     solver: Solver = Filter(),  # noqa: B008 (it is immutable)
+    sample_weight: Any = None,
 ) -> CovarianceFit:
     """Algorithm 4, which aims at ‖Σ̂ − Σ‖_F ≤ O(√eps)·‖Σ‖₂ in O(log d) rounds.
 
@@ -101,12 +103,14 @@ def robust_covariance_crude(
     its certificate is taken under the whitening of its last upper bound. `Filter` has no cheaper
     mode, and runs in full.
     """
-    return _checked(x, eps, key, assume_centered, solver, crude=True)
+    return _checked(x, eps, key, assume_centered, solver, sample_weight, crude=True)
 
 
-def _checked(x: Any, eps: Any, key: Any, centered: Any, solver: Any, crude: bool) -> CovarianceFit:
+def _checked(
+    x: Any, eps: Any, key: Any, centered: Any, solver: Any, sample_weight: Any, crude: bool
+) -> CovarianceFit:
     centered = inputs.as_switch("assume_centered", centered)
-    given = inputs.checked(x, eps, key, solver, centered=centered, isotropic=True)
+    given = inputs.checked(x, eps, key, solver, sample_weight, centered=centered, isotropic=True)
     return _estimate(*given, centered=centered, crude=crude)
 
 
@@ -195,8 +199,10 @@ def additive_solution(problem: Problem, runs: Runs, *, centered: bool) -> Soluti
     """One set of weights for the four runs, its certificate, and run 0's detector."""
     x, usable, eps = problem.x, problem.usable, problem.eps
     lowest = runs.weights.min(0)
-    lowest = jnp.where(lowest < 0.5, lowest, runs.weights[2])
-    weights = spend_budget(lowest, -lowest, usable, removal_budget(eps) * usable.sum())
+    lowest = jnp.where(lowest < usable / 2, lowest, runs.weights[2])
+    weights = spend_budget(
+        lowest, -kept_share(lowest, usable), usable, removal_budget(eps) * usable.sum()
+    )
 
     basis, first, second = runs.subspaces
     inner = rotated(problem, basis, first + second)
@@ -232,6 +238,7 @@ def additive_model(problem: Problem, solver: Solver, *, centered: bool) -> Answe
 @estimator("centered", "crude")
 def _estimate(
     x: Array,
+    sample_weight: Array | None,
     eps: Array,
     key: Array | None,
     units: inputs.Units,
@@ -240,19 +247,31 @@ def _estimate(
     centered: bool,
     crude: bool,
 ) -> CovarianceFit:
-    problem = pose(held_fixed(x), eps, key, centered=centered)
+    problem = pose(held_fixed(x), eps, key, held_fixed(sample_weight), centered=centered)
     problem = problem._replace(columns=isotropic(problem))
     found = fit_model(
         problem, solver, model=crude_model if crude else additive_model, centered=centered
     )
-    return _finish(x, problem, found, units, centered=centered, crude=crude)
+    return _finish(x, sample_weight, problem, found, units, centered=centered, crude=crude)
 
 
 @stage("centered", "crude")
 def _finish(
-    x: Array, problem: Problem, found: Answer, units: inputs.Units, *, centered: bool, crude: bool
+    x: Array,
+    sample_weight: Array | None,
+    problem: Problem,
+    found: Answer,
+    units: inputs.Units,
+    *,
+    centered: bool,
+    crude: bool,
 ) -> CovarianceFit:
-    moments_of = functools.partial(direct_moments, x, columns=problem.columns, centered=centered)
+    def moments_of(weights: Array) -> Moments:
+        weights = following(weights, sample_weight)
+        return direct_moments(x, weights, columns=problem.columns, centered=centered)
+
+    # These estimators cannot use incomplete rows, so their status does not suggest it.
+    problem = problem._replace(census=problem.census._replace(lossy=jnp.bool_(False)))
     weights = found.solution.weights
     moments = moments_of(weights)
     if found.parts is not None:

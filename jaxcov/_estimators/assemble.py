@@ -11,6 +11,7 @@ from jaxcov._estimators.metric import Metric
 from jaxcov._estimators.results import FAILED, CovarianceFit
 from jaxcov._models.answer import Answer
 from jaxcov._numerics import loops
+from jaxcov._numerics.census import Census, kept_share
 from jaxcov._numerics.whitening import rounding_noise
 from jaxcov._operator.certificate import Certificate, make_certificate
 from jaxcov._solvers.problem import SPARE_ROWS, Problem, Solution
@@ -19,11 +20,14 @@ from jaxcov._status import Finding, Status, flag
 UNBOUNDED = FAILED | Finding.OVERFLOW | Finding.TOO_FEW_ROWS | Finding.TOO_MANY_OUTLIERS
 
 
-def common_findings(usable: Array, valid: Array, certificate: Certificate) -> Array:
-    failed = flag(Finding.NO_DATA, ~usable.any()) | flag(Finding.INVALID_ARGUMENT, ~valid)
+def common_findings(usable: Array, census: Census, valid: Array, certificate: Certificate) -> Array:
+    failed = flag(Finding.NO_DATA, ~usable.any()) | flag(
+        Finding.INVALID_ARGUMENT, ~valid | census.invalid
+    )
     return (
         failed
-        | flag(Finding.NONFINITE_ROWS, ~usable.all())
+        | flag(Finding.NONFINITE_ROWS, census.nonfinite > 0)
+        | flag(Finding.ROWS_DROPPED, census.lossy)
         | flag(Finding.NOT_CERTIFIED, ~(certificate.eigenvalue <= certificate.threshold))
     )
 
@@ -31,7 +35,9 @@ def common_findings(usable: Array, valid: Array, certificate: Certificate) -> Ar
 def final_status(findings: Array) -> tuple[Status, Callable[[Array], Array]]:
     """The status, and a function that turns a value into NaN if the estimate failed."""
     failures = findings & int(FAILED)
-    status = Status(jnp.where(failures > 0, failures, findings))
+    status = Status(
+        jnp.where(failures > 0, findings & int(FAILED | Finding.ROWS_DROPPED), findings)
+    )
     return status, lambda value: jnp.where(failures > 0, jnp.nan, value)
 
 
@@ -64,6 +70,7 @@ def covariance_fit(
     *,
     centered: bool,
     valid: Array | bool = True,
+    shrinkage: Array | float = 0.0,
     bound: Array | float = jnp.inf,
 ) -> CovarianceFit:
     solution, (frame, (offset, standard)) = answer.solution, metric
@@ -77,7 +84,9 @@ def covariance_fit(
     overflow = ~jnp.isfinite(covariance).all() | ~jnp.isfinite(location).all() | vanished.any()
     findings = (
         solution.findings
-        | common_findings(problem.usable, valid & valid_eps(problem.eps), solution.certificate)
+        | common_findings(
+            problem.usable, problem.census, valid & valid_eps(problem.eps), solution.certificate
+        )
         | _data_findings(problem, solution, frame.rank, centered)
         | flag(Finding.OVERFLOW, overflow)
     )
@@ -89,17 +98,19 @@ def covariance_fit(
     return CovarianceFit(
         covariance=or_nan(covariance),
         location=or_nan(location),
-        weights=solution.weights,
+        weights=kept_share(solution.weights, problem.usable),
         status=status,
         certificate=Certificate(
             *map(or_nan, make_certificate(*solution.certificate[:2], problem.eps))
         ),
         rank=frame.rank.astype(jnp.int32),
-        nonfinite_rows=jnp.sum(problem.usable == 0, dtype=jnp.int32),
+        nonfinite_rows=problem.census.nonfinite,
         products=solution.products,
         trace=solution.trace,
         error_bound=jnp.where(status.has(UNBOUNDED), jnp.inf, bound).astype(scale.dtype),
         sampled_rows=jnp.asarray(solution.tested),
+        shrinkage=jnp.asarray(shrinkage, scale.dtype),
+        _weightless=problem.census.weightless,
         _units=units,
         _offset=or_nan(offset),
         _model=Model(metric, solution.detector, answer.sieve, answer.model),

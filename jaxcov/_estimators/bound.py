@@ -28,7 +28,10 @@ def error_bound(
         answer.solution.certificate,
     )
     rows, kept = problem.usable.sum(), total(weights)
-    bad = jnp.floor(problem.eps * rows * (1 + 1e-6))
+    bad = problem.eps * rows * (1 + 1e-6)
+    bad = jnp.where(
+        rows == problem.rows, jnp.floor(bad), bad
+    )  # whole rows, unless they are weighted
     good = jnp.maximum(rows - bad, 2)
 
     eigenvalue = MARGIN * jnp.maximum(certificate.eigenvalue, certificate.threshold)

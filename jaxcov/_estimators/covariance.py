@@ -1,6 +1,7 @@
 """`robust_covariance`: the estimator with the paper's multiplicative guarantee."""
 
-from typing import Any
+import dataclasses
+from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,17 +10,23 @@ from jax.typing import ArrayLike
 from jaxcov._estimators import inputs
 from jaxcov._estimators.assemble import covariance_fit
 from jaxcov._estimators.bound import error_bound
+from jaxcov._estimators.completing import cell_scores
 from jaxcov._estimators.metric import Metric, frame_for
-from jaxcov._estimators.moments import bessel_factor, weighted_moments
-from jaxcov._estimators.results import CovarianceFit
+from jaxcov._estimators.moments import Moments, bessel_factor, following, weighted_moments
+from jaxcov._estimators.results import CellwiseFit, CovarianceFit
 from jaxcov._estimators.running import estimator, is_at_hand
+from jaxcov._estimators.shrinking import automatic, shrink
 from jaxcov._models import MODELS, ModelName, fit_model
+from jaxcov._models import incomplete as with_holes
 from jaxcov._models.answer import Answer
+from jaxcov._models.overlap import UnobservedError
 from jaxcov._numerics.branching import held_fixed
+from jaxcov._numerics.columns import lattice_steps
 from jaxcov._numerics.staging import select, stage
 from jaxcov._solvers.filter import Filter
 from jaxcov._solvers.problem import Problem, Solver, pose
 from jaxcov._solvers.progress import Progress, listening
+from jaxcov._status import Finding, flag
 
 
 def robust_covariance(
@@ -30,8 +37,10 @@ def robust_covariance(
     assume_centered: bool = False,
     model: ModelName = "auto",
     solver: Solver = Filter(),  # noqa: B008 (it is immutable)
-    shrinkage: ArrayLike = 0.0,
+    shrinkage: ArrayLike | Literal["auto"] = 0.0,
     progress: Progress | None = None,
+    incomplete: Literal["drop", "use"] = "drop",
+    sample_weight: Any = None,
 ) -> CovarianceFit:
     """Estimate a covariance and a mean when up to `eps` of the rows have been replaced.
 
@@ -52,15 +61,22 @@ def robust_covariance(
             that is right for Gaussian rows.
         solver: `Filter()` or `PrimalDual()`. The general model needs neither.
         shrinkage: In [0, 1]. The estimate becomes (1 − shrinkage)·Σ̂ + shrinkage·diag(Σ̂), which has
-            full rank even with fewer rows than columns. It may be traced.
+            full rank even with fewer rows than columns. It may be traced. "auto" chooses it from
+            the kept rows.
         progress: Called on the host as `progress(round, max_rounds)` after each round.
+        incomplete: "drop" leaves out a row with a missing or infinite cell. With "use" it counts
+            for what it holds, and at eps = 0 the estimate is the likelihood's maximum, times
+            Bessel's factor. A row without any value is left out either way.
+        sample_weight: (n,) weights of at least 0, as `aweights` in `np.cov`. Then `eps` is a share
+            of the weight, and a row of weight 0 is absent. They may be traced and differentiated.
 
     Returns:
         A `CovarianceFit`. What depends on the data is reported in its `status`.
 
     Raises:
         TypeError: If `x` does not hold real numbers, or an option has the wrong type.
-        ValueError: If `x` is not a table, or a concrete option is out of range.
+        ValueError: If `x` is not a table, or a concrete option is out of range. With
+            "use", also if a column has no value, or two have none in the same row.
 
     Example:
         >>> import jax, jaxcov
@@ -69,28 +85,64 @@ def robust_covariance(
         >>> bool(fit.certified), bool(fit.outliers[:100].all())
         (True, True)
     """
-    centered = inputs.as_switch("assume_centered", assume_centered)
+    if not isinstance(incomplete, str) or incomplete not in ("drop", "use"):
+        raise ValueError(f'incomplete must be "drop" or "use", not {incomplete!r}.')
+    return estimate(
+        x, eps, key, assume_centered, model, solver, shrinkage, progress, incomplete, sample_weight
+    )
+
+
+def estimate(
+    x: Any,
+    eps: Any,
+    key: Any,
+    centered: Any,
+    model: Any,
+    solver: Any,
+    shrinkage: Any,
+    progress: Any,
+    holes: str,
+    sample_weight: Any,
+) -> Any:
+    """Check the arguments, and fit. `holes` is "drop", "use", or "cells" for wrong cells too."""
+    centered = inputs.as_switch("assume_centered", centered)
     if not isinstance(model, str) or model not in MODELS:
         raise ValueError(f"model must be one of {', '.join(map(repr, MODELS))}, not {model!r}.")
     if not (progress is None or callable(progress)):
         raise TypeError(f"progress must be a function of (round, max_rounds), not {progress!r}.")
-    given = inputs.checked(x, eps, key, solver, centered=centered, isotropic=False)
+    given = inputs.checked(x, eps, key, solver, sample_weight, centered=centered, isotropic=False)
+    chosen = isinstance(shrinkage, str)
+    if chosen and shrinkage != "auto":
+        raise ValueError(f'shrinkage must be a number in [0, 1] or "auto", not {shrinkage!r}.')
     shrinkage = inputs.as_scalar(
-        "shrinkage", shrinkage, given.x.dtype, "in [0, 1]", _valid_shrinkage
+        "shrinkage", 0 if chosen else shrinkage, given.x.dtype, "in [0, 1]", _valid_shrinkage
     )
     wanted = None if inputs.is_concrete(shrinkage) and shrinkage == 0 else shrinkage
     for_good = progress is not None and not is_at_hand(given, wanted)
-    with listening(progress, for_good=for_good) as listener:
-        return _estimate(*given, wanted, listener, model=model, centered=centered)
+    try:
+        with listening(progress, for_good=for_good) as listener:
+            return _estimate(*given, wanted, listener, plan=_Plan(model, centered, holes, chosen))
+    except UnobservedError as error:
+        raise ValueError(error.describe(lambda index: inputs.column_name(x, index))) from None
 
 
 def _valid_shrinkage(shrinkage: Any) -> Any:
     return (shrinkage >= 0) & (shrinkage <= 1)
 
 
-@estimator("model", "centered")
+class _Plan(NamedTuple):
+    """What is static about a fit."""
+
+    model: str
+    centered: bool
+    holes: str
+    automatic: bool  # whether the shrinkage is chosen from the rows
+
+
+@estimator("plan")
 def _estimate(
     x: Array,
+    sample_weight: Array | None,
     eps: Array,
     key: Array | None,
     units: inputs.Units,
@@ -98,52 +150,92 @@ def _estimate(
     shrinkage: Array | None,
     listener: Array | None,
     *,
-    model: str,
-    centered: bool,
+    plan: _Plan,
 ) -> CovarianceFit:
-    problem = pose(held_fixed(x), eps, key, centered=centered)
-    answer = fit_model(
-        problem._replace(listener=listener), solver, model=MODELS[model], centered=centered
+    centered, has_holes = plan.centered, plan.holes != "drop"
+    problem = pose(
+        held_fixed(x), eps, key, held_fixed(sample_weight), centered=centered, holes=has_holes
     )
-    return _finish(x, problem, answer, units, shrinkage, centered=centered)
+    problem = problem._replace(listener=listener)
+
+    def judge(problem: Problem) -> Answer:
+        return fit_model(problem, solver, model=MODELS[plan.model], centered=centered)
+
+    if has_holes:
+        answer, completion = with_holes.fit(
+            problem,
+            judge,
+            centered=centered,
+            cellwise=plan.holes == "cells",
+            elliptical=plan.model == "elliptical",
+        )
+    else:
+        answer, completion = judge(problem), None
+    return _finish(
+        x,
+        sample_weight,
+        problem,
+        answer,
+        completion,
+        units,
+        shrinkage,
+        plan=plan._replace(model=""),
+    )
 
 
-@stage("centered")
+@stage("plan")
 def _finish(
     x: Array,
+    sample_weight: Array | None,
     problem: Problem,
     answer: Answer,
+    completion: with_holes.Completion | None,
     units: inputs.Units,
     shrinkage: Array | None,
     *,
-    centered: bool,
+    plan: _Plan,
 ) -> CovarianceFit:
     """Attach derivatives to the moments that the model found, shrink them, and report."""
-    solution = answer.solution
-    radial: Array | float = 1.0
-    if answer.parts is not None:  # the elliptical model's factors, unless it was not used
-        radial = jnp.where(answer.parts.any(), answer.parts, 1)
-    weights, frame = solution.weights, solution.frame
-    moments = weighted_moments(x, weights, frame, centered=centered, radial=radial)
-    widening = jnp.sqrt(bessel_factor(weights, centered=centered))
+    centered, rows, frame = plan.centered, x, answer.solution.frame
+    weights = following(answer.solution.weights, sample_weight)
+    if completion is not None:
+        rows = jnp.where(completion.rows == problem.x, x, completion.rows)
+        expected = Moments(completion.mean, completion.covariance)
+        frame = select(
+            completion.altered,
+            frame_for(expected, frame.scale, jnp.diag(expected.covariance)),
+            frame,
+        )
+    moments = weighted_moments(rows, weights, frame, centered=centered, radial=answer.radial)
+    widening = jnp.sqrt(bessel_factor(answer.solution.weights, centered=centered))
     metric = Metric(
         frame._replace(transform=frame.transform / widening, root=frame.root * widening), moments
     )
-    if shrinkage is None:
-        bound = error_bound(problem, answer, 0.0, centered=centered)
-        return covariance_fit(problem, answer, metric, units, centered=centered, bound=bound)
 
-    diagonal = jnp.diag(jnp.diag(moments.covariance))
-    shrunk = moments._replace(
-        covariance=(1 - shrinkage) * moments.covariance + shrinkage * diagonal
+    if plan.automatic:
+        shrinkage = automatic(metric, rows, answer.solution.weights * answer.radial**2)
+    metric, moved = (metric, 0.0) if shrinkage is None else shrink(metric, shrinkage)
+    bound = error_bound(problem, answer, moved, centered=centered)
+    if completion is not None:
+        bound = jnp.where(completion.altered, jnp.inf, bound)
+        problem = problem._replace(x=completion.rows)
+        findings = answer.solution.findings | flag(Finding.UNOBSERVED, completion.unobserved)
+        answer = answer._replace(solution=answer.solution._replace(findings=findings))
+    shrinkage = jnp.zeros_like(bound) if shrinkage is None else shrinkage
+    fit = covariance_fit(
+        problem,
+        answer,
+        metric,
+        units,
+        centered=centered,
+        valid=_valid_shrinkage(shrinkage),
+        shrinkage=shrinkage,
+        bound=bound,
     )
-    metric = Metric(
-        select(shrinkage > 0, frame_for(shrunk, frame.scale, jnp.diag(diagonal)), metric.frame),
-        shrunk,
-    )
-    valid = _valid_shrinkage(shrinkage)
-    moved = frame.transform.T @ (shrunk.covariance - moments.covariance) @ frame.transform
-    bound = error_bound(problem, answer, jnp.linalg.norm(held_fixed(moved)), centered=centered)
-    return covariance_fit(
-        problem, answer, metric, units, centered=centered, valid=valid, bound=bound
-    )
+    if completion is None:
+        return fit
+    model = fit._model._replace(blur=lattice_steps(problem.columns, problem.eps) / 2)
+    fit = dataclasses.replace(fit, _model=model)
+    if plan.holes == "use":
+        return fit
+    return CellwiseFit(**vars(fit), cell_scores=cell_scores(model.metric, model.blur, x))

@@ -37,6 +37,7 @@ class Arguments(NamedTuple):
 
     rows: int  # `x` may have padding below them
     x: Array
+    sample_weight: Array | None
     eps: Array
     key: Array | None
     units: Units
@@ -103,16 +104,19 @@ def narrow(x: np.ndarray, units: Units) -> np.ndarray:
 
 
 def _host_units(x: np.ndarray, dtype: np.dtype, centered: bool, isotropic: bool) -> Units:
-    usable = np.flatnonzero(np.isfinite(x).all(1))
+    usable = np.flatnonzero(np.isfinite(x).any(1))
     if len(usable) > CENTRING_ROWS:
         usable = np.random.default_rng(DEFAULT_SEED).choice(usable, CENTRING_ROWS, replace=False)
     sample = x[usable].astype(np.float64) if len(usable) else np.zeros((1, x.shape[1]))
+    # Each column goes by the values that it has, and by zero if it has none here.
+    sample[~np.isfinite(sample)] = np.nan
+    sample[0, np.isnan(sample).all(0)] = 0
     limit = np.finfo(dtype).max
-    middle = np.quantile(sample, 0.5, axis=0, method="lower") * (not centered)
+    middle = np.nanquantile(sample, 0.5, axis=0, method="lower") * (not centered)
     middle = np.clip(middle, -limit, limit)
     origin = middle.astype(dtype)
     remainder = (middle - origin).astype(dtype)
-    spread = np.quantile(np.abs(sample - middle), 0.5, axis=0, method="higher")
+    spread = np.nanquantile(np.abs(sample - middle), 0.5, axis=0, method="higher")
     spread = np.full_like(spread, spread.max()) if isotropic else spread
     # A power of two, so that scaling rounds nothing.
     exponent = np.clip(np.frexp(spread)[1], np.finfo(dtype).minexp + 2, np.finfo(dtype).maxexp - 2)
@@ -154,6 +158,40 @@ def as_scalar(name: str, value: Any, dtype: Any, rule: str, holds: Callable[[Any
     return np.asarray(float(value), dtype)
 
 
+def as_weights(values: Any, rows: int, dtype: np.dtype) -> Any:
+    """The sample weights in this type. They are checked if they are concrete."""
+    if values is None:
+        return None
+    try:
+        values = as_numbers(values)
+    except (TypeError, ValueError) as error:
+        raise TypeError("sample_weight must hold one real number for each row.") from error
+    if values.shape != (rows,):
+        raise ValueError(
+            f"sample_weight must have shape ({rows},), one for each row, not {values.shape}."
+        )
+    if not is_concrete(values) or not getattr(values, "is_fully_addressable", True):
+        return values.astype(dtype)
+    known = np.asarray(jax.device_get(values), np.float64)
+    wrong = np.flatnonzero(~(np.isfinite(known) & (known >= 0)))
+    if len(wrong):
+        raise ValueError(
+            f"sample_weight must be finite and at least 0, but at index {wrong[0]} it is "
+            f"{known[wrong[0]]:g}."
+        )
+    if not known.any():
+        raise ValueError("sample_weight is zero for every row.")
+    return (
+        values.astype(dtype)
+        if isinstance(values, jax.Array)
+        else (known / known.max()).astype(dtype)
+    )
+
+
+def column_name(x: Any, index: int) -> str:
+    return repr(list(x.columns)[index]) if hasattr(x, "columns") else str(index)
+
+
 def valid_eps(eps: Any) -> Any:
     return (eps >= 0) & (eps < 0.5)
 
@@ -177,12 +215,21 @@ def check_solver(solver: Any) -> None:
 
 
 def checked(
-    x: Any, eps: Any, key: Any, solver: Any, *, centered: bool, isotropic: bool
+    x: Any,
+    eps: Any,
+    key: Any,
+    solver: Any,
+    sample_weight: Any = None,
+    *,
+    centered: bool,
+    isotropic: bool,
 ) -> Arguments:
     check_key(key)
     check_solver(solver)
     rows, x, units = as_table(x, centered=centered, isotropic=isotropic)
-    return Arguments(rows, x, as_eps(eps, x.dtype), key, units, solver)
+    return Arguments(
+        rows, x, as_weights(sample_weight, rows, x.dtype), as_eps(eps, x.dtype), key, units, solver
+    )
 
 
 def as_switch(name: str, value: Any) -> bool:

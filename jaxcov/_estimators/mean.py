@@ -9,10 +9,11 @@ from jax.typing import ArrayLike
 
 from jaxcov._estimators import inputs
 from jaxcov._estimators.assemble import common_findings, final_status
+from jaxcov._estimators.moments import following
 from jaxcov._estimators.results import MeanFit
 from jaxcov._estimators.running import estimator
 from jaxcov._numerics.branching import held_fixed
-from jaxcov._numerics.columns import finite_rows
+from jaxcov._numerics.census import kept_share, take_census
 from jaxcov._numerics.lanczos import lanczos
 from jaxcov._numerics.quantiles import quantile
 from jaxcov._numerics.saddlepoint import trimmed_variance
@@ -43,6 +44,7 @@ def robust_mean(
     sigma: ArrayLike | None = None,
     tau: ArrayLike | None = None,
     solver: Solver = Filter(),  # noqa: B008 (it is immutable)
+    sample_weight: Any = None,
 ) -> MeanFit:
     """Estimate a mean when up to `eps` of the rows have been replaced.
 
@@ -60,6 +62,7 @@ def robust_mean(
             `sigma` is then 1 unless it is given. It may be traced.
         solver: `PrimalDual()` runs those algorithms. `Filter()` trims to the same threshold by our
             own route, for which the paper proves nothing.
+        sample_weight: As for `robust_covariance`.
 
     Returns:
         A `MeanFit`. What depends on the data is reported in its `status`.
@@ -70,7 +73,7 @@ def robust_mean(
         >>> bool(abs(jaxcov.robust_mean(x, eps=0.1).location).max() < 0.1)
         True
     """
-    given = inputs.checked(x, eps, key, solver, centered=False, isotropic=True)
+    given = inputs.checked(x, eps, key, solver, sample_weight, centered=False, isotropic=True)
     dtype = given.x.dtype
     if sigma is not None:
         sigma = inputs.as_scalar("sigma", sigma, dtype, "finite and above 0", _valid_sigma)
@@ -108,6 +111,7 @@ def largest_variance(key: Array, rows: Array, usable: Array, eps: Array) -> Arra
 @stage()
 def _estimate(
     x: Array,
+    sample_weight: Array | None,
     eps: Array,
     key: Array | None,
     units: inputs.Units,
@@ -116,7 +120,7 @@ def _estimate(
     tau: Array | None,
 ) -> MeanFit:
     scale_key, solver_key = jax.random.split(key_or_default(key))
-    usable = finite_rows(lax.stop_gradient(x))
+    usable, census = take_census(*lax.stop_gradient((x, sample_weight)), holes=False)
     median = quantile(lax.stop_gradient(x), usable, 0.5)
     offsets = jnp.where(usable[:, None] > 0, x - median, 0)
     sizes = jnp.abs(lax.stop_gradient(offsets)).max(1)
@@ -141,22 +145,25 @@ def _estimate(
         threshold = baseline * (1 + KNOWN_SLACK * eps * jnp.log(jnp.maximum(eps, 1e-6)) ** 2)
 
     solution = solver.solve_mean(MeanProblem(rows, usable, eps, solver_key, threshold, baseline))
-    weights = solution.weights
+    weights = following(solution.weights, sample_weight)
     offset = median + (weights / total(weights)) @ jnp.where(weights[:, None] > 0, offsets, 0)
     location = units.origin + (units.remainder + offset * units.unit)
     scaled = make_certificate(solution.eigenvalue, threshold, eps)
-    findings = solution.findings | common_findings(usable, valid, scaled)
+    findings = solution.findings | common_findings(
+        usable, census._replace(lossy=jnp.bool_(False)), valid, scaled
+    )
     status, or_nan = final_status(findings | flag(Finding.OVERFLOW, ~jnp.isfinite(location).all()))
     return MeanFit(
         location=or_nan(location),
-        weights=weights,
+        weights=kept_share(solution.weights, usable),
         status=status,
         certificate=Certificate(
             or_nan(scaled.eigenvalue * unit**2),
             or_nan(scaled.threshold * unit**2),
             or_nan(scaled.sensitivity * unit),
         ),
-        nonfinite_rows=jnp.sum(usable == 0, dtype=jnp.int32),
+        nonfinite_rows=census.nonfinite,
+        _weightless=census.weightless,
         _units=units,
         _offset=or_nan(offset),
     )

@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcov._estimators import metric
+from jaxcov._estimators import completing, metric
 from jaxcov._estimators.inputs import Units, loses_digits, narrow
 from jaxcov._estimators.running import is_at_hand, padded, stage_by_stage
 from jaxcov._models.answer import NAMES
+from jaxcov._models.cells import CUTOFF
 from jaxcov._models.general import sieve
 from jaxcov._models.general.sieve import Sieve
 from jaxcov._numerics import loops
@@ -33,6 +34,8 @@ class Model(NamedTuple):
     # A fit that was stored before there was a general model has neither of these.
     sieve: Sieve | None = None
     made_by: Array | None = None  # a position in the models' NAMES
+    # How coarse each standardised column is, if the fit uses rows with holes. Else they get NaN.
+    blur: Array | None = None
 
 
 # A measure is also told whether the general model made the fit, or None if that is traced.
@@ -78,8 +81,15 @@ def _apply(
         if units is not None:
             origin, remainder, unit = lax.stop_gradient(units)
             rows = (rows - origin - remainder) / unit
+        if model.blur is not None and measure is whiten:
+            rows = jnp.where(
+                jnp.isfinite(rows).any(1, keepdims=True), impute(model, rows, None), rows
+            )
+        elif model.blur is not None and measure not in _BY_CELL:
+            rows = completing.as_complete(model.metric, rows)
         values = measure(model, rows, general)
-        known = jnp.isfinite(rows).all(1) & ~jnp.isnan(model.metric.moments.location[0])
+        known = jnp.isfinite(rows).all(1) | (measure in _BY_CELL)
+        known &= ~jnp.isnan(model.metric.moments.location[0])
         unknown = True if values.dtype == bool else jnp.nan
         return jnp.where(known.reshape(-1, *[1] * (values.ndim - 1)), values, unknown)
 
@@ -142,3 +152,21 @@ def predict_outliers(model: Model, x: Array, general: bool | None) -> Array:
 
 def direction_scores(model: Model, x: Array, general: bool | None) -> Array:
     return _by_model(model, x, general, sieve.direction_scores, detector.direction_scores)
+
+
+def impute(model: Model, x: Array, _: bool | None) -> Array:
+    return completing.filled(model.metric, x, ~jnp.isfinite(x))
+
+
+def cell_scores(model: Model, x: Array, _: bool | None) -> Array:
+    return completing.cell_scores(model.metric, model.blur, x)
+
+
+def expected_cells(model: Model, x: Array, _: bool | None) -> Array:
+    """With wrong cells replaced too."""
+    wrong = jnp.abs(cell_scores(model, x, None)) > CUTOFF
+    return completing.filled(model.metric, x, wrong | ~jnp.isfinite(x))
+
+
+# These answer for any row, whatever it lacks.
+_BY_CELL = (impute, cell_scores, expected_cells)

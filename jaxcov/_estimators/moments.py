@@ -1,10 +1,14 @@
-"""The weighted moments as differentiable functions of the rows, with the weights held fixed."""
+"""The weighted moments as differentiable functions of the rows and of the sample weights.
 
-from typing import NamedTuple
+The share of its weight that each row kept is held fixed.
+"""
+
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
 from jaxcov._numerics.columns import Columns
 from jaxcov._numerics.staging import precise
@@ -37,19 +41,35 @@ def _attach(x: Array, weighting: Weighting, known: Moments) -> Moments:
     return known
 
 
-@_attach.defjvp
 @precise
 def _attach_jvp(
-    primals: tuple[Array, Weighting, Moments], tangents: tuple[Array, Weighting, Moments]
+    primals: tuple[Array, Weighting, Moments], tangents: tuple[Any, Any, Any]
 ) -> tuple[Moments, Moments]:
     x, (first, second, scale), _ = primals
-    moments = _attach(*primals)
-    kept = second[:, None] > 0
-    motion = jnp.where(kept, tangents[0], 0)
-    drift = first @ motion
-    weighted = second[:, None] * jnp.where(kept, x - moments.location, 0) / scale
-    half = (weighted.T @ motion - jnp.outer(weighted.sum(0), drift)) / scale
+    moments, kept = _attach(*primals), second[:, None] > 0
+    offsets = jnp.where(kept, x - moments.location, 0) / scale
+    weighted = second[:, None] * offsets
+    drift, half = jnp.zeros_like(scale), jnp.zeros_like(moments.covariance)
+    if not isinstance(tangents[0], SymbolicZero):
+        motion = jnp.where(kept, tangents[0], 0)
+        drift, half = first @ motion, weighted.T @ motion / scale
+    if not isinstance(tangents[1].first, SymbolicZero):
+        drift += tangents[1].first @ offsets * scale
+    if not isinstance(tangents[1].second, SymbolicZero):
+        half += (tangents[1].second[:, None] * offsets).T @ offsets / 2
+    half -= jnp.outer(weighted.sum(0), drift / scale)
     return moments, Moments(drift, half + half.T)
+
+
+_attach.defjvp(_attach_jvp, symbolic_zeros=True)
+
+
+def following(weights: Array, sample_weight: Array | None) -> Array:
+    """The same weights, as a fixed share of each sample weight."""
+    if sample_weight is None:
+        return weights
+    given = jnp.where(weights > 0, sample_weight, 1)
+    return weights * (given / lax.stop_gradient(given))
 
 
 def weighted_moments(

@@ -5,14 +5,17 @@ import math
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxcov._estimators import exporting, measures
-from jaxcov._estimators.inputs import Units, as_numbers
+from jaxcov._estimators.inputs import Units, as_numbers, loses_digits
 from jaxcov._estimators.measures import Model  # stored fits look for it here
 from jaxcov._estimators.running import is_at_hand
 from jaxcov._models.answer import NAMES
+from jaxcov._models.cells import CUTOFF
+from jaxcov._numerics.branching import on_host
 from jaxcov._numerics.lanczos import MARGIN
 from jaxcov._numerics.padding import beside, is_on_host
 from jaxcov._operator.certificate import Certificate
@@ -20,7 +23,7 @@ from jaxcov._solvers import detector
 from jaxcov._status import Finding, Status, is_concrete
 
 # Findings under which the estimate is NaN, and those under which it is never certified.
-FAILED = Finding.NO_DATA | Finding.INVALID_ARGUMENT
+FAILED = Finding.NO_DATA | Finding.INVALID_ARGUMENT | Finding.UNOBSERVED
 UNCERTIFIED = (
     FAILED
     | Finding.OVERFLOW
@@ -41,10 +44,11 @@ class _Fit:
     nonfinite_rows: Array
     _units: Units
     _offset: Array  # the location in those units
+    _weightless: Array | int = dataclasses.field(default=0, kw_only=True)  # rows of sample weight 0
 
     @property
     def outliers(self) -> Array:
-        """(n,) booleans: the rows that lost over half of their weight, non-finite rows included."""
+        """(n,) booleans: the rows that lost over half of their weight, and those that had none."""
         if is_at_hand(self.weights) and is_on_host(self.weights):
             return beside(jax.device_get(self.weights) < 0.5, self.weights)
         with jax.transfer_guard_host_to_device("allow"):
@@ -75,10 +79,12 @@ class _Fit:
         if batch:
             certified = int(self.certified.sum())
             return f"{name}: batch {tuple(batch)} of {size}; {certified} certified"
-        ignored = int(self.nonfinite_rows)
+        nonfinite, weightless = int(self.nonfinite_rows), int(self._weightless)
+        ignored = nonfinite + weightless
         removed = (n - ignored - float(self.weights.sum())) / max(n - ignored, 1)
         flagged = int(self.outliers.sum()) - ignored
-        rest = f"; {ignored} more not finite" if ignored else ""
+        rest = f"; {nonfinite} more not finite" if nonfinite else ""
+        rest += f"; {weightless} more of sample weight 0" if weightless else ""
         return (
             f"{name}: {size}{self._details()}\n"
             f"  outliers     {flagged} rows; {removed:.1%} of the weight removed{rest}\n"
@@ -119,8 +125,9 @@ class MeanFit(_Fit):
 class CovarianceFit(_Fit):
     """The result of a covariance estimator.
 
-    The methods take rows of shape (..., d) and give NaN for a row that is not finite. On a batch
-    of fits from `jax.vmap`, the rows must have the batch's leading axes.
+    The methods take rows of shape (..., d) and give NaN for a row that is not finite, unless the
+    fit uses such rows. Then a row with holes is measured as an equally unlikely whole one. On a
+    batch of fits from `jax.vmap`, the rows must have the batch's leading axes.
 
     Attributes:
         covariance: (d, d) the estimate, symmetric and positive semidefinite.
@@ -129,8 +136,9 @@ class CovarianceFit(_Fit):
         status: What was found, with advice in `status.message`.
         certificate: The top eigenvalue, its threshold and the sensitivity.
         error_bound: A bound on ‖S^(−1/2) Σ̂ S^(−1/2) − I‖_F, where S is the good rows' own
-            covariance,
-            if at most `eps` of the rows were replaced. It is infinite where nothing can be said.
+            covariance, if at most `eps` of the rows were replaced. It is infinite where nothing
+            can be said.
+        shrinkage: The share by which the estimate was shrunk toward its diagonal.
         sampled_rows: The size of the random sample that the certificate is for, or 0 if it is for
             all the rows. Only very long tables are sampled.
         rank: The number of directions in which the kept rows vary by more than rounding.
@@ -146,6 +154,7 @@ class CovarianceFit(_Fit):
     _model: Model
     error_bound: Array | float = math.inf  # an early stored fit has none
     sampled_rows: Array | int = 0
+    shrinkage: Array | float = math.nan  # nor does it say how far it was shrunk
 
     @property
     def model(self) -> Any:
@@ -207,6 +216,27 @@ class CovarianceFit(_Fit):
         """
         return self._measure(measures.direction_scores, x)
 
+    def impute(self, x: Any) -> Any:
+        """The rows with each missing or infinite cell replaced by its conditional mean.
+
+        Every other cell is as it was. So NumPy rows that are wider than the fit's type come back as
+        NumPy float64.
+        """
+        x = as_numbers(x)
+        return self._replaced(x, ~_numpy_for(x).isfinite(x), self._measure(measures.impute, x))
+
+    def _replaced(self, x: Any, cells: Any, values: Array) -> Any:
+        """`x`, with these cells set to values that are in the fit's units."""
+        xp = _numpy_for(x, values)
+        origin, remainder, unit = (
+            xp.asarray(part, float if xp is np else part.dtype).reshape(
+                *part.shape[:-1], *[1] * (x.ndim - part.ndim), -1
+            )
+            for part in self._units
+        )
+        rows = xp.where(cells, origin + (remainder + unit * xp.asarray(values)), x)
+        return rows if loses_digits(x, values.dtype) else jnp.asarray(rows, values.dtype)
+
     def _details(self) -> str:
         return f", rank {int(self.rank)}, {self.model} model"
 
@@ -222,7 +252,50 @@ class CovarianceFit(_Fit):
         return measures.measure_rows(measure, self._model, units, x, len(batch))
 
 
-exporting.register(CovarianceFit, MeanFit, Status)
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class CellwiseFit(CovarianceFit):
+    """The result of `robust_covariance_cellwise`: a `CovarianceFit` that also judges single cells.
+
+    `weights` and `outliers` are about whole rows, once their wrong cells are set aside.
+
+    Attributes:
+        cell_scores: (n, d) each cell less what its row's other trusted cells predict, in standard
+            deviations of that prediction. A missing cell scores 0.
+    """
+
+    cell_scores: Array = dataclasses.field(kw_only=True)
+
+    @property
+    def cell_outliers(self) -> Array:
+        """(n, d) booleans: the cells whose score is beyond ±2.58, as one good cell in 100 is."""
+        return jnp.asarray(abs(on_host(self.cell_scores)) > CUTOFF)
+
+    def score_cells(self, x: Any) -> Array:
+        """`cell_scores` for any rows."""
+        return self._measure(measures.cell_scores, x)
+
+    def impute(self, x: Any, *, outliers: bool = False) -> Any:
+        """As for any fit. With `outliers`, wrong cells are replaced too, and predict no other."""
+        if not outliers:
+            return super().impute(x)
+        x = as_numbers(x)
+        scores = on_host(self.score_cells(x))
+        cells = (abs(scores) > CUTOFF) | ~_numpy_for(x).isfinite(x)
+        return self._replaced(x, cells, self._measure(measures.expected_cells, x))
+
+    def _accuracy(self) -> str:
+        flagged = np.asarray(self.cell_outliers)
+        cells = f"{flagged.sum()} flagged, in {flagged.any(1).sum()} rows"
+        return f"  cells        {cells}\n{super()._accuracy()}"
+
+
+def _numpy_for(*values: Any) -> Any:
+    """NumPy where the values are at hand, since it compiles nothing and has float64."""
+    return np if is_at_hand(values) and all(map(is_on_host, values)) else jnp
+
+
+exporting.register(CellwiseFit, CovarianceFit, MeanFit, Status)
 
 
 def describe_bound(fit: CovarianceFit) -> str:
@@ -241,6 +314,8 @@ def describe_bound(fit: CovarianceFit) -> str:
         return "no bound, with so few rows"
     if fit.status.has(Finding.TOO_MANY_OUTLIERS):
         return "no bound, since more than eps of the rows look bad"
+    if fit._model.blur is not None:
+        return "no bound where cells are filled in, or where eps of the rows could hide"
     if not float(fit.certificate.sensitivity) * math.sqrt(MARGIN) < 1:
         return "no bound: among rows like these, eps of them could hide and set a variance at will"
     return "no bound for this estimator, at this eps and number of rows"

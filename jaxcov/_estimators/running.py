@@ -94,6 +94,10 @@ def padded(x: Array | np.ndarray) -> Array:
     return x if isinstance(x, jax.Array) and x.size >= LARGE else pad(x)
 
 
+def _by_row(fit: Any) -> dict[str, Array]:
+    return {name: getattr(fit, name) for name in ("weights", "cell_scores") if hasattr(fit, name)}
+
+
 def _without_padding(fit: Any, n: int) -> Any:
     if len(fit.weights) == n:
         return fit
@@ -103,13 +107,12 @@ def _without_padding(fit: Any, n: int) -> Any:
     nonfinite, code = jax.device_put(
         (nonfinite, code), fit.location.sharding if fit.location.committed else None
     )
-    return dataclasses.replace(
-        fit, weights=cut(fit.weights, n), nonfinite_rows=nonfinite, status=Status(code)
-    )
+    by_row = {name: cut(values, n) for name, values in _by_row(fit).items()}
+    return dataclasses.replace(fit, **by_row, nonfinite_rows=nonfinite, status=Status(code))
 
 
 def estimator(*static: str) -> Callable[[Callable[..., Fit]], Callable[..., Fit]]:
-    """Run `estimate(x, ...)`, which only calls stages and chooses between them.
+    """Run `estimate(x, sample_weight, ...)`, which only calls stages and chooses between them.
 
     The result is called with the number of rows too, of which `x` may already hold more as padding.
     Its weights are laid out like the rows of `x`.
@@ -118,19 +121,22 @@ def estimator(*static: str) -> Callable[[Callable[..., Fit]], Callable[..., Fit]
     def decorate(estimate: Callable[..., Any]) -> Callable[..., Fit]:
         @stage(*static)
         def whole(*arrays: Any, **options: Any) -> Any:
-            def split(*arrays: Any) -> tuple[Array, Any]:
+            def split(*arrays: Any) -> tuple[Any, Any]:
                 fit = estimate(*arrays, **options)
-                return fit.weights, dataclasses.replace(fit, weights=jnp.zeros(0))
+                by_row = _by_row(fit)
+                return by_row, dataclasses.replace(fit, **dict.fromkeys(by_row, jnp.zeros(0)))
 
-            weights, fit = over_rows(split, *arrays)
-            return dataclasses.replace(fit, weights=weights)
+            by_row, fit = over_rows(split, *arrays)
+            return dataclasses.replace(fit, **by_row)
 
-        def run(n: int, x: Any, *arrays: Any, **options: Any) -> Any:
-            if not is_at_hand(x, arrays):
-                return whole(x if len(x) == n else x[:n], *arrays, **options)
+        def run(n: int, x: Any, sample_weight: Any, *arrays: Any, **options: Any) -> Any:
+            if not is_at_hand(x, sample_weight, arrays):
+                return whole(x if len(x) == n else x[:n], sample_weight, *arrays, **options)
             rows = padded(x)
+            if sample_weight is not None:
+                sample_weight = np.pad(jax.device_get(sample_weight), (0, len(rows) - n))
             with stage_by_stage(rows):
-                return _without_padding(estimate(rows, *arrays, **options), n)
+                return _without_padding(estimate(rows, sample_weight, *arrays, **options), n)
 
         return run
 

@@ -37,7 +37,8 @@ def fit_model(problem: Problem, solver: Solver, *, model: Model, centered: bool)
         return few_rows.fit(problem, screening, solver, centered=centered)
 
     def after() -> Answer:
-        return model(without(problem, screening.removed), solver, centered=centered)
+        found = model(without(problem, screening.removed), solver, centered=centered)
+        return few_rows.scored_by_ridge(found, screening)
 
     if is_wide(problem.x):
         return alone()

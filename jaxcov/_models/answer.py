@@ -18,6 +18,11 @@ class Answer(NamedTuple):
     sieve: Sieve  # scores rows under the general model
     parts: Any = None  # what else the estimate is made of: a model's own affair, or zeros
 
+    @property
+    def radial(self) -> Array | float:
+        """What each row's offset was scaled by. Only the elliptical model does that."""
+        return 1.0 if self.parts is None else jnp.where(self.parts.any(), self.parts, 1)
+
 
 def answer(name: str, solution: Solution, sieve: Sieve | None = None) -> Answer:
     sieve = no_sieve(solution.frame) if sieve is None else sieve

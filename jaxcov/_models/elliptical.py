@@ -92,7 +92,7 @@ def fit(problem: Problem, solver: Solver, *, centered: bool) -> Answer:
         law = heaviest_law(quantile(lengths, weights, 0.5))
         gross = lengths > law.quantile(last_deviate(usable.sum()))
         rest = spend_budget(jnp.where(gross, 0, usable), lengths, usable, budget / 2)
-        posed = without(problem, jnp.floor(usable - rest))
+        posed = without(problem, jnp.where(rest > 0, 0, usable))
         offsets = jnp.where(posed.usable[:, None] > 0, x - centre, 0)
         posed = posed._replace(x=centre + factors[:, None] * offsets)
         solution = solver.solve(posed, centered=centered)

@@ -16,12 +16,12 @@ from jaxcov._numerics import loops
 from jaxcov._numerics.quantiles import quantile
 from jaxcov._numerics.saddlepoint import KNOTS, Law
 from jaxcov._numerics.simplex import removal_budget, spend_budget
-from jaxcov._numerics.staging import stage
+from jaxcov._numerics.staging import select, stage
 from jaxcov._numerics.whitening import Frame, column_frame, refine, whiten
 from jaxcov._operator.certificate import gaussian_edge, make_certificate
 from jaxcov._operator.frames import fit_frame
 from jaxcov._operator.points import outer_products, split_moments, total
-from jaxcov._solvers.detector import Detector, no_flags
+from jaxcov._solvers.detector import gaussian_detector, no_flags
 from jaxcov._solvers.nulls import NEAREST
 from jaxcov._solvers.problem import Problem, Solution, Solver, is_wide
 from jaxcov._solvers.suspects import no_suspects
@@ -101,22 +101,29 @@ def fit(whole: Problem, screening: Screening, solver: Solver, *, centered: bool)
     threshold = gaussian_edge(total(weights), frame.rank, centered=centered)
     # The fit has the shape of the other models' only where one of them could have been taken.
     suspects = no_suspects(x, 1, 1) if is_wide(whole.x) else no_suspects(x)
-    detector = Detector(
-        screening.frame,
-        suspects,
-        screening.law,
-        columns.rounding,
-        total(weights),
-        jnp.bool_(False),
-        no_flags(x),
-    )
+    detector = gaussian_detector(frame, suspects, columns.rounding, weights.sum())
     solution = Solution(
         weights=kept,
         frame=frame,
         certificate=make_certificate(eigenvalue, threshold, problem.eps),
-        detector=detector,
+        detector=detector._replace(frame=screening.frame, distance_law=screening.law),
         findings=jnp.int32(0),
         products=(products + 2 * PASSES).astype(x.dtype),
         trace=solver.no_trace(x),
     )
     return answer("few rows", solution)
+
+
+@stage()
+def scored_by_ridge(found: Answer, screening: Screening) -> Answer:
+    """Up to two rows per column the shrunk distance ranks rows better, unless the model has suspects."""
+    detector = found.solution.detector
+    forms, clusters = detector.suspects
+    short = detector.kept <= 2 * len(detector.rounding)
+    by_ridge = detector._replace(
+        frame=screening.frame, distance_law=screening.law, flags=no_flags(detector.kept)
+    )
+    chosen = select(
+        short & (forms.size + clusters.size == 0) & screening.frame.scale.any(), by_ridge, detector
+    )
+    return found._replace(solution=found.solution._replace(detector=chosen))

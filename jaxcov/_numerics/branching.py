@@ -37,3 +37,25 @@ def maybe(condition: Any, function: Callable[[], R], otherwise: R | None) -> Any
 
     first = (condition, blank(function) if otherwise is None else otherwise)
     return loops.while_loop(lambda state: state[0], step, first)[1]
+
+
+def iterate(
+    step: Callable[..., R], first: tuple, carried: Callable[[R], tuple], going: Callable[[R], Any]
+) -> R:
+    """`step(*first)`, and then `step(*carried(last))` for as long as `going(last)`.
+
+    On values that are known now the host runs the loop, so each step can choose its stages.
+    """
+    if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(first)):
+        last = step(*first)
+        while on_host(going(last)):
+            last = step(*carried(last))
+        return last
+
+    def advance(state: tuple[tuple, R, Any]) -> tuple[tuple, R, Any]:
+        last = step(*state[0])
+        return carried(last), last, going(last)
+
+    return loops.while_loop(
+        lambda state: state[2], advance, (first, blank(step, *first), jnp.bool_(True))
+    )[1]

@@ -33,10 +33,12 @@ def describe_columns(x: Array, usable: Array, *, centered: bool) -> Columns:
     """The median, and the median of the nonzero deviations from it, over the usable rows.
 
     Leaving out the zero deviations keeps the scale positive when most values are tied.
+    `usable` may also weigh each cell.
     """
+    cells = usable if usable.ndim == 2 else usable[:, None]
     centre = jnp.zeros(x.shape[1], x.dtype) if centered else quantile(x, usable, 0.5)
     deviation = jnp.abs(x - centre)
-    apart = jnp.where(deviation > 0, usable[:, None], 0)
+    apart = jnp.where(deviation > 0, cells, 0)
     spread = quantile(deviation, apart, 0.5, bits=SCALE_BITS)
 
     # A constant column has no unit of its own, so it borrows one.
@@ -46,11 +48,16 @@ def describe_columns(x: Array, usable: Array, *, centered: bool) -> Columns:
     scale = jnp.minimum(scale, jnp.finfo(x.dtype).max / 8)
 
     # Rounding ties values everywhere. A point mass ties them at the median at most.
-    tied = 1 - apart.sum(0) / jnp.maximum(usable.sum(), 1)
+    tied = 1 - apart.sum(0) / jnp.maximum(cells.sum(0), 1e-6)
     at_spread = jnp.where(jnp.abs(deviation / scale - 1) < 2.0 ** (1 - SCALE_BITS), apart, 0)
     rounded = at_spread.sum(0) > 0.5 * tied * apart.sum(0)
     step = jnp.minimum(STEP_PER_TIE * tied, 1)
-    return Columns(centre, scale, jnp.where(rounded & (tied * usable.sum() > 2.5), step, 0), tied)
+    return Columns(
+        centre,
+        scale,
+        jnp.where(rounded & (tied * cells.sum(0) > 2.5 * jnp.maximum(cells.max(), 1)), step, 0),
+        tied,
+    )
 
 
 def lattice_steps(columns: Columns, eps: Array) -> Array:

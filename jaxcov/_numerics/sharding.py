@@ -10,8 +10,9 @@ from jax.sharding import NamedSharding, PartitionSpec
 R = TypeVar("R")
 
 
-def over_rows(function: Callable[..., tuple[Array, R]], x: Array, *args: Any) -> tuple[Array, R]:
-    """Call `function(x, *args)`, which returns one value per row and a pytree of small arrays.
+def over_rows(function: Callable[..., tuple[Any, R]], x: Array, *args: Any) -> tuple[Any, R]:
+    """Call `function(x, *args)`, which returns arrays with one entry per row, and a pytree of small
+    arrays.
 
     Explicit axes reject a sum over sharded rows, so they are handed to the compiler for the
     duration. The first result comes back sharded like the rows, and the second replicated.

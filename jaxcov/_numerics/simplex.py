@@ -33,14 +33,16 @@ def project_capped(log_weights: Array, usable: Array, mass: Array) -> Array:
     """The KL projection onto {0 ≤ w ≤ usable, Σw = mass}, in logarithms: min(0, log w + shift)."""
     top = jnp.max(jnp.where(usable > 0, log_weights, -jnp.inf))
     log_weights = jnp.where(usable > 0, jnp.maximum(log_weights - top, LOG_FLOOR), LOG_FLOOR)
-    weights = usable * jnp.exp(log_weights)
+    weights = jnp.exp(log_weights)
 
     def search(bits: int) -> Array:
         fractions = jnp.arange(1, 1 << bits, dtype=weights.dtype) / (1 << bits)
 
         def narrow(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
             low, width = bracket
-            masses = jax.vmap(lambda shift: jnp.minimum(weights * jnp.exp(shift), 1).sum())
+            masses = jax.vmap(
+                lambda shift: jnp.sum(usable * jnp.minimum(weights * jnp.exp(shift), 1))
+            )
             short = jnp.sum(masses(low + width * fractions) < mass, dtype=weights.dtype)
             return low + short * width / (1 << bits), width / (1 << bits)
 

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcov._numerics.columns import Columns, describe_columns, finite_rows, repeat_share
+from jaxcov._numerics.census import Census, take_census
+from jaxcov._numerics.columns import Columns, describe_columns, repeat_share
 from jaxcov._numerics.sampling import first_rows, key_or_default, pilot_rows, subsample
 from jaxcov._numerics.simplex import removal_budget
 from jaxcov._numerics.staging import stage
@@ -26,13 +27,14 @@ REPEATED = 0.03
 
 class Problem(NamedTuple):
     x: Array
-    usable: Array  # 1 for a finite row, else 0
+    usable: Array  # each row's weight, 1 unless sample weights are given; 0 if it is absent
     eps: Array
     key: Array
     columns: Columns
     discrete: Array  # whether more rows are identical than an adversary could account for
     sampled: Array | None  # the rows of a pilot sample, if there are enough to spare
     rows: Array  # how many are usable
+    census: Census
     listener: Array | None = None  # who is to be told of each round
     crude: Array | np.bool_ = np.False_  # whether Algorithm 4's additive guarantee is enough
     tentative: Array | np.bool_ = np.False_  # whether to give up once eps is plainly too small
@@ -40,7 +42,7 @@ class Problem(NamedTuple):
     def pilot(self, turn: Array | int = 0) -> "Problem":
         """The same problem on a random sample of the rows, which is another at each `turn`."""
         x, usable = subsample(self.sampled, turn, self.x, self.usable)
-        return self._replace(x=x, usable=usable, sampled=None, rows=usable.sum())
+        return self._replace(x=x, usable=usable, sampled=None, rows=_count(usable))
 
     def compact(self, size: int) -> tuple["Problem", Callable[[Array], Array]]:
         """The problem on its first `size` usable rows, and the way back for a value per row."""
@@ -53,12 +55,16 @@ class Problem(NamedTuple):
         return small, lambda values: jnp.zeros_like(self.usable).at[rows].set(values, mode="drop")
 
 
+def _count(usable: Array) -> Array:
+    return jnp.sum(usable > 0, dtype=jnp.int32)
+
+
 @stage()
 def _remainder(usable: Array, eps: Array, removed: Array) -> tuple[Array, Array, Array]:
     rest = usable - removed
     left = removal_budget(eps) * usable.sum() - removed.sum()
     share = jnp.clip(left / (2 * jnp.maximum(rest.sum(), 1e-6)), 0, eps)
-    return rest, jnp.where(left < removal_budget(eps) * rest.sum() - 1e-3, share, eps), rest.sum()
+    return rest, jnp.where(left < removal_budget(eps) * rest.sum() - 1e-3, share, eps), _count(rest)
 
 
 def without(problem: Problem, removed: Array) -> Problem:
@@ -67,31 +73,41 @@ def without(problem: Problem, removed: Array) -> Problem:
     return problem._replace(usable=usable, eps=eps, rows=count)
 
 
-@stage("centered")
-def _look_over(x: Array, eps: Array, key: Array | None, *, centered: bool) -> tuple:
+@stage("centered", "holes")
+def _look_over(
+    x: Array,
+    eps: Array,
+    key: Array | None,
+    sample_weight: Array | None,
+    *,
+    centered: bool,
+    holes: bool,
+) -> tuple:
     key = key_or_default(key)
-    usable = finite_rows(x)
+    usable, census = take_census(x, sample_weight, holes=holes)
     sampled = pilot_rows(key, usable, x.shape[1])
-    sample = subsample(sampled, 0, x, usable)
-    columns = describe_columns(*sample, centered=centered)
-    return (
-        usable,
-        eps,
-        key,
-        columns,
-        repeat_share(*sample) > eps**2 + REPEATED,
-        sampled,
-        usable.sum(),
-    )
+    sample, weights = subsample(sampled, 0, x, usable)
+    cells = jnp.where(jnp.isfinite(sample), weights[:, None], 0) if holes else weights
+    columns = describe_columns(sample, cells, centered=centered)
+    discrete = repeat_share(sample, weights) > eps**2 + REPEATED
+    return usable, eps, key, columns, discrete, sampled, _count(usable), census
 
 
-def pose(x: Array, eps: Array, key: Array | None, *, centered: bool) -> Problem:
-    """Find the usable rows and describe the columns."""
-    return Problem(x, *_look_over(x, eps, key, centered=centered))
+def pose(
+    x: Array,
+    eps: Array,
+    key: Array | None,
+    sample_weight: Array | None = None,
+    *,
+    centered: bool,
+    holes: bool = False,
+) -> Problem:
+    """Find the usable rows and describe the columns. With `holes`, a row needs only one value."""
+    return Problem(x, *_look_over(x, eps, key, sample_weight, centered=centered, holes=holes))
 
 
 class Solution(NamedTuple):
-    weights: Array  # in [0, 1]
+    weights: Array  # no more than the usable weights
     frame: Frame  # whitens the weighted rows
     certificate: Certificate
     detector: Detector

@@ -70,6 +70,8 @@ def judge(
     # form, they would crowd bins of good rows. A zero needs no count, so they are judged afresh.
     counted = nulls.within_reach(by_norm, norm_null, usable.sum()) & ((fitted > 0) | ~fitted.any())
 
+    guessed_weight = jnp.maximum(GUESSED_ROWS, 2.5 * usable.max())
+
     def cluster(index: Array) -> tuple[Array, Null]:
         return nulls.cluster_scores(whitened, norms, clusters.items[index], shape)
 
@@ -86,7 +88,7 @@ def judge(
         )
         is_guess = (index == 0) & jnp.where(kind == 0, *guessed)
         removed = jnp.sum(tally.kept * (1 - verdict.factor))
-        useful = (kind == 2) | (removed >= jnp.where(is_guess, GUESSED_ROWS, FORGET_BELOW))
+        useful = (kind == 2) | (removed >= jnp.where(is_guess, guessed_weight, FORGET_BELOW))
         return _Tally(
             kept=jnp.where(useful, tally.kept * verdict.factor, tally.kept),
             evidence=jnp.maximum(tally.evidence, useful * verdict.evidence),

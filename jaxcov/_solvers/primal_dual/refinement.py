@@ -139,7 +139,8 @@ def robust_moments(
     norms = jnp.sum(whitened**2, 1)
     law = log_distance_law(jnp.maximum(rank, 1), jnp.zeros_like(rank))
     near = norms <= jnp.exp(law.quantile(last_deviate(count)))
-    pruned = jnp.ceil(spend_budget(usable * near, norms, usable, removal_budget(eps) * count))
+    pruned = spend_budget(usable * near, norms, usable, removal_budget(eps) * count)
+    pruned = jnp.where(pruned > 0, usable, 0)
 
     # Rescaling y to a top variance of 1 keeps the threshold from stalling the first phase.
     def top_variance(moments: Array) -> Array:

@@ -99,7 +99,7 @@ def readmit(
     A large step spends the whole 2·eps, mostly on good rows with long tails. Projecting onto a
     smaller simplex lifts those back first, since the bad rows' weights are far lower.
     """
-    log_weights = jnp.log(solution.weights)
+    log_weights = jnp.log(solution.weights / jnp.where(usable > 0, usable, 1))
 
     def halve(_: Array, state: tuple[Array, Array, SdpSolution]) -> tuple:
         low, high, best = state
@@ -160,8 +160,9 @@ def win_win(
             refutes=refutes,
         )
         solution = readmit(key, offsets, solution, usable, mass, target)
-        weights = solution.weights / jnp.maximum(solution.weights.max(), 1e-30)
-        weights = jnp.where(weights > NEGLIGIBLE, weights, 0)
+        shares = solution.weights / jnp.where(usable > 0, usable, 1)
+        shares /= jnp.maximum(shares.max(), 1e-30)
+        weights = jnp.where(shares > NEGLIGIBLE, usable * shares, 0)
         mean = points.mean(weights)
         is_good = solution.primal <= target
         move, progress = dual_step(offsets, solution, usable, good)

@@ -1,0 +1,190 @@
+"""A Gaussian's conditional laws, for rows that each lack other cells.
+
+With P the precision and m a row's holes, the holes have covariance P_mm⁻¹. Gram–Schmidt in P's
+inner product turns the holes' unit vectors into u₁, u₂, … with Σ u_k u_kᵀ equal to that, so a row
+costs as many steps as it has holes, and nothing is inverted. A step can also choose its own cell,
+the one that the others explain least, which is how wrong cells are found.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcov._numerics import loops
+from jaxcov._numerics.matrices import inverse_root
+
+# The values of the vectors u that are held at one time.
+BASIS_VALUES = 1 << 21
+# Standardised cells are clipped here, so that their squares can be summed.
+LIMIT = 1e12
+
+
+class Gaussian(NamedTuple):
+    """Cells are standardised as (x − mean) / deviation, and then have this precision."""
+
+    mean: Array
+    deviation: Array
+    precision: Array
+    varies: Array  # whether each column does. One that does not is filled with its mean.
+
+    def standardise(self, x: Array) -> Array:
+        return jnp.clip((x - self.mean) / self.deviation, -LIMIT, LIMIT)
+
+    def restore(self, standard: Array) -> Array:
+        return self.mean + jnp.where(self.varies, standard, 0) * self.deviation
+
+
+def ridge(dtype: Any) -> float:
+    """What is added to the correlations' diagonal, so that this type can invert them."""
+    return 100 * float(jnp.finfo(dtype).eps)
+
+
+def gaussian(mean: Array, scale: Array, covariance: Array, blur: Array | float = 0.0) -> Gaussian:
+    """The law with this `covariance` of x / scale, and further noise of deviation `blur`."""
+    variance = jnp.diag(covariance)
+    varies = variance > ridge(mean.dtype) ** 2
+    deviation = jnp.sqrt(jnp.where(varies, variance, ridge(mean.dtype) ** 2) + blur**2)
+    correlation = jnp.where(jnp.outer(varies, varies), covariance, 0) / jnp.outer(
+        deviation, deviation
+    )
+    diagonal = jnp.eye(len(mean), dtype=bool)
+    # Rounding can leave a singular matrix slightly indefinite, by more the more columns it has.
+    root = inverse_root(
+        jnp.where(diagonal, 1 + ridge(mean.dtype) * (1 + len(mean) / 16), correlation)
+    )
+    return Gaussian(mean, scale * deviation, root @ root.T, varies)
+
+
+class Conditional(NamedTuple):
+    """For standardised rows, given their trusted cells."""
+
+    holes: Array  # the cells that are not trusted
+    filled: Array  # with each hole's conditional mean
+    noise: Array  # a draw from the holes' conditional law, less that mean
+    variance: Array  # of each cell, given the row's other trusted cells
+    pull: Array  # P times `filled`; times its variance, a trusted cell's residual
+    spread: Array  # (d, d) the weighted sum of the holes' conditional covariances
+
+
+class _Sweep(NamedTuple):
+    found: Conditional  # `variance` is that of the holes so far
+    precisions: Array  # of each trusted cell, given the others
+    pending: Array
+    basis: Array
+    step: Array
+
+
+def _condition(
+    rows: Array, holes: Array, draws: Array, weights: Array, precision: Array, limit: float | None
+) -> Conditional:
+    d = rows.shape[1]
+
+    def urgency(sweep: _Sweep) -> Array:
+        """Positive for the cells that are yet to become holes."""
+        if limit is None:
+            return sweep.pending
+        scores = sweep.found.pull**2 / jnp.maximum(sweep.precisions, 1e-3)
+        return jnp.where(
+            sweep.pending, jnp.inf, jnp.where(sweep.found.holes | (scores <= limit), 0, scores)
+        )
+
+    def take(sweep: _Sweep) -> _Sweep:
+        found, urgent = sweep.found, urgency(sweep)
+        column = jnp.argmax(urgent, 1)
+        cell = (jnp.arange(d) == column[:, None]) & (urgent > 0)
+        towards = precision[column]
+
+        def orthogonalise(earlier: Array, u: Array) -> Array:
+            return u - sweep.basis[earlier] * jnp.sum(
+                sweep.basis[earlier] * towards, 1, keepdims=True
+            )
+
+        u = loops.fori_loop(0, sweep.step, orthogonalise, cell.astype(rows.dtype))
+        length = jnp.sqrt(jnp.maximum(jnp.sum(u * towards, 1, keepdims=True), 1 / (2 * d)))
+        u = jnp.where(cell.any(1, keepdims=True), u / length, 0)
+        along, image = jnp.sum(u * found.pull, 1, keepdims=True), u @ precision
+        found = Conditional(
+            holes=found.holes | cell,
+            filled=found.filled - u * along,
+            noise=found.noise + u * jnp.sum(jnp.where(cell, draws, 0), 1, keepdims=True),
+            variance=found.variance + u**2,
+            pull=found.pull - image * along,
+            spread=found.spread + (weights[:, None] * u).T @ u,
+        )
+        basis = sweep.basis.at[sweep.step].set(u)
+        return _Sweep(
+            found, sweep.precisions - image**2, sweep.pending & ~cell, basis, sweep.step + 1
+        )
+
+    known, zeros = jnp.where(holes, 0, rows), jnp.zeros_like(rows)
+    found = Conditional(holes & False, known, zeros, zeros, known @ precision, 0 * precision)
+    # A row without any value is padding, and takes no steps.
+    pending = holes & ~holes.all(1, keepdims=True)
+    first = _Sweep(
+        found,
+        zeros + jnp.diag(precision),
+        pending,
+        jnp.zeros((d, *rows.shape), rows.dtype),
+        jnp.int32(0),
+    )
+    last = loops.while_loop(lambda sweep: jnp.any(urgency(sweep) > 0), take, first)
+    found = last.found
+    variance = jnp.where(found.holes, found.variance, 1 / jnp.maximum(last.precisions, 1e-3))
+    return found._replace(holes=found.holes | holes, variance=variance)
+
+
+def _in_pieces(function: Callable[..., Conditional], *arrays: Array) -> Conditional:
+    """A piece is every so many rows, and not a run of them, so sharded rows stay where they are."""
+    n, d = arrays[0].shape
+    pieces = min(-(-n * d * d // BASIS_VALUES), n)
+    if pieces == 1:
+        return function(*arrays)
+
+    def deal(array: Array) -> Array:
+        array = jnp.pad(array, [(0, -n % pieces)] + [(0, 0)] * (array.ndim - 1))
+        return array.reshape(-1, pieces, *array.shape[1:]).swapaxes(0, 1)
+
+    def step(spread: Array, piece: list[Array]) -> tuple[Array, Conditional]:
+        found = function(*piece)
+        return spread + found.spread, found._replace(spread=jnp.zeros((0, d)))
+
+    spread, found = loops.scan(step, jnp.zeros((d, d), arrays[0].dtype), list(map(deal, arrays)))
+    found = jax.tree.map(lambda part: part.swapaxes(0, 1).reshape(-1, d)[:n], found)
+    return found._replace(spread=spread)
+
+
+def condition(
+    law: Gaussian,
+    x: Array,
+    holes: Array,
+    *,
+    weights: Array | None = None,
+    draws: Array | None = None,
+    limit: float | None = None,
+) -> Conditional:
+    """The holes' laws. `draws` are standard normal values for the noise.
+
+    With a `limit`, the trusted cell with the largest squared standardised residual becomes a hole
+    too, again and again, until none is over it.
+    """
+    rows = jnp.where(holes, 0, law.standardise(jnp.where(holes, 0, x)))
+    weights = jnp.zeros_like(rows[:, 0]) if weights is None else weights
+    draws = jnp.zeros_like(rows) if draws is None else draws
+    piece = functools.partial(_condition, precision=law.precision, limit=limit)
+    return _in_pieces(piece, rows, holes, draws, weights)
+
+
+def full_distance(found: Conditional) -> Array:
+    """The squared distance of each row's trusted cells, as that of an equally unlikely whole row.
+
+    Wilson and Hilferty's cube root makes both χ² laws normal.
+    """
+    d = found.holes.shape[1]
+    seen = jnp.maximum(jnp.sum(~found.holes, 1, dtype=found.filled.dtype), 1)
+    distance = jnp.maximum(jnp.sum(jnp.where(found.holes, 0, found.filled * found.pull), 1), 0)
+    deviate = (jnp.cbrt(distance / seen) - 1 + 2 / (9 * seen)) * jnp.sqrt(seen / d)
+    return d * jnp.maximum(1 - 2 / (9 * d) + deviate, 0) ** 3
