@@ -10,9 +10,9 @@ from jaxcov import CovarianceFit, robust_covariance
 from jaxcov._cli.findings import Findings
 from jaxcov._cli.running import running
 from jaxcov._cli.settings import Settings
+from jaxcov._cli.tables import Table
 from jaxcov._cli.terminal import console
 from jaxcov._estimators import inputs
-from jaxcov._tables import Table
 
 # The steps are shown from about this much work, n·d², where the fit takes several seconds.
 BAR_WORK = 2e10

@@ -39,8 +39,8 @@ def demo(rows: int, columns: int, attack: str, eps: float, solver: str, seed: in
     import numpy as np
 
     from jaxcov._cli.running import running
+    from jaxcov._cli.tables import TableError, check_memory, memory_limit
     from jaxcov._cli.terminal import console, plain_table
-    from jaxcov._tables import TableError, check_memory, memory_limit
 
     if rows <= 2 * columns:
         raise click.UsageError(f"--rows must be more than twice --columns, so over {2 * columns}.")

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from jaxcov._cli.settings import Settings
-from jaxcov._tables import Table
-from jaxcov._tables.table import counted
+from jaxcov._cli.tables import Table
+from jaxcov._cli.tables.table import counted
 
 if TYPE_CHECKING:
     from jaxcov import CovarianceFit

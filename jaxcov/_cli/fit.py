@@ -84,8 +84,14 @@ def fit(
     decimal mark and header are found from the file; the last flags below overrule them.
     """
     from jaxcov._cli import output
+    from jaxcov._cli.tables import (
+        ReadOptions,
+        TableError,
+        check_destinations,
+        read_table,
+        write_text,
+    )
     from jaxcov._cli.terminal import console, printable
-    from jaxcov._tables import ReadOptions, TableError, check_destinations, read_table, write_text
 
     if flags["no_header"] and flags["header_line"]:
         raise click.UsageError("--no-header and --header-line contradict each other.")

@@ -10,8 +10,8 @@ import numpy as np
 from rich.table import Table
 
 from jaxcov._cli.findings import Findings
+from jaxcov._cli.tables import write_csv
 from jaxcov._cli.terminal import console, plain_table, printable
-from jaxcov._tables import write_csv
 
 FILES = ("covariance.csv", "location.csv", "rows.csv")
 # A wider covariance does not fit a terminal.

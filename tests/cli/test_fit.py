@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 import jaxcov
 from jaxcov._cli.analysis import analyse
 from jaxcov._cli.settings import Settings
-from jaxcov._tables import read_table
+from jaxcov._cli.tables import read_table
 
 # One shape throughout, so that the estimator compiles once.
 X = np.random.default_rng(0).normal(size=(512, 3)) * [1, 2, 1000] + [0, 5, 1.7e9]

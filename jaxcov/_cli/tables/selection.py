@@ -5,8 +5,8 @@ import fnmatch
 import re
 from collections.abc import Sequence
 
-from jaxcov._tables.grid import clean_name
-from jaxcov._tables.table import TableError, listed, quoted
+from jaxcov._cli.tables.grid import clean_name
+from jaxcov._cli.tables.table import TableError, listed, quoted
 
 
 def select(requests: Sequence[str], names: list[str], flag: str) -> list[int]:

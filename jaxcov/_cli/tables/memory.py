@@ -5,7 +5,7 @@ from pathlib import Path
 
 import psutil
 
-from jaxcov._tables.table import TableError
+from jaxcov._cli.tables.table import TableError
 
 # Peak use of the whole command, rounded up from measurements.
 BYTES_PER_CELL = 48

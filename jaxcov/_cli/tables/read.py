@@ -10,15 +10,15 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from jaxcov._tables.arrays import read_npy, read_parquet
-from jaxcov._tables.columns import build_table
-from jaxcov._tables.delimited import read_delimited
-from jaxcov._tables.encoding import decode
-from jaxcov._tables.grid import Grid
-from jaxcov._tables.layout import find_table
-from jaxcov._tables.memory import check_memory, memory_limit
-from jaxcov._tables.table import ReadOptions, Table, TableError
-from jaxcov._tables.workbook import read_workbook
+from jaxcov._cli.tables.arrays import read_npy, read_parquet
+from jaxcov._cli.tables.columns import build_table
+from jaxcov._cli.tables.delimited import read_delimited
+from jaxcov._cli.tables.encoding import decode
+from jaxcov._cli.tables.grid import Grid
+from jaxcov._cli.tables.layout import find_table
+from jaxcov._cli.tables.memory import check_memory, memory_limit
+from jaxcov._cli.tables.table import ReadOptions, Table, TableError
+from jaxcov._cli.tables.workbook import read_workbook
 
 _COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh9": bz2, b"\xfd7zXZ\x00": lzma}
 _BINARY_SUFFIXES = {".npy": ".npy", ".parquet": "Parquet", ".xlsx": "xlsx"}

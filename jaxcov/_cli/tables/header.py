@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcov._tables.cells import MISSING, any_number
-from jaxcov._tables.grid import Grid
-from jaxcov._tables.table import ReadOptions, TableError, quoted
+from jaxcov._cli.tables.cells import MISSING, any_number
+from jaxcov._cli.tables.grid import Grid
+from jaxcov._cli.tables.table import ReadOptions, TableError, quoted
 
 _SAMPLE_ROWS = 12
 _UNIT = re.compile(

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxcov._tables.cells import MISSING, parse_number, proven_mark
-from jaxcov._tables.grid import Column
+from jaxcov._cli.tables.cells import MISSING, parse_number, proven_mark
+from jaxcov._cli.tables.grid import Column
 
 # Cells spread evenly over a column that are asked for its decimal mark: a few, then more.
 _SAMPLE_CELLS = (20, 2000)

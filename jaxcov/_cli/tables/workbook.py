@@ -9,10 +9,10 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from jaxcov._tables.cells import any_number
-from jaxcov._tables.grid import HEAD_ROWS, Column, Grid, clean_name
-from jaxcov._tables.memory import check_memory
-from jaxcov._tables.table import TableError, listed, quoted
+from jaxcov._cli.tables.cells import any_number
+from jaxcov._cli.tables.grid import HEAD_ROWS, Column, Grid, clean_name
+from jaxcov._cli.tables.memory import check_memory
+from jaxcov._cli.tables.table import TableError, listed, quoted
 
 _UNCALCULATED = re.compile(rb"</f>(?:<v ?/>|<v></v>)?</c>")
 

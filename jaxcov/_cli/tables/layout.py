@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxcov._tables.cells import is_missing, proven_mark
-from jaxcov._tables.grid import HEAD_ROWS, Grid
-from jaxcov._tables.header import NumericColumns, find_header
-from jaxcov._tables.table import ReadOptions, TableError, counted, listed, quoted
+from jaxcov._cli.tables.cells import is_missing, proven_mark
+from jaxcov._cli.tables.grid import HEAD_ROWS, Grid
+from jaxcov._cli.tables.header import NumericColumns, find_header
+from jaxcov._cli.tables.table import ReadOptions, TableError, counted, listed, quoted
 
 _SUMMARY = re.compile(
     r"(?:grand |sub-?)?(?:totals?|sums?|summe|gesamt|mean|average|avg|median)\W*", re.IGNORECASE

@@ -1,6 +1,6 @@
 import pytest
 
-from jaxcov._tables import ReadOptions, read_table
+from jaxcov._cli.tables import ReadOptions, read_table
 
 
 @pytest.fixture(scope="session")

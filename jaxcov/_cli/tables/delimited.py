@@ -7,11 +7,11 @@ from itertools import islice, zip_longest
 
 import numpy as np
 
-from jaxcov._tables.cells import MISSING, proven_mark
-from jaxcov._tables.dialect import NO_DELIMITER, find_delimiter, named_delimiter, split_fields
-from jaxcov._tables.grid import HEAD_ROWS, Column, Grid, join_blocks
-from jaxcov._tables.memory import check_memory
-from jaxcov._tables.table import ReadOptions, TableError
+from jaxcov._cli.tables.cells import MISSING, proven_mark
+from jaxcov._cli.tables.dialect import NO_DELIMITER, find_delimiter, named_delimiter, split_fields
+from jaxcov._cli.tables.grid import HEAD_ROWS, Column, Grid, join_blocks
+from jaxcov._cli.tables.memory import check_memory
+from jaxcov._cli.tables.table import ReadOptions, TableError
 
 # Above this many characters, Arrow's parser repays the time that it takes to import.
 LARGE_TEXT = 4_000_000

@@ -5,8 +5,8 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from itertools import islice
 
-from jaxcov._tables.cells import any_number, is_missing
-from jaxcov._tables.table import TableError, quoted
+from jaxcov._cli.tables.cells import any_number, is_missing
+from jaxcov._cli.tables.table import TableError, quoted
 
 # Stands for "a file of one column": decoded text never holds it.
 NO_DELIMITER = "\x00"

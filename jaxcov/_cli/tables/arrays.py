@@ -5,9 +5,9 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from jaxcov._tables.grid import Column, Grid
-from jaxcov._tables.memory import check_memory
-from jaxcov._tables.table import TableError
+from jaxcov._cli.tables.grid import Column, Grid
+from jaxcov._cli.tables.memory import check_memory
+from jaxcov._cli.tables.table import TableError
 
 # Whole numbers beyond this are kept as text too, so that an identifier used as a label is exact.
 _EXACT_IN_FLOAT64 = 2**53

@@ -3,7 +3,7 @@
 import codecs
 import re
 
-from jaxcov._tables.table import TableError
+from jaxcov._cli.tables.table import TableError
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = (

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from jaxcov._tables.table import TableError, counted, listed, quoted
+from jaxcov._cli.tables.table import TableError, counted, listed, quoted
 
 _DATE_NAME = re.compile(r"(?:^|[\W_])(?:date|datum|day)(?:$|[\W_])", re.IGNORECASE)
 # Shorter runs of consecutive whole numbers are often real values.

@@ -10,7 +10,7 @@ import pyarrow.parquet
 import pytest
 from numpy.testing import assert_array_equal
 
-from jaxcov._tables import TableError, read_table
+from jaxcov._cli.tables import TableError, read_table
 
 VALUES = np.array([[1.234, -2], [3.5, 4], [5.25, 9]])
 ROWS = [["x", "y"], *VALUES.tolist()]

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxcov._tables.grid import Column, Grid, distinct_names
-from jaxcov._tables.memory import check_memory
-from jaxcov._tables.numbers import Numbers, column_mark, first_ambiguous, read_numbers
-from jaxcov._tables.screening import describe_values
-from jaxcov._tables.selection import select
-from jaxcov._tables.table import ReadOptions, Table, TableError, counted, listed, quoted
+from jaxcov._cli.tables.grid import Column, Grid, distinct_names
+from jaxcov._cli.tables.memory import check_memory
+from jaxcov._cli.tables.numbers import Numbers, column_mark, first_ambiguous, read_numbers
+from jaxcov._cli.tables.screening import describe_values
+from jaxcov._cli.tables.selection import select
+from jaxcov._cli.tables.table import ReadOptions, Table, TableError, counted, listed, quoted
 
 _DATE = re.compile(
     r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}|\d{1,2}:\d\d|\d{1,2}[ -][^\W\d]{3,9}[ -]\d{2,4}"

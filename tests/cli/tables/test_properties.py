@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from numpy.testing import assert_array_equal
 
-from jaxcov._tables import TableError, delimited, write_csv
-from jaxcov._tables.cells import parse_number
+from jaxcov._cli.tables import TableError, delimited, write_csv
+from jaxcov._cli.tables.cells import parse_number
 
 seeded = settings(derandomize=True, deadline=None, database=None, max_examples=150)
 numbers = st.floats(allow_nan=False, allow_infinity=False)

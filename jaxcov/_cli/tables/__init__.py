@@ -4,10 +4,10 @@ A file becomes a `Grid` of cells (`delimited`, `workbook`, `arrays`), `layout` f
 the grid, and `columns` turns that into the numbers of a `Table`.
 """
 
-from jaxcov._tables.memory import check_memory, memory_limit
-from jaxcov._tables.read import read_table
-from jaxcov._tables.table import ReadOptions, Table, TableError
-from jaxcov._tables.write import check_destinations, write_csv, write_text
+from jaxcov._cli.tables.memory import check_memory, memory_limit
+from jaxcov._cli.tables.read import read_table
+from jaxcov._cli.tables.table import ReadOptions, Table, TableError
+from jaxcov._cli.tables.write import check_destinations, write_csv, write_text
 
 __all__ = [
     "ReadOptions",

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from jaxcov._tables import TableError
+from jaxcov._cli.tables import TableError
 
 CLEAN = (
     "site,größe,load,count\nØst,1.5,-20.25,3\nWest,2.5,1234.5,40\nSüd,0.125,7,500\nNord,4,8.5,6\n"
