@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from jaxcov._estimators.covariance import robust_covariance
     from jaxcov._estimators.mean import robust_mean
     from jaxcov._estimators.results import CellwiseFit, CovarianceFit, MeanFit
+    from jaxcov._estimators.storing import load
     from jaxcov._operator.certificate import Certificate
     from jaxcov._solvers.filter import Filter
     from jaxcov._solvers.primal_dual import PrimalDual
@@ -27,6 +28,7 @@ __all__ = [
     "PrimalDual",
     "Status",
     "attacks",
+    "load",
     "metrics",
     "optim",
     "paper",
@@ -45,6 +47,7 @@ _HOMES = {
     "MeanFit": "_estimators.results",
     "PrimalDual": "_solvers.primal_dual",
     "Status": "_status",
+    "load": "_estimators.storing",
     "robust_covariance": "_estimators.covariance",
     "robust_covariance_additive": "_estimators.additive",
     "robust_covariance_cellwise": "_estimators.cellwise",

@@ -12,6 +12,7 @@ from jaxcov._estimators import inputs
 from jaxcov._estimators.assemble import covariance_fit
 from jaxcov._estimators.metric import Metric, frame_for
 from jaxcov._estimators.moments import Moments, direct_moments, following
+from jaxcov._estimators.naming import names_of
 from jaxcov._estimators.results import CovarianceFit
 from jaxcov._estimators.running import estimator
 from jaxcov._models import fit_model
@@ -111,7 +112,7 @@ def _checked(
 ) -> CovarianceFit:
     centered = inputs.as_switch("assume_centered", centered)
     given = inputs.checked(x, eps, key, solver, sample_weight, centered=centered, isotropic=True)
-    return _estimate(*given, centered=centered, crude=crude)
+    return _estimate(*given, centered=centered, crude=crude).with_columns(names_of(x))
 
 
 @stage()

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcov._estimators import inputs
+from jaxcov._estimators import doubling, inputs, naming
 from jaxcov._estimators.assemble import covariance_fit
 from jaxcov._estimators.bound import error_bound
 from jaxcov._estimators.completing import cell_scores
+from jaxcov._estimators.containers import as_numbers
 from jaxcov._estimators.metric import Metric, frame_for
 from jaxcov._estimators.moments import Moments, bessel_factor, following, weighted_moments
 from jaxcov._estimators.results import CellwiseFit, CovarianceFit
@@ -110,20 +111,30 @@ def estimate(
         raise ValueError(f"model must be one of {', '.join(map(repr, MODELS))}, not {model!r}.")
     if not (progress is None or callable(progress)):
         raise TypeError(f"progress must be a function of (round, max_rounds), not {progress!r}.")
-    given = inputs.checked(x, eps, key, solver, sample_weight, centered=centered, isotropic=False)
     chosen = isinstance(shrinkage, str)
     if chosen and shrinkage != "auto":
         raise ValueError(f'shrinkage must be a number in [0, 1] or "auto", not {shrinkage!r}.')
-    shrinkage = inputs.as_scalar(
-        "shrinkage", 0 if chosen else shrinkage, given.x.dtype, "in [0, 1]", _valid_shrinkage
-    )
-    wanted = None if inputs.is_concrete(shrinkage) and shrinkage == 0 else shrinkage
-    for_good = progress is not None and not is_at_hand(given, wanted)
-    try:
+    rows, plan = as_numbers(x), _Plan(model, centered, holes, chosen)
+
+    def run() -> Any:
+        given = inputs.checked(
+            rows, eps, key, solver, sample_weight, centered=centered, isotropic=False
+        )
+        share = inputs.as_scalar(
+            "shrinkage", 0 if chosen else shrinkage, given.x.dtype, "in [0, 1]", _valid_shrinkage
+        )
+        wanted = None if inputs.is_concrete(share) and share == 0 else share
+        for_good = progress is not None and not is_at_hand(given, wanted)
         with listening(progress, for_good=for_good) as listener:
-            return _estimate(*given, wanted, listener, plan=_Plan(model, centered, holes, chosen))
+            return _estimate(*given, wanted, listener, plan=plan)
+
+    try:
+        fit = run()
     except UnobservedError as error:
-        raise ValueError(error.describe(lambda index: inputs.column_name(x, index))) from None
+        raise ValueError(error.describe(lambda index: naming.column_name(x, index))) from None
+    if doubling.hides_a_direction(rows, fit, centered=centered):
+        fit = doubling.fitted_in_double(run)
+    return fit.with_columns(naming.names_of(x))
 
 
 def _valid_shrinkage(shrinkage: Any) -> Any:

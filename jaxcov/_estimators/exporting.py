@@ -1,4 +1,4 @@
-"""Names for the parts of a fit, so that `jax.export` can serialise a function that returns one."""
+"""Names for the parts of a fit, by which `jax.export` and a stored state know them."""
 
 import jax
 
@@ -36,16 +36,22 @@ PARTS = (
 )
 
 
-def register(*dataclasses: type) -> None:
-    """Register the parts, and these dataclasses, which have no static field."""
-    for part in PARTS:
-        jax.export.register_namedtuple_serialization(
-            part, serialized_name=f"jaxcov.{part.__name__}"
-        )
-    for kind in dataclasses:
-        jax.export.register_pytree_node_serialization(
-            kind,
-            serialized_name=f"jaxcov.{kind.__name__}",
-            serialize_auxdata=lambda _: b"",
-            deserialize_auxdata=lambda _: (),
-        )
+KINDS: dict[str, type] = {}
+
+
+def register(*kinds: type) -> None:
+    """Register named tuples, and dataclasses that have no static field."""
+    for kind in kinds:
+        name, KINDS[kind.__name__] = f"jaxcov.{kind.__name__}", kind
+        if issubclass(kind, tuple):
+            jax.export.register_namedtuple_serialization(kind, serialized_name=name)
+        else:
+            jax.export.register_pytree_node_serialization(
+                kind,
+                serialized_name=name,
+                serialize_auxdata=lambda _: b"",
+                deserialize_auxdata=lambda _: (),
+            )
+
+
+register(*PARTS)

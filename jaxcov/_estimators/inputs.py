@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcov._estimators.containers import as_numbers
 from jaxcov._numerics.branching import held_fixed
 from jaxcov._numerics.padding import room_for
 from jaxcov._numerics.sampling import DEFAULT_SEED
@@ -42,38 +43,6 @@ class Arguments(NamedTuple):
     key: Array | None
     units: Units
     solver: Solver
-
-
-def as_numbers(x: Any) -> Array | np.ndarray:
-    """`x` as an array of real numbers, of any shape. Missing values become NaN."""
-    if not isinstance(x, jax.Array):
-        x = _host_array(x)
-    if not any(jnp.issubdtype(x.dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_)):
-        raise TypeError(f"x must hold real numbers, but its dtype is {x.dtype}.")
-    return x
-
-
-def _host_array(x: Any) -> Array | np.ndarray:
-    if isinstance(x, np.ma.MaskedArray) and x.dtype.kind in "fiub":
-        return np.where(np.ma.getmaskarray(x), np.nan, x.data)
-    try:
-        array = np.asarray(x)
-    except jax.errors.TracerArrayConversionError:
-        return jnp.asarray(x)
-    except ValueError as error:
-        raise ValueError("x must be a table whose rows all have the same length.") from error
-    if array.dtype != object:
-        return array
-    if array.ndim == 0:
-        raise TypeError(f"x must be a dense array of numbers, not a {type(x).__name__}.")
-    values = np.full(array.shape, np.nan)
-    for index, value in np.ndenumerate(array):
-        if isinstance(value, numbers.Number | np.bool_) and not isinstance(value, complex):
-            values[index] = value
-        elif value is not None and type(value).__name__ != "NAType":
-            column = getattr(x, "columns", range(array.shape[-1]))[index[-1]]
-            raise TypeError(f"x must hold real numbers, but column {column!r} holds {value!r}.")
-    return values
 
 
 def working_type(dtype: Any) -> np.dtype:
@@ -186,10 +155,6 @@ def as_weights(values: Any, rows: int, dtype: np.dtype) -> Any:
         if isinstance(values, jax.Array)
         else (known / known.max()).astype(dtype)
     )
-
-
-def column_name(x: Any, index: int) -> str:
-    return repr(list(x.columns)[index]) if hasattr(x, "columns") else str(index)
 
 
 def valid_eps(eps: Any) -> Any:

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from jaxcov._estimators import inputs
 from jaxcov._estimators.assemble import common_findings, final_status
 from jaxcov._estimators.moments import following
+from jaxcov._estimators.naming import names_of
 from jaxcov._estimators.results import MeanFit
 from jaxcov._estimators.running import estimator
 from jaxcov._numerics.branching import held_fixed
@@ -79,7 +80,7 @@ def robust_mean(
         sigma = inputs.as_scalar("sigma", sigma, dtype, "finite and above 0", _valid_sigma)
     if tau is not None:
         tau = inputs.as_scalar("tau", tau, dtype, "finite and at least 0", _valid_tau)
-    return _estimate(*given, held_fixed(sigma), held_fixed(tau))
+    return _estimate(*given, held_fixed(sigma), held_fixed(tau)).with_columns(names_of(x))
 
 
 def _valid_sigma(sigma: Any) -> Any:

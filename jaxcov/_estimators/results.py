@@ -1,6 +1,7 @@
 """The immutable pytrees that the estimators return."""
 
 import dataclasses
+import functools
 import math
 from typing import Any
 
@@ -9,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcov._estimators import exporting, measures
-from jaxcov._estimators.inputs import Units, as_numbers, loses_digits
+from jaxcov._estimators import doubling, exporting, measures
+from jaxcov._estimators.inputs import Units, loses_digits
+from jaxcov._estimators.keeping import Kept
 from jaxcov._estimators.measures import Model  # stored fits look for it here
 from jaxcov._estimators.running import is_at_hand
 from jaxcov._models.answer import NAMES
@@ -36,7 +38,7 @@ UNCERTIFIED = (
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class _Fit:
+class _Fit(Kept):
     location: Array
     weights: Array
     status: Status
@@ -175,12 +177,21 @@ class CovarianceFit(_Fit):
         function: Any = measures.precision
         for _ in self.location.shape[:-1]:
             function = jax.vmap(function)
-        return function(self._model, self._units)
+        return doubling.measured(function, (self._model, self._units))
+
+    def precise_covariance(self) -> np.ndarray:
+        """The covariance as NumPy float64, with every digit that the fit has."""
+        frame, (_, standard) = jax.device_get(self._model.metric)
+        if standard.dtype == self.covariance.dtype:
+            return np.array(self.covariance, np.float64)
+        scale = frame.scale * self._units.unit
+        covariance = standard * scale[..., :, None] * scale[..., None, :]
+        return covariance / 2 + covariance.swapaxes(-1, -2) / 2
 
     @property
     def score_cutoff(self) -> Array:
         """The outlier score that a clean sample of this size is unlikely to reach."""
-        return detector.score_cutoff(self._model.detector)
+        return doubling.measured(detector.score_cutoff, (self._model.detector,))
 
     def whiten(self, x: Any) -> Array:
         """(x − location) L⁻ᵀ, for the Cholesky factor L of the covariance.
@@ -207,7 +218,7 @@ class CovarianceFit(_Fit):
 
     def contributions(self, x: Any) -> Array:
         """Each column's share of each row's distance. The shares are at least 0 and sum to 1."""
-        return self._measure(measures.contributions, x)
+        return self._measure(measures.contributions, self._matched(x, by_column=True))
 
     def direction_scores(self, x: Any) -> Array:
         """The rows along the first direction that the solver found, in standard deviations.
@@ -222,7 +233,7 @@ class CovarianceFit(_Fit):
         Every other cell is as it was. So NumPy rows that are wider than the fit's type come back as
         NumPy float64.
         """
-        x = as_numbers(x)
+        x = self._matched(x, by_column=True)
         return self._replaced(x, ~_numpy_for(x).isfinite(x), self._measure(measures.impute, x))
 
     def _replaced(self, x: Any, cells: Any, values: Array) -> Any:
@@ -244,12 +255,13 @@ class CovarianceFit(_Fit):
         return f"  accuracy     {describe_bound(self)}\n"
 
     def _measure(self, measure: measures.Measure, x: Any) -> Array:
-        x, units = as_numbers(x), self._units
+        x = self._matched(x)
         *batch, d = self.location.shape
         if x.ndim <= len(batch) or x.shape[-1] != d or list(x.shape[: len(batch)]) != batch:
             expected = ", ".join([*map(str, batch), "...", str(d)])
             raise ValueError(f"x must have shape ({expected}), but its shape is {x.shape}.")
-        return measures.measure_rows(measure, self._model, units, x, len(batch))
+        function = functools.partial(measures.measure_rows, measure, batch=len(batch))
+        return doubling.measured(function, (self._model, self._units), x)
 
 
 @jax.tree_util.register_dataclass
@@ -273,13 +285,13 @@ class CellwiseFit(CovarianceFit):
 
     def score_cells(self, x: Any) -> Array:
         """`cell_scores` for any rows."""
-        return self._measure(measures.cell_scores, x)
+        return self._measure(measures.cell_scores, self._matched(x, by_column=True))
 
     def impute(self, x: Any, *, outliers: bool = False) -> Any:
         """As for any fit. With `outliers`, wrong cells are replaced too, and predict no other."""
         if not outliers:
             return super().impute(x)
-        x = as_numbers(x)
+        x = self._matched(x, by_column=True)
         scores = on_host(self.score_cells(x))
         cells = (abs(scores) > CUTOFF) | ~_numpy_for(x).isfinite(x)
         return self._replaced(x, cells, self._measure(measures.expected_cells, x))

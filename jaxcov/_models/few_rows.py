@@ -116,7 +116,7 @@ def fit(whole: Problem, screening: Screening, solver: Solver, *, centered: bool)
 
 @stage()
 def scored_by_ridge(found: Answer, screening: Screening) -> Answer:
-    """Up to two rows per column the shrunk distance ranks rows better, unless the model has suspects."""
+    """Up to two rows per column the shrunk distance ranks better, unless there are suspects."""
     detector = found.solution.detector
     forms, clusters = detector.suspects
     short = detector.kept <= 2 * len(detector.rounding)

@@ -89,7 +89,7 @@ def _condition(
             return sweep.pending
         scores = sweep.found.pull**2 / jnp.maximum(sweep.precisions, 1e-3)
         return jnp.where(
-            sweep.pending, jnp.inf, jnp.where(sweep.found.holes | (scores <= limit), 0, scores)
+            sweep.pending, jnp.inf, jnp.where(~sweep.found.holes & (scores > limit), scores, 0)
         )
 
     def take(sweep: _Sweep) -> _Sweep:

@@ -1,5 +1,6 @@
 """`robust_covariance` as a scikit-learn covariance estimator."""
 
+import functools
 import warnings
 from numbers import Real
 from typing import Any, ClassVar, Self
@@ -14,7 +15,9 @@ from sklearn.utils._param_validation import Interval, StrOptions
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 import jaxcov
+from jaxcov._estimators.naming import names_of
 from jaxcov._models import MODELS, ModelName
+from jaxcov.sklearn._rows import Named, plain_rows
 
 
 class RobustCovariance(EmpiricalCovariance):
@@ -28,8 +31,12 @@ class RobustCovariance(EmpiricalCovariance):
         What good rows look like, as in `jaxcov.robust_covariance`. `result_.model` was used.
     solver : jaxcov.Filter or jaxcov.PrimalDual, default=None
         None is `jaxcov.Filter()`.
-    shrinkage : float in [0, 1], default=0
-        Shrinkage toward the diagonal, for few rows.
+    shrinkage : float in [0, 1] or "auto", default=0
+        Shrinkage toward the diagonal, for few rows. "auto" chooses it from the kept rows.
+    incomplete : {"drop", "use"}, default="drop"
+        Whether a row with a missing cell is left out, or counts for what it holds.
+    cellwise : bool, default=False
+        Find wrong cells too, as `jaxcov.robust_covariance_cellwise` does. It uses incomplete rows.
     assume_centered : bool, default=False
         Take the mean to be zero.
     store_precision : bool, default=True
@@ -42,11 +49,13 @@ class RobustCovariance(EmpiricalCovariance):
     covariance_, precision_ : ndarray of shape (n_features, n_features)
     location_ : ndarray of shape (n_features,)
     support_ : ndarray of shape (n_samples,)
-        Whether each training row was kept. Rows with NaN or infinity never are.
+        Whether each training row was kept. A row that was dropped for its holes is not.
     weights_ : ndarray of shape (n_samples,)
         From 0 for a row that was removed to 1 for one fully kept.
     dist_ : ndarray of shape (n_samples,)
         The training rows' squared Mahalanobis distances.
+    cell_scores_, cell_outliers_ : ndarray of shape (n_samples, n_features)
+        With `cellwise`: each training cell's signed residual, and whether it is flagged.
     result_ : the result of `jaxcov.robust_covariance`
         It has the status and the certificate, and is what `jaxcov.plots` takes.
     n_features_in_, feature_names_in_ : as everywhere in scikit-learn
@@ -57,9 +66,14 @@ class RobustCovariance(EmpiricalCovariance):
         "eps": [Interval(Real, 0, 0.5, closed="left")],
         "model": [StrOptions(set(MODELS))],
         "solver": [jaxcov.Filter, jaxcov.PrimalDual, None],
-        "shrinkage": [Interval(Real, 0, 1, closed="both")],
+        "shrinkage": [Interval(Real, 0, 1, closed="both"), StrOptions({"auto"})],
+        "incomplete": [StrOptions({"drop", "use"})],
+        "cellwise": ["boolean"],
         "random_state": ["random_state"],
     }
+
+    # An estimator that was stored before these existed has none of its own.
+    incomplete, cellwise, _reads_seconds = "drop", False, False
 
     def __init__(
         self,
@@ -67,7 +81,9 @@ class RobustCovariance(EmpiricalCovariance):
         eps: float = 0.1,
         model: ModelName = "auto",
         solver: Any = None,
-        shrinkage: float = 0.0,
+        shrinkage: float | str = 0.0,
+        incomplete: str = "drop",
+        cellwise: bool = False,
         assume_centered: bool = False,
         store_precision: bool = True,
         random_state: int | np.random.RandomState | None = None,
@@ -77,33 +93,47 @@ class RobustCovariance(EmpiricalCovariance):
         self.model = model
         self.solver = solver
         self.shrinkage = shrinkage
+        self.incomplete = incomplete
+        self.cellwise = cellwise
         self.random_state = random_state
 
-    def fit(self, X: ArrayLike, y: object = None) -> Self:
-        """Fit the rows of `X`. `y` is ignored."""
+    def fit(self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None) -> Self:
+        """Fit the rows of `X`. `y` is ignored, and the weights are like `aweights` in `np.cov`."""
         self._validate_params()
-        self._fit(X, self.eps)
+        self._fit(X, self.eps, sample_weight)
         return self
 
-    def _fit(self, X: ArrayLike, eps: float) -> np.ndarray:
+    def _fit(self, X: ArrayLike, eps: float, sample_weight: ArrayLike | None) -> np.ndarray:
         """Set the attributes, and return the validated rows."""
-        x = validate_data(self, X, dtype=np.float64, ensure_all_finite=False, ensure_min_samples=2)
-        if np.count_nonzero(np.isfinite(x).all(axis=1)) < 2:
-            raise ValueError("X needs at least 2 rows without NaN or infinity.")
+        self._reads_seconds = True
+        x = validate_data(
+            self, plain_rows(X), dtype=np.float64, ensure_all_finite=False, ensure_min_samples=2
+        )
+        drops = self.incomplete == "drop" and not self.cellwise
+        if drops and np.count_nonzero(np.isfinite(x).all(axis=1)) < 2:
+            raise ValueError(
+                'X needs at least 2 rows without NaN or infinity, or else incomplete="use".'
+            )
         key = None
         if self.random_state is not None:
             key = jax.random.key(check_random_state(self.random_state).randint(2**31 - 1))
-        fit = jaxcov.robust_covariance(
-            x,
+        estimate: Any = functools.partial(jaxcov.robust_covariance, incomplete=self.incomplete)
+        fit = (jaxcov.robust_covariance_cellwise if self.cellwise else estimate)(
+            Named(x, names_of(X)),
             float(eps),
             key=key,
             assume_centered=bool(self.assume_centered),
             model=self.model,
             solver=jaxcov.Filter() if self.solver is None else self.solver,
-            shrinkage=float(self.shrinkage),
+            shrinkage=self.shrinkage if self.shrinkage == "auto" else float(self.shrinkage),
+            sample_weight=sample_weight,
         )
         self.result_ = fit
-        self.covariance_ = np.array(fit.covariance, np.float64)
+        self.covariance_ = fit.precise_covariance()
+        for name in ("cell_scores", "cell_outliers"):
+            vars(self).pop(f"{name}_", None)
+            if self.cellwise:
+                setattr(self, f"{name}_", np.array(getattr(fit, name)))
         self.location_ = np.array(fit.precise_location(), np.float64)
         self.precision_ = self.get_precision() if self.store_precision else None
         self.weights_ = np.array(self.result_.weights, np.float64)
@@ -120,22 +150,32 @@ class RobustCovariance(EmpiricalCovariance):
         return np.array(self.result_.precision, np.float64)
 
     def mahalanobis(self, X: ArrayLike) -> np.ndarray:
-        """Squared distances: huge for a row off a singular fit's range, NaN for one with NaN."""
+        """Squared distances: huge for a row off a singular fit's range, NaN for one it drops."""
         x = self._new_rows(X)
         return np.array(self.result_.mahalanobis(x), np.float64)
 
     def score(self, X_test: ArrayLike, y: object = None) -> float:
         """The mean Gaussian log-likelihood of the complete rows, on the covariance's range."""
-        distances = self.mahalanobis(X_test)
+        x = self._new_rows(X_test)
+        distances = np.array(self.result_.mahalanobis(x), np.float64)
+        distances[~np.isfinite(x).all(axis=1)] = np.nan
         if np.isnan(distances).all():
             raise ValueError("X_test has no row without NaN or infinity.")
         rank = int(self.result_.rank)
         log_volume = _log_pseudo_determinant(self.covariance_, rank)
         return float(-(np.nanmean(distances) + log_volume + rank * np.log(2 * np.pi)) / 2)
 
+    def impute(self, X: ArrayLike) -> np.ndarray:
+        """`X` with missing cells, and with `cellwise` wrong ones, at their conditional means."""
+        x = self._new_rows(X)
+        fit: Any = self.result_
+        wrong = {"outliers": True} if isinstance(fit, jaxcov.CellwiseFit) else {}
+        return np.array(fit.impute(x, **wrong), np.float64)
+
     def _new_rows(self, X: ArrayLike) -> np.ndarray:
         check_is_fitted(self)
-        return validate_data(self, X, dtype=np.float64, ensure_all_finite=False, reset=False)
+        rows = plain_rows(X, seconds=self._reads_seconds)
+        return validate_data(self, rows, dtype=np.float64, ensure_all_finite=False, reset=False)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -29,7 +29,8 @@ class RobustOutlierDetector(OutlierMixin, RobustCovariance):
         "auto" flags as many rows as the evidence supports or, if that is none, the one most
         outlying training row. A number flags that fraction of the training rows, and stands in
         for `eps` if it is larger.
-    eps, model, solver, shrinkage, assume_centered, store_precision, random_state
+    eps, model, solver, shrinkage, incomplete, cellwise
+    assume_centered, store_precision, random_state
         As in `RobustCovariance`.
 
     Attributes
@@ -54,7 +55,9 @@ class RobustOutlierDetector(OutlierMixin, RobustCovariance):
         eps: float = 0.1,
         model: ModelName = "auto",
         solver: Any = None,
-        shrinkage: float = 0.0,
+        shrinkage: float | str = 0.0,
+        incomplete: str = "drop",
+        cellwise: bool = False,
         assume_centered: bool = False,
         store_precision: bool = True,
         random_state: int | np.random.RandomState | None = None,
@@ -64,18 +67,20 @@ class RobustOutlierDetector(OutlierMixin, RobustCovariance):
             model=model,
             solver=solver,
             shrinkage=shrinkage,
+            incomplete=incomplete,
+            cellwise=cellwise,
             assume_centered=assume_centered,
             store_precision=store_precision,
             random_state=random_state,
         )
         self.contamination = contamination
 
-    def fit(self, X: ArrayLike, y: object = None) -> Self:
-        """Fit the rows of `X`, and set the cutoff. `y` is ignored."""
+    def fit(self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None) -> Self:
+        """Fit the rows of `X`, and set the cutoff. `contamination` is a share of the weight."""
         self._validate_params()
         self._tied_share, self._token_outlier = 0.0, None
         if isinstance(self.contamination, str):
-            x = self._fit(X, self.eps)
+            x = self._fit(X, self.eps, sample_weight)
             scores = self._scores(x)
             self.offset_ = -float(self.result_.score_cutoff)
             # scikit-learn requires a detector to flag some training row, even in clean data. Moving
@@ -83,16 +88,13 @@ class RobustOutlierDetector(OutlierMixin, RobustCovariance):
             if not np.nanmin(scores) < self.offset_:
                 self._token_outlier = x[np.nanargmin(scores)].copy()
         else:
-            x = self._fit(X, max(self.eps, min(self.contamination, _LARGEST_EPS)))
+            x = self._fit(X, max(self.eps, min(self.contamination, _LARGEST_EPS)), sample_weight)
             scores = self._scores(x)
-            scores = scores[~np.isnan(scores)]
-            self.offset_ = float(np.quantile(scores, self.contamination))
-            missing = round(self.contamination * len(scores)) - np.sum(scores < self.offset_)
-            self._tied_share = max(missing, 0) / max(np.sum(scores == self.offset_), 1)
+            self.offset_, self._tied_share = _cut(scores, self.contamination, sample_weight)
         return self
 
     def score_samples(self, X: ArrayLike) -> np.ndarray:
-        """The outlier score, negated so that lower is more outlying. NaN for a row with NaN."""
+        """The outlier score, negated so that lower is more outlying. NaN for a dropped row."""
         return self._scores(self._new_rows(X))
 
     def decision_function(self, X: ArrayLike) -> np.ndarray:
@@ -100,7 +102,7 @@ class RobustOutlierDetector(OutlierMixin, RobustCovariance):
         return self.score_samples(X) - self.offset_
 
     def predict(self, X: ArrayLike) -> np.ndarray:
-        """1 for an inlier, and -1 for an outlier or a row with NaN or infinity.
+        """1 for an inlier, and -1 for an outlier or a row that is dropped for its holes.
 
         If `contamination` cut through a run of equal scores, the same share of the rows with just
         that score is flagged, the earliest first.
@@ -120,5 +122,20 @@ class RobustOutlierDetector(OutlierMixin, RobustCovariance):
     def _scores(self, x: np.ndarray) -> np.ndarray:
         scores = -np.array(self.result_.outlier_scores(x), np.float64)
         if self._token_outlier is not None:
-            scores[(x == self._token_outlier).all(axis=1)] = self.offset_ - _TOKEN_MARGIN
+            same = np.isclose(x, self._token_outlier, rtol=0, atol=0, equal_nan=True)
+            scores[same.all(axis=1)] = self.offset_ - _TOKEN_MARGIN
         return scores
+
+
+def _cut(scores: np.ndarray, share: float, sample_weight: Any) -> tuple[float, float]:
+    """The score under which this share of the weight lies, and the share of its ties to flag."""
+    weights = np.ones_like(scores) if sample_weight is None else np.asarray(sample_weight, float)
+    present = ~np.isnan(scores) & (weights > 0)
+    scores, weights = scores[present], weights[present] / weights[present].mean()
+    if sample_weight is None:
+        offset = np.quantile(scores, share)
+    else:
+        offset = np.quantile(scores, share, weights=weights, method="inverted_cdf")
+    missing = round(share * len(scores)) - weights[scores < offset].sum()
+    tied = weights[scores == offset].sum()
+    return float(offset), float(np.clip(missing / tied, 0, 1)) if tied else 0.0

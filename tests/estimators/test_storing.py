@@ -1,0 +1,120 @@
+import dataclasses
+import io
+import json
+import pickle
+import zipfile
+from pathlib import Path
+
+import chex
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jaxcov
+from jaxcov import attacks
+from jaxcov._estimators.exporting import KINDS
+from tests.samples import attacked, gaussian
+
+NAMES = ["a", "=1+1", "größe", "", "x/y", "5", "a b", "h"]
+X, _ = attacked(attacks.shell)
+
+
+@pytest.fixture(scope="module")
+def saved(tmp_path_factory):
+    path = tmp_path_factory.mktemp("fits") / "reference"
+    fit = jaxcov.robust_covariance(pd.DataFrame(X, columns=NAMES))
+    fit.save(path)
+    return fit, path
+
+
+def rewritten(path, target, change):
+    with zipfile.ZipFile(path) as old, zipfile.ZipFile(target, "w") as new:
+        for name, content in change({name: old.read(name) for name in old.namelist()}).items():
+            new.writestr(name, content)
+    return target
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: jaxcov.robust_covariance(X),
+        lambda: jaxcov.robust_covariance(np.exp(0.4 * gaussian())),
+        lambda: jaxcov.robust_covariance_cellwise(X),
+        lambda: jaxcov.robust_mean(X),
+    ],
+    ids=["gaussian", "general", "cellwise", "mean"],
+)
+def test_a_fit_comes_back_whole(make, tmp_path):
+    fit = make().with_columns(NAMES)
+    fit.save(tmp_path / "fit")
+    assert [path.name for path in tmp_path.iterdir()] == ["fit"]
+    for back in jaxcov.load(tmp_path / "fit"), pickle.loads(pickle.dumps(fit)):
+        chex.assert_trees_all_equal(back, fit)
+        assert (back.columns, repr(back)) == (tuple(NAMES), repr(fit))
+        if not isinstance(fit, jaxcov.MeanFit):
+            np.testing.assert_array_equal(back.outlier_scores(X), fit.outlier_scores(X))
+
+
+def test_a_pickle_names_no_class(saved):
+    class OnlyTheState(pickle.Unpickler):
+        def find_class(self, module, name):
+            assert not module.startswith("jaxcov") or name == "from_state"
+            return super().find_class(module, name)
+
+    assert OnlyTheState(io.BytesIO(pickle.dumps(saved[0]))).load().columns == tuple(NAMES)
+
+
+def test_the_parts_are_those_of_format_1():
+    """If this fails, raise the version and migrate: see docs/storing.md."""
+    recorded = json.loads((Path(__file__).parents[1] / "stored/format-1.json").read_text())
+    for name, fields in recorded.items():
+        kind = KINDS[name]
+        today = getattr(kind, "_fields", None) or [f.name for f in dataclasses.fields(kind)]
+        assert list(today) == fields
+
+
+@given(st.floats(0, 1, exclude_max=True), st.integers(1, 255), st.booleans())
+def test_damage_is_an_error_or_changes_nothing(saved, place, bits, cut):
+    fit, path = saved
+    content = bytearray(path.read_bytes())
+    at = int(place * len(content))
+    content[at] ^= bits
+    (damaged := path.with_name("damaged")).write_bytes(content[:at] if cut else content)
+    try:
+        chex.assert_trees_all_equal(jaxcov.load(damaged), fit)
+    except ValueError as error:
+        message = str(error)
+        assert "is damaged" in message
+
+
+def test_other_files_are_refused_by_name(saved, tmp_path):
+    fit, path = saved
+
+    def newer(parts):
+        return parts | {
+            "manifest.json": json.dumps(json.loads(parts["manifest.json"]) | {"version": 2})
+        }
+
+    def with_a_pickle(parts):
+        np.save(buffer := io.BytesIO(), np.array([{}]), allow_pickle=True)
+        return parts | {"fit.weights.npy": buffer.getvalue()}
+
+    def without_weights(parts):
+        return {name: part for name, part in parts.items() if name != "fit.weights.npy"}
+
+    with pytest.raises(ValueError, match="format 2 by a newer jaxcov"):
+        jaxcov.load(rewritten(path, tmp_path / "newer", newer))
+    (tmp_path / "pickle").write_bytes(pickle.dumps(fit))
+    others = [rewritten(path, tmp_path / f.__name__, f) for f in (with_a_pickle, without_weights)]
+    for other in [tmp_path / "pickle", *others]:
+        with pytest.raises(ValueError, match=f"{other.name} is damaged, or is not a fit"):
+            jaxcov.load(other)
+
+
+def test_a_traced_fit_cannot_be_saved(saved, tmp_path):
+    with pytest.raises(TypeError, match="outside jit"):
+        jax.eval_shape(lambda fit: fit.save(tmp_path / "fit"), saved[0])
+    assert not list(tmp_path.iterdir())

@@ -1,0 +1,160 @@
+"""Missing cells and wrong cells."""
+
+import functools
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxcov
+from jaxcov import Status, attacks
+from jaxcov.sklearn import RobustCovariance, RobustOutlierDetector
+from tests.samples import KEY, SHAPE, gaussian, own_error
+
+TRUTH = 0.8 ** np.abs(np.subtract.outer(np.arange(8), np.arange(8)))
+ROOT = np.linalg.cholesky(TRUTH).T.astype(np.float32)
+CLEAN = gaussian() @ ROOT
+use = functools.partial(jaxcov.robust_covariance, incomplete="use")
+
+
+def holed(x, share=0.15, seed=0):
+    return np.where(np.random.default_rng(seed).random(x.shape) < share, np.nan, x)
+
+
+def conditional(row, mean, covariance):
+    """The row with its holes' conditional mean, and their covariance."""
+    m, filled, spread = np.isnan(row), row.astype(float), np.zeros_like(covariance)
+    slope = np.linalg.solve(covariance[~m][:, ~m], covariance[~m][:, m]).T
+    filled[m] = mean[m] + slope @ (row[~m] - mean[~m])
+    spread[np.ix_(m, m)] = covariance[m][:, m] - slope @ covariance[~m][:, m]
+    return filled, spread
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return use(holed(CLEAN))
+
+
+def test_at_eps_zero_it_is_the_likelihoods_maximum():
+    x = np.where((CLEAN[:, :1] > 0.3) & (np.arange(8) % 2 == 1), np.nan, CLEAN)
+    fit = use(x, 0.0)
+    mean, covariance = fit.precise_location(), fit.precise_covariance() * 1999 / 2000
+    rows, spreads = zip(*(conditional(row, mean, covariance) for row in x), strict=True)
+    assert_allclose(np.mean(rows, 0), mean, atol=1e-3)
+    assert_allclose(
+        np.cov(np.array(rows).T, bias=True) + np.mean(spreads, 0), covariance, atol=1e-3
+    )
+    assert np.abs(mean).max() < 0.1 < 0.3 < -np.nanmean(x[:, 1])
+
+
+@given(st.lists(st.booleans(), min_size=8, max_size=8), st.integers(0, 1999))
+def test_impute_gives_conditional_means_and_touches_nothing_else(fit, holes, index):
+    row = np.where(holes, np.nan, CLEAN[index])
+    expected, _ = conditional(row, fit.precise_location(), fit.precise_covariance())
+    filled = np.asarray(fit.impute(row))
+    assert_allclose(filled, expected, atol=2e-3)
+    assert_array_equal(filled[~np.isnan(row)], row[~np.isnan(row)])
+
+
+def test_distances_of_incomplete_rows_are_those_of_complete_ones(fit):
+    new = gaussian(seed=1) @ ROOT
+    whole, partial = fit.mahalanobis(new), fit.mahalanobis(holed(new, 0.4))
+    levels = [0.1, 0.5, 0.9, 0.99]
+    assert_allclose(np.nanquantile(partial, levels), np.quantile(whole, levels), rtol=0.1)
+    assert np.isnan(fit.mahalanobis(np.full(8, np.nan, np.float32)))
+
+
+@pytest.mark.parametrize("seen", [8, 4, 2, 1])
+@pytest.mark.parametrize("distance", [4.0, 30.0])
+def test_the_adversary_may_choose_its_holes(seen, distance):
+    x, bad = holed(CLEAN), np.arange(2000) < 200
+    x[bad] = np.nan
+    x[bad, :seen] = distance * (-1.0) ** np.arange(seen) + 0.05 * gaussian(seed=2)[bad, :seen]
+    oracle = own_error(use(np.where(bad[:, None], np.nan, x), 0.0).covariance, CLEAN[~bad])
+    assert own_error(use(x).covariance, CLEAN[~bad]) < oracle + 0.1
+    assert own_error(use(x, 0.0).covariance, CLEAN[~bad]) > 1
+
+
+@pytest.mark.parametrize("model", ["auto", pytest.param("elliptical", marks=pytest.mark.slow)])
+def test_rows_of_ordinary_length_are_found_among_holes(model):
+    x, bad = map(np.asarray, attacks.shell(KEY, CLEAN, 0.1))
+    error = own_error(use(holed(x), model=model).covariance, x[~bad])
+    assert error < 0.5 * own_error(np.cov(x.T), x[~bad])
+
+
+def test_a_skewed_table_keeps_its_shape():
+    x = np.exp(0.4 * CLEAN)
+    fit = use(holed(x, 0.1))
+    assert fit.model == "general"
+    assert own_error(fit.covariance, x) < 0.4
+
+
+def test_dropping_many_rows_names_the_option(fit):
+    assert 'incomplete="use"' in jaxcov.robust_covariance(holed(CLEAN)).status.message
+    assert jaxcov.robust_covariance(holed(CLEAN, 0.001)).status == Status.NONFINITE_ROWS
+    assert (fit.status == Status.OK, fit.nonfinite_rows) == (True, 0)
+
+
+@pytest.mark.parametrize("estimate", [use, jaxcov.robust_covariance_cellwise])
+def test_what_is_never_seen_is_named(estimate):
+    table = pd.DataFrame(CLEAN, columns=list("abcdefgh"))
+    with pytest.raises(ValueError, match="'c'"):
+        estimate(table.assign(c=np.nan))
+    with pytest.raises(ValueError, match=r"'b' and 'e'"):
+        estimate(table.assign(b=table.b.mask(table.a > 0), e=table.e.mask(table.a <= 0)))
+
+
+def spoilt(seed=0):
+    rng = np.random.default_rng(seed)
+    wrong = rng.random(SHAPE) < 0.05
+    x = holed(np.where(wrong, rng.choice([-3, 3], SHAPE), CLEAN).astype(np.float32), 0.05, seed + 1)
+    return x, wrong & ~np.isnan(x)
+
+
+def test_wrong_cells_are_found_beside_holes_and_bad_rows():
+    x, wrong = spoilt()
+    x[:100] = 20 + gaussian(seed=3)[:100]
+    fit = jaxcov.robust_covariance_cellwise(x)
+    assert fit.outliers[:100].all()
+    x, wrong, flagged = x[100:], wrong[100:], np.asarray(fit.cell_outliers)[100:]
+    assert flagged[wrong].mean() > 0.9
+    assert flagged[~wrong].mean() < 0.015
+    assert not flagged[np.isnan(x)].any()
+    assert_array_equal(np.sign(fit.cell_scores[100:])[wrong & flagged], np.sign(x[wrong & flagged]))
+    assert own_error(fit.covariance, CLEAN) < 0.3
+    assert np.abs(fit.impute(x, outliers=True) - CLEAN[100:])[wrong].mean() < 0.7
+
+
+def test_a_cell_may_be_ordinary_for_its_column():
+    x = CLEAN.copy()
+    x[5], x[5, 3] = 1.2, -1.2
+    assert np.flatnonzero(jaxcov.robust_covariance_cellwise(x).cell_outliers[5]).tolist() == [3]
+
+
+def test_scikit_learn_has_both():
+    x, wrong = spoilt()
+    estimator = RobustCovariance(cellwise=True).fit(x)
+    assert estimator.cell_outliers_[wrong].mean() > 0.9
+    assert np.abs(estimator.impute(x) - CLEAN)[wrong].mean() < 0.7
+    assert (RobustOutlierDetector(incomplete="use").fit_predict(holed(CLEAN)) == -1).mean() < 0.01
+
+
+def test_under_jit_and_vmap_a_member_fails_alone():
+    x, _ = spoilt()
+    estimate = functools.partial(jaxcov.robust_covariance_cellwise, model="gaussian")
+    fits = jax.jit(jax.vmap(estimate))(np.stack([x, np.where(np.arange(8) == 2, np.nan, x)]))
+    assert own_error(fits.covariance[0], CLEAN) < 0.3
+    assert fits.status.has(Status.UNOBSERVED).tolist() == [False, True]
+    assert np.isnan(fits.covariance[1]).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("estimate", [use, jaxcov.robust_covariance_cellwise])
+def test_sharded_rows_with_holes(estimate):
+    x, _ = spoilt()
+    rows = jax.device_put(x, jax.NamedSharding(jax.make_mesh((4,), ("rows",)), jax.P("rows")))
+    assert_allclose(estimate(rows).covariance, jax.jit(estimate)(x).covariance, atol=0.02)
