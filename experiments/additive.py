@@ -9,14 +9,13 @@ from experiments.harness import figures
 from experiments.harness.context import Context
 from experiments.harness.errors import covariance, score
 from experiments.harness.fitting import estimator, fit_all
-from experiments.harness.report import Report, pivot, verdict
+from experiments.harness.report import Report, pivot
 from experiments.harness.samples import draw
 
 EPS = 0.1
 CONDITIONS = {"1": 1.0, "1e2": 1e2, "1e4": 1e4, "1e8": 1e8, "singular": math.inf}
 ATTACKS = ("far_cluster", "shell", "hidden_direction", "hard_instance")
 SEEDS = {"Filter": 3, "PrimalDual": 1}
-TARGET = 3
 
 
 def run(context: Context) -> Report:
@@ -44,15 +43,10 @@ def run(context: Context) -> Report:
 
     figure, (panel,) = figures.panels(1, f"robust_covariance_additive at {n}×{d}, eps = {EPS}")
     figures.dots(panel, trials, "condition", "excess")
-    figures.target(panel.xaxis, TARGET)
     figures.excess_axis(panel.xaxis, "additive excess, in units of eps·ln(1/eps)·‖Σ‖₂")
     panel.set_ylabel("condition number")
     table = pivot(trials, "condition", "method", "excess", "max")
     notes = [
-        *(
-            verdict(f"{solver}'s worst", table[solver].max(skipna=False), TARGET)
-            for solver in seeds
-        ),
         "The excess is ‖Σ̂ − Σ‖_F / ‖Σ‖₂ beyond the good rows' own, in units of eps·ln(1/eps). Bars "
         f"span {', '.join(ATTACKS)} and the seeds: "
         + ", ".join(f"{count} for {solver}" for solver, count in seeds.items())

@@ -12,14 +12,13 @@ from experiments.harness import figures
 from experiments.harness.context import QUICK_SHAPE, Context
 from experiments.harness.errors import covariance, score, unit
 from experiments.harness.fitting import estimator, fit_all
-from experiments.harness.report import Report, pivot, verdict
+from experiments.harness.report import Report, pivot
 from experiments.harness.samples import Sample
 
 EPS = 0.05
 COLUMNS = (10, 20, 30, 40, 50)
 SET_UPS = ("isotropic", "spiked")
 SPIKE = 100.0
-TARGET = 0.1
 
 
 def skewed_noise(rng: np.random.Generator, count: int, d: int) -> np.ndarray:
@@ -55,7 +54,6 @@ def run(context: Context) -> Report:
     figure, axes = figures.panels(2, f"The set-ups of Diakonikolas et al. 2017, eps = {EPS}")
     for panel, (set_up, group) in zip(axes, trials.groupby("set-up"), strict=True):
         figures.curves(panel, group, "d", "excess", log=False)
-        figures.target(panel.yaxis, TARGET)
         panel.set(title=set_up, xlabel="columns, d", ylabel=figures.EXCESS)
     figures.excess_axis(axes[1].yaxis)
     means = {
@@ -63,7 +61,6 @@ def run(context: Context) -> Report:
     }
     table = pd.concat([mean.add_prefix(f"{name}: ") for name, mean in means.items()], axis=1)
     notes = [
-        verdict("Filter's largest mean excess", means["excess"].Filter.max(skipna=False), TARGET),
         "The difference is the authors' measure: the multiplicative error less that of the good "
         "rows alone. The excess is the same in units of eps·ln(1/eps). n = d/(2·eps²), jaxcov is "
         "not told that the mean is zero, and bars span the seeds.",

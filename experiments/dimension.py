@@ -10,13 +10,12 @@ from experiments.harness.report import Report
 
 # The rows grow with d so that they outnumber the covariance's d(d+1)/2 entries several times.
 SHAPES = ((10_000, 8), (10_000, 16), (10_000, 32), (20_000, 64), (40_000, 128))
-SEEDS = {"Filter": 4, "PrimalDual": 2}
 
 
 @functools.cache
 def measure(context: Context) -> pd.DataFrame:
     shapes = context.track(context.pick(SHAPES, (QUICK_SHAPE,)), "shapes")
-    points = [sweeps.compare(context, shape, seeds=SEEDS) for shape in shapes]
+    points = [sweeps.compare(context, shape) for shape in shapes]
     return pd.concat(points, ignore_index=True)
 
 

@@ -6,13 +6,12 @@ from experiments.harness import figures, rivals
 from experiments.harness.context import Context
 from experiments.harness.errors import error
 from experiments.harness.fitting import estimator, fit_all
-from experiments.harness.report import Report, pivot, verdict
+from experiments.harness.report import Report, pivot
 from experiments.harness.samples import ATTACKS, draw
 from jaxcov.metrics import shape_error
 
 EPS = 0.1
 FREEDOMS = (2.5, 3.0, 5.0)
-TARGET = 1.15
 
 
 def run(context: Context) -> Report:
@@ -35,11 +34,9 @@ def run(context: Context) -> Report:
 
     figure, (panel,) = figures.panels(1, f'model="elliptical" at {n}×{d}, eps = {EPS}', 5)
     figures.dots(panel, trials, "attack", "ratio", by="tails")
-    figures.target(panel.xaxis, TARGET)
     panel.set_xlabel("shape error over that of Tyler's estimator on the good rows")
     table = pivot(trials, "attack", "tails", "ratio")
     notes = [
-        verdict("The largest mean ratio", table.to_numpy().max(), TARGET),
         "Gaussian rows are attacked first, and the good ones then get a Student-t radius, so the "
         "attacks are scaled by the true scatter. Numbers are means of 2 seeds; bars span them.",
     ]

@@ -8,12 +8,11 @@ from experiments.harness import figures
 from experiments.harness.context import Context
 from experiments.harness.errors import covariance, score
 from experiments.harness.fitting import estimator, fit_all
-from experiments.harness.report import Report, pivot, verdict
+from experiments.harness.report import Report, pivot
 from experiments.harness.samples import draw
 from jaxcov import attacks
 
 EPS = 0.1
-TARGET = 2.5
 
 
 def run(context: Context) -> Report:
@@ -31,13 +30,9 @@ def run(context: Context) -> Report:
 
     figure, (panel,) = figures.panels(1, f"The strongest attacks at {n}×{d}, eps = {EPS}", 3.2)
     figures.dots(panel, trials, "attack", "excess")
-    figures.target(panel.xaxis, TARGET)
     panel.set(xlabel=figures.EXCESS, xlim=(0, None))
     table = pivot(trials, ["attack", "seed"], "method", "excess")
     notes = [
-        verdict(
-            "Filter's worst under `learned`", table.Filter["learned"].max(skipna=False), TARGET
-        ),
         f"The adversary takes {steps} steps from each of {starts} starts. `matched`, the fixed "
         "attack that fourth moments cannot see, is there for comparison. Bars span the seeds.",
     ]

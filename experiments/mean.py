@@ -10,7 +10,7 @@ import jaxcov
 from experiments.harness import figures
 from experiments.harness.context import QUICK_SHAPE, Context
 from experiments.harness.fitting import SOLVERS, estimator, fit_all
-from experiments.harness.report import Report, pivot, verdict
+from experiments.harness.report import Report, pivot
 from experiments.harness.samples import Sample, draw
 from jaxcov.attacks import Corrupted, point_mass
 
@@ -20,7 +20,6 @@ OPTIONS = {"sigma=1": {"sigma": 1.0}, "tau=0": {"tau": 0.0}, "neither": {}}
 SEEDS = 2
 # In standard deviations: near enough that the cluster overlaps the good rows.
 SHIFT = 4.0
-TARGET = 0.3
 
 
 def one_point(key: Array, x: np.ndarray, eps: float) -> Corrupted:
@@ -57,11 +56,9 @@ def run(context: Context) -> Report:
     figure, axes = figures.panels(2, f"robust_mean at n = {trials.n.max()}, eps = {EPS}")
     for panel, (attack, group) in zip(axes, trials.groupby("attack"), strict=True):
         figures.curves(panel, group, "d", "beyond")
-        figures.target(panel.yaxis, TARGET)
         panel.set(title=attack, xlabel="columns, d", ylabel="error beyond the good rows' own, in σ")
     table = pivot(trials, "method", "d", "beyond", "max").add_prefix("d = ")
     notes = [
-        verdict("jaxcov's worst", table.drop("sample mean").to_numpy().max(), TARGET),
         "Good rows are N(0, I), and bad rows are as long as they are: one point at distance √d, or "
         f"a cluster shifted by {SHIFT} and narrowed to match. Bars span {SEEDS} seeds.",
     ]

@@ -10,14 +10,13 @@ from experiments.harness import figures, rivals
 from experiments.harness.context import QUICK_SHAPE, Context, Shape
 from experiments.harness.errors import score
 from experiments.harness.fitting import estimator, single
-from experiments.harness.report import Report, pivot, verdict
+from experiments.harness.report import Report, pivot
 from experiments.harness.samples import ATTACKS, draw
 from experiments.harness.timing import isolated
 
 EPS = 0.1
 # Each shape with its number of seeds. The peers take about ten seconds per large table.
 SHAPES = (((10_000, 32), 2), ((60, 4), 4))
-MCD_TARGET, FASTEST_TARGET = 100, 50
 # Excesses are drawn no larger than this.
 OFF_SCALE = 1e4
 METHOD = (
@@ -110,10 +109,6 @@ def run(context: Context) -> Report:
     gains = times(largest).iloc[:, -1].drop("Filter")
     fastest = f"Speed-up over the fastest peer, {gains.idxmin()}"
     notes = [
-        verdict(
-            f"Speed-up over MinCovDet at {size}", gains["MinCovDet"], MCD_TARGET, at_least=True
-        ),
-        verdict(fastest, gains.min(), FASTEST_TARGET, at_least=True),
         f"{METHOD} {about_r}",
     ]
     return Report(pd.concat(by_shape.values()), tables, plot(by_shape), notes)

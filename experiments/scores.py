@@ -6,12 +6,11 @@ from sklearn.metrics import roc_auc_score
 from experiments.harness import figures
 from experiments.harness.context import Context
 from experiments.harness.fitting import estimator, fit_all
-from experiments.harness.report import Report, pivot, verdict
+from experiments.harness.report import Report, pivot
 from experiments.harness.samples import draw
 
 EPS = 0.1
 ATTACKS = ("shell", "many_directions", "hidden_direction")
-TARGET = 0.99
 
 
 def run(context: Context) -> Report:
@@ -28,11 +27,9 @@ def run(context: Context) -> Report:
 
     figure, (panel,) = figures.panels(1, f"Ranking the bad rows at {n}×{d}, eps = {EPS}", 3.4)
     figures.dots(panel, trials, "attack", "auc")
-    figures.target(panel.xaxis, TARGET)
     panel.set_xlabel("detection AUC; 0.5 is chance")
     table = pivot(trials, "attack", "method", "auc")
     notes = [
-        verdict("The lowest mean AUC", table.outlier_scores.min(), TARGET, at_least=True),
         "Both scores come from the same robust fit. Bars span the seeds.",
     ]
     return Report(trials, {f"AUC at {n}×{d}, mean of {seeds} seeds": table}, figure, notes)

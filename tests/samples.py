@@ -7,6 +7,7 @@ from unittest import mock
 
 import jax
 import numpy as np
+import pytest
 
 import jaxcov
 
@@ -68,3 +69,8 @@ def dense_top_eigenvalue(x, weights):
     root = np.linalg.cholesky(np.cov(x.T, aweights=weights, bias=True))
     z = dense_outer_products(np.linalg.solve(root, x.T).T)
     return np.linalg.eigvalsh(np.cov(z.T, aweights=weights, bias=True))[-1]
+
+
+def slow(*values):
+    """A case of a parametrised test that is left to `pytest -m slow`."""
+    return pytest.param(*values, marks=pytest.mark.slow)

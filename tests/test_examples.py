@@ -2,7 +2,13 @@ import numpy as np
 import pytest
 
 import jaxcov
-from examples import monte_carlo, poisoned_regression, two_processes, whitening_layer
+from examples import (
+    decaying_returns,
+    monte_carlo,
+    poisoned_regression,
+    two_processes,
+    whitening_layer,
+)
 
 
 def test_the_whitening_layer_trains_through_poison():
@@ -16,11 +22,13 @@ def test_robust_aggregation_saves_the_regression():
     assert robust < 0.2 < 2 < plain
 
 
+@pytest.mark.slow
 def test_the_sweep_beats_the_sample_covariance_at_every_eps():
     plain, robust = monte_carlo.main(rows=1000, columns=4, trials=3).T
     assert (robust < plain / 2).all()
 
 
+@pytest.mark.slow
 def test_two_processes_agree_with_one(monkeypatch):
     monkeypatch.setenv("XLA_FLAGS", "--xla_backend_optimization_level=0")
     results = two_processes.main(rows=1000)
@@ -28,3 +36,8 @@ def test_two_processes_agree_with_one(monkeypatch):
     for result, outliers in zip(results, (125, 0), strict=True):
         np.testing.assert_allclose(result["covariance"], fit.covariance, atol=1e-5)
         assert result["own_outliers"] == pytest.approx(outliers, abs=2)
+
+
+def test_decay_and_the_defence_need_each_other():
+    errors = decaying_returns.main()
+    assert errors["both"] < 0.6 * min(errors["decay alone"], errors["jaxcov alone"])

@@ -3,6 +3,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -14,9 +16,11 @@ from experiments import EXPERIMENTS, SLOW_TO_COMPILE, diakonikolas
 from experiments.__main__ import RESULTS, main
 from experiments.harness import rivals, text
 from experiments.harness.context import Context, Unavailable
-from experiments.harness.report import pivot, verdict
+from experiments.harness.report import markdown, pivot
 from experiments.harness.samples import draw
+from experiments.harness.serial import counter
 from experiments.harness.timing import isolated, peak_bytes
+from tests.samples import slow
 
 ROOT = Path(__file__).parents[1]
 
@@ -33,7 +37,8 @@ def check_sweep(trials):
 
 
 def check_corruption(trials):
-    check_sweep(trials[trials.eps == 0.05])
+    check_sweep(trials[(trials.eps == 0.05) & (trials.attack != "matched")])
+    assert not (trials.bounded > trials.bound).any()
     assert trials.eps.nunique() == 2
     assert by_method(trials, "certified").mean()["Filter"] > 0.8
 
@@ -61,6 +66,21 @@ def check_real(trials):
     errors = pivot(trials, "attack", "method", "error")
     assert errors.jaxcov.max() < 0.1 < errors.MinCovDet.min()
     assert errors.loc["shell", "sample covariance"] > 0.5
+
+
+def check_cells(trials):
+    errors = pivot(trials.dropna(subset="attack"), "attack", "method", "error")
+    assert (errors['incomplete="use"'] < errors["pandas, pairwise"]).all()
+    assert trials["wrong cells found"].min() > 0.7
+
+
+def check_reach(trials):
+    assert trials.found.all()
+
+
+def check_serial(trials):
+    steps = trials.set_index("attack")["loop steps"]
+    assert 0 < steps.clean < steps.many_directions
 
 
 def check_cost(trials):
@@ -105,6 +125,9 @@ CHECKS = {
     "peers": check_peers,
     "diakonikolas": check_diakonikolas,
     "real": check_real,
+    "cells": check_cells,
+    "reach": check_reach,
+    "serial": check_serial,
     "cost": check_cost,
     "embeddings": check_embeddings,
     "benchmarks": check_benchmarks,
@@ -114,12 +137,12 @@ CHECKS = {
 }
 
 
-def test_quick_run_writes_sound_numbers(tmp_path):
-    # One test, because parallel workers would each repeat a shared fixture's run.
+@pytest.mark.parametrize("names", [["rows", "sketch"], slow([])], ids=["two", "all"])
+def test_quick_run_writes_sound_numbers(tmp_path, names):
     command = [sys.executable, "-W", "error", "-m", "experiments", "--quick", "--out", tmp_path]
-    done = subprocess.run(command, cwd=ROOT, capture_output=True, encoding="utf-8")
+    done = subprocess.run([*command, *names], cwd=ROOT, capture_output=True, encoding="utf-8")
     assert done.returncode == 0, done.stderr
-    for name in EXPERIMENTS.keys() - SLOW_TO_COMPILE:
+    for name in names or EXPERIMENTS.keys() - SLOW_TO_COMPILE:
         assert f"## {name}: " in done.stdout
         CHECKS[name](pd.read_csv(tmp_path / f"{name}.csv"))
         written = (tmp_path / f"{name}.json").read_text(encoding="utf-8")
@@ -176,5 +199,13 @@ def test_skewed_noise_has_the_published_variances():
 
 def test_a_failed_trial_is_not_averaged_away():
     trials = pd.DataFrame({"d": 8, "method": "Filter", "excess": [0.1, np.nan]})
-    mean = pivot(trials, "d", "method", "excess").loc[8, "Filter"]
-    assert "missed" in verdict("Excess", mean, 1)
+    assert "–" in markdown({"Excess": pivot(trials, "d", "method", "excess")}, [])
+
+
+def test_loop_steps_and_decompositions_are_counted():
+    def function(x):
+        x = jax.lax.while_loop(lambda x: x[0, 0] > 2, jnp.linalg.cholesky, x)
+        longer = lambda x: jax.lax.fori_loop(0, 50, lambda _, x: x + 1, x)  # noqa: E731
+        return jax.lax.platform_dependent(x, cpu=longer, default=lambda x: x)
+
+    assert counter(function)(100 * jnp.eye(2)).tolist() == [3, 3]

@@ -99,8 +99,3 @@ def short_log_axis(panel: Axes, label: str) -> None:
     panel.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     panel.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
     panel.xaxis.set_minor_formatter(NullFormatter())
-
-
-def target(axis: Axis, value: float) -> None:
-    line = axis.axes.axvline if axis.axis_name == "x" else axis.axes.axhline
-    line(value, color="#444444", linestyle="--", linewidth=1, label="target")

@@ -22,12 +22,6 @@ def pivot(
     return cells.unstack(columns).reindex(index=order, columns=trials[columns].unique())
 
 
-def verdict(what: str, measured: float, target: float, *, at_least: bool = False) -> str:
-    met = measured >= target if at_least else measured <= target
-    goal = f"{'≥' if at_least else '≤'} {target:g}"
-    return f"{what}: {_cell(measured)} (target {goal}, {'met' if met else 'missed'})."
-
-
 def _cell(value: object) -> str:
     if not isinstance(value, float):
         return str(value)

@@ -8,10 +8,11 @@ from matplotlib.figure import Figure
 
 from experiments.harness import figures
 from experiments.harness.context import Context, Shape
-from experiments.harness.errors import covariance, score
+from experiments.harness.errors import covariance, error, score
 from experiments.harness.fitting import estimator, fit_all
 from experiments.harness.report import pivot
 from experiments.harness.samples import draw
+from jaxcov.metrics import multiplicative_error
 
 # The shape of the sweeps that hold it fixed.
 SHAPE = (10_000, 16)
@@ -46,6 +47,9 @@ def compare(
         for sample, fit in zip(chosen, fits, strict=True):
             found = {"certified": float(fit.certified), "status": fit.status.name}
             work = {"products": float(fit.products)}
+            own = sample._replace(truth=covariance(sample.good))
+            bounded = error(multiplicative_error, fit.covariance, own)
+            found |= {"bound": float(fit.error_bound), "bounded": bounded}
             rows.append({"method": solver} | score(fit.covariance, sample) | found | work)
     for sample in samples:
         rows.append({"method": "sample covariance"} | score(covariance(sample.x), sample))

@@ -8,6 +8,7 @@ import contextlib
 import contextvars
 import dataclasses
 import functools
+import gc
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -16,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcov._numerics import mappings
 from jaxcov._numerics.blocks import LARGE
 from jaxcov._numerics.padding import cut, pad
 from jaxcov._numerics.sharding import over_rows
@@ -56,15 +58,32 @@ def _quick_options() -> dict[str, Any]:
     return known
 
 
-@functools.cache
+_programs: dict[tuple[Any, bool], Any] = {}
+_shapes: set[tuple[int, ...]] = set()
+
+
 def _jitted(function: Callable[..., Any], static: tuple[str, ...], quick: bool) -> Any:
-    options = _quick_options() if quick else None
-    return jax.jit(function, static_argnames=static, compiler_options=options)
+    if (function, quick) not in _programs:
+        options = _quick_options() if quick else None
+        jitted = jax.jit(function, static_argnames=static, compiler_options=options)
+        _programs[function, quick] = jitted
+    return _programs[function, quick]
+
+
+def _make_room_for(shape: tuple[int, ...]) -> None:
+    """Before a new shape is compiled in a crowded process, forget the programs of the others."""
+    if shape not in _shapes and mappings.are_crowded():
+        for jitted in list(_programs.values()):
+            jitted.clear_cache()
+        _shapes.clear()
+        gc.collect()
+    _shapes.add(shape)
 
 
 @contextlib.contextmanager
 def stage_by_stage(rows: Array) -> Iterator[None]:
     """Compile the stages as suits a table of this size, and let the host decide between them."""
+    _make_room_for(rows.shape)
     quick = rows.size <= SMALL and all(device.platform == "cpu" for device in rows.devices())
 
     def run(function: Any, static: tuple[str, ...], args: tuple, kwargs: dict[str, Any]) -> Any:

@@ -17,6 +17,7 @@ from tests.samples import (
     gaussian,
     own_error,
     root_with,
+    slow,
 )
 
 LARGE = (10_000, 32)
@@ -122,7 +123,7 @@ def test_an_attack_with_many_parts_takes_few_products_and_few_good_rows():
 
 
 @pytest.mark.parametrize(
-    ("shape", "copies", "sample"), [((1_000_001, 24), 0, 1 << 17), ((200_001, 64), 1, 0)]
+    ("shape", "copies", "sample"), [((1_000_001, 24), 0, 1 << 17), slow((200_001, 64), 1, 0)]
 )
 def test_reading_in_blocks_saves_copies_of_the_table(shape, copies, sample):
     x, bad = attacked(attacks.hidden_direction, shape)

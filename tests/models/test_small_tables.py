@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import jaxcov
 from jaxcov import Status, attacks
-from tests.samples import SOLVERS, attacked, excess, gaussian, padded
+from tests.samples import SOLVERS, attacked, excess, gaussian, padded, slow
 
 D = 25
 
@@ -61,10 +61,13 @@ ESTIMATORS = {
     "additive": jaxcov.robust_covariance_additive,
     "crude": jaxcov.robust_covariance_crude,
     "mean": jaxcov.robust_mean,
+    "holes": functools.partial(jaxcov.robust_covariance, incomplete="use"),
+    "cells": jaxcov.robust_covariance_cellwise,
 }
+QUICK = ("auto", "general", "mean")
 
 
-@pytest.mark.parametrize("name", ESTIMATORS)
+@pytest.mark.parametrize("name", [n if n in QUICK else slow(n) for n in ESTIMATORS])
 @given(n=st.integers(2, 128), seed=st.integers(0, 100), eps=st.sampled_from([0.05, 0.1, 0.3]))
 @example(n=12, seed=0, eps=0.1)
 @example(n=13, seed=0, eps=0.1)

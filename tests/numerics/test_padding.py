@@ -1,8 +1,12 @@
+import jax
 import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
+from jaxcov._estimators import running
+from jaxcov._numerics import mappings
 from jaxcov._numerics.padding import cut, pad, padded_length
+from jaxcov._numerics.staging import stage
 
 
 @given(st.integers(1, 10**8), st.integers(1, 5000))
@@ -17,3 +21,24 @@ def test_cutting_undoes_it(n, d):
     x = np.arange(n * d, dtype=np.float32).reshape(n, d)
     assert np.isnan(np.asarray(pad(x))[n:]).all()
     np.testing.assert_array_equal(cut(pad(x), n), x)
+
+
+def test_a_crowded_process_forgets_the_programs_of_other_shapes(monkeypatch):
+    traced = []
+
+    @stage()
+    def double(x):
+        traced.append(x.shape)
+        return 2 * x
+
+    def run(*widths):
+        for rows in (jax.device_put(np.ones((3, d), np.float32)) for d in widths):
+            with running.stage_by_stage(rows):
+                double(rows)
+
+    monkeypatch.setattr(running, "_programs", {})
+    monkeypatch.setattr(running, "_shapes", set())
+    for crowded, widths, traces in [(False, (1, 2, 1), 2), (True, (2, 3, 3, 1), 4)]:
+        monkeypatch.setattr(mappings, "are_crowded", lambda crowded=crowded: crowded)
+        run(*widths)
+        assert len(traced) == traces

@@ -10,7 +10,7 @@ import pytest
 
 import jaxcov
 from jaxcov import Status, attacks
-from tests.samples import KEY, SOLVERS, as_on_an_accelerator, attacked, gaussian
+from tests.samples import KEY, SOLVERS, as_on_an_accelerator, attacked, gaussian, slow
 
 ESTIMATORS = [jaxcov.robust_covariance, jaxcov.robust_covariance_additive, jaxcov.robust_mean]
 GAUSSIAN = functools.partial(jaxcov.robust_covariance, model="gaussian")
@@ -39,7 +39,7 @@ def hard_tables(skewed=True):
     return np.stack([far, white, singular, padded, short, np.nan * far]).astype(np.float32)
 
 
-@pytest.mark.parametrize(("estimator", "solver"), PAIRS)
+@pytest.mark.parametrize(("estimator", "solver"), [PAIRS[0], *(slow(*pair) for pair in PAIRS[1:])])
 def test_a_batch_of_gradients_matches_a_loop_and_is_finite(estimator, solver):
     def loss(x, eps):
         fit = estimator(x, eps, solver=solver)
@@ -111,7 +111,7 @@ def test_progress_is_reported_and_running_out_of_rounds_too():
 
 
 @pytest.mark.parametrize(
-    "estimator", [functools.partial(ESTIMATORS[0], model="general"), *ESTIMATORS[1:]]
+    "estimator", [functools.partial(ESTIMATORS[0], model="general"), *map(slow, ESTIMATORS[1:])]
 )
 def test_two_orders_of_derivatives_match_finite_differences_in_float64(estimator):
     with jax.enable_x64():
@@ -171,6 +171,7 @@ def test_float64_is_never_read_as_integers():
     assert [line for line in casts if "f64" in line] == []
 
 
+@pytest.mark.slow
 def test_an_accelerators_program_gives_the_same_fits():
     """It stands last, since it must clear the traces that were made for the CPU."""
     tables = hard_tables()

@@ -10,7 +10,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 import jaxcov
 from jaxcov import attacks
 from jaxcov._numerics.sampling import PILOT_ROWS
-from tests.samples import KEY, SOLVERS, attacked, gaussian
+from tests.samples import KEY, SOLVERS, attacked, gaussian, slow
 
 EXPLICIT = NamedSharding(jax.make_mesh((4,), ("rows",)), PartitionSpec("rows"))
 AUTO = NamedSharding(Mesh(np.array(jax.devices()), ("rows",)), PartitionSpec("rows"))
@@ -20,10 +20,10 @@ FILTER, PRIMAL_DUAL = SOLVERS
 @pytest.mark.parametrize(
     ("estimator", "solver", "sharding"),
     [
-        (functools.partial(jaxcov.robust_covariance, model="gaussian"), FILTER, AUTO),
+        slow(functools.partial(jaxcov.robust_covariance, model="gaussian"), FILTER, AUTO),
         (jaxcov.robust_covariance, FILTER, EXPLICIT),
-        (functools.partial(jaxcov.robust_covariance, model="gaussian"), PRIMAL_DUAL, EXPLICIT),
-        (jaxcov.robust_covariance_additive, FILTER, EXPLICIT),
+        slow(functools.partial(jaxcov.robust_covariance, model="gaussian"), PRIMAL_DUAL, EXPLICIT),
+        slow(jaxcov.robust_covariance_additive, FILTER, EXPLICIT),
         (jaxcov.robust_mean, FILTER, EXPLICIT),
     ],
 )
@@ -48,6 +48,7 @@ def test_the_general_model_gives_the_same_on_sharded_rows():
     np.testing.assert_array_equal(fit.predict_outliers(rows), bad)
 
 
+@pytest.mark.slow
 def test_no_collective_grows_with_the_rows():
     n = 4_000_004
     shape = jax.ShapeDtypeStruct((n, 4), jnp.float32, sharding=EXPLICIT)
