@@ -105,10 +105,5 @@ def run(context: Context) -> Report:
     for size, trials in by_shape.items():
         tables[f"Excess at {size}, mean of {trials.seed.nunique()} seeds"] = excesses(trials)
         tables[f"Time at {size}"] = times(trials)
-    size, largest = next(iter(by_shape.items()))
-    gains = times(largest).iloc[:, -1].drop("Filter")
-    fastest = f"Speed-up over the fastest peer, {gains.idxmin()}"
-    notes = [
-        f"{METHOD} {about_r}",
-    ]
+    notes = [f"{METHOD} {about_r}"]
     return Report(pd.concat(by_shape.values()), tables, plot(by_shape), notes)
