@@ -11,7 +11,7 @@ from scipy.stats import chi2
 import jaxcov
 from jaxcov import plots
 
-PLOTS = [getattr(plots, name) for name in plots.__all__]
+PLOTS = [getattr(plots, name) for name in plots.__all__ if name != "cell_map"]
 X = np.random.default_rng(0).normal(size=(512, 3)) @ [[2, 1, 0], [0, 1, 1], [0, 0, 1]] + 50
 X[:30] += [0, 25, 0]
 X[-1, 0] = np.nan

@@ -9,7 +9,6 @@ import numpy as np
 
 from jaxcov._cli.settings import Settings
 from jaxcov._cli.tables import Table
-from jaxcov._cli.tables.table import counted
 
 if TYPE_CHECKING:
     from jaxcov import CovarianceFit
@@ -19,10 +18,10 @@ _MOST_CAUSES = 3
 _LEAST_SHARE = 0.05
 
 
-def _as_flags(message: str) -> str:
-    """The message with Python's keywords written as flags."""
-    message = re.sub(r'model="(\w+)"', r"--model \1", message)
-    return re.sub(r"\b(eps|shrinkage)\b", r"--\1", message)
+def as_flags(message: str) -> str:
+    """The library's message, with Python's keywords written as flags."""
+    message = re.sub(r'\b(model|incomplete|shrinkage)="(\w+)"', r"--\1 \2", message)
+    return re.sub(r"(?<![\w-])(eps|shrinkage)\b", r"--\1", message)
 
 
 class Row(NamedTuple):
@@ -35,20 +34,37 @@ class Row(NamedTuple):
     outlier: bool
     columns: dict[str, float]  # the largest shares of the distance
 
-    @property
-    def causes(self) -> str:
-        return ", ".join(f"{name} {share:.0%}" for name, share in self.columns.items())
+
+class Cell(NamedTuple):
+    row: int
+    line: int | None
+    label: str | None
+    column: str
+    value: float
+    expected: float  # from the row's trusted cells
+    score: float
 
 
-@dataclass(frozen=True)
+class Cells(NamedTuple):
+    """Both are (n, d)."""
+
+    scores: np.ndarray
+    flagged: np.ndarray
+
+
+@dataclass(frozen=True, kw_only=True)
 class Findings:
     source: str
     table: Table
     settings: Settings
     fit: "CovarianceFit"
+    used: np.ndarray  # the rows that were judged
+    outliers: np.ndarray  # those of them that were flagged
     distances: np.ndarray
     scores: np.ndarray
     shares: np.ndarray  # (n, d), of each row's distance
+    cells: Cells | None
+    cleaned: np.ndarray | None  # the values, with missing and flagged cells replaced
 
     @cached_property
     def weights(self) -> np.ndarray:
@@ -59,77 +75,50 @@ class Findings:
         return np.asarray(~np.isfinite(self.table.values).all(axis=1))
 
     @cached_property
-    def outliers(self) -> np.ndarray:
-        """The rows that the fit flagged, as opposed to those with a missing value."""
-        return np.asarray(self.fit.outliers) & ~self.incomplete
+    def spreads(self) -> np.ndarray:
+        return np.sqrt(np.diag(np.asarray(self.fit.covariance)).astype(np.float64))
 
     @property
     def advice(self) -> str:
-        return _as_flags(self.fit.status.message)
-
-    @property
-    def locations(self) -> list[str]:
-        """Each column's location, with enough digits to place it within its spread."""
-        location = self.fit.precise_location()
-        spread = np.sqrt(np.diag(np.asarray(self.fit.covariance)))
-        with np.errstate(all="ignore"):
-            extra = np.nan_to_num(np.log10(np.abs(location) / spread)).clip(0, 11).astype(int)
-        return [f"{value:.{4 + more}g}" for value, more in zip(location, extra, strict=True)]
-
-    def summary(self) -> dict[str, str]:
-        """The fit in a few labelled lines."""
-        from jaxcov._estimators.results import describe_bound, describe_certificate  # needs JAX
-
-        rows, width = self.table.values.shape
-        used, flagged = rows - self.incomplete.sum(), self.outliers.sum()
-        settings = self.settings
-        unused = f" ({rows - used:,} not used)" if used < rows else ""
-        return {
-            "Table": f"{rows:,} rows{unused}, {counted(width, 'column')}, rank {self.fit.rank}",
-            "Method": f"eps {settings.eps:g}, {self.fit.model} model, {settings.solver} solver"
-            + (f", shrinkage {settings.shrinkage:g}" if settings.shrinkage else ""),
-            "Status": f"{self.fit.status.name}. {self.advice}",
-            "Certificate": describe_certificate(self.fit),
-            "Accuracy": _as_flags(describe_bound(self.fit)),
-            "Outliers": f"{flagged:,} of {used:,} rows ({flagged / used:.1%})",
-        }
+        return as_flags(self.fit.status.message)
 
     def ranked(self, most: int, *, flagged_only: bool = False) -> list[Row]:
-        """The complete rows with the highest scores: the flagged ones, and then the others."""
-        rows = np.flatnonzero(self.outliers if flagged_only else ~self.incomplete)
+        """The judged rows with the highest scores: the flagged ones, and then the others."""
+        rows = np.flatnonzero(self.outliers if flagged_only else self.used)
         order = np.lexsort((-self.distances[rows], -self.scores[rows], ~self.outliers[rows]))
         return [self._row(int(index)) for index in rows[order[:most]]]
+
+    def wrong_cells(self, most: int | None = None) -> list[Cell]:
+        """The flagged cells, the farthest from what was expected first."""
+        if self.cells is None or self.cleaned is None:
+            return []
+        table, (scores, flagged) = self.table, self.cells
+        order = np.argsort(-np.abs(scores[flagged]), kind="stable")[:most]
+        return [
+            Cell(
+                *self._place(i),
+                table.columns[j],
+                value=float(table.values[i, j]),
+                expected=float(self.cleaned[i, j]),
+                score=round(float(scores[i, j]), 2),
+            )
+            for i, j in np.argwhere(flagged)[order].tolist()
+        ]
+
+    def _place(self, index: int) -> tuple[int, int | None, str | None]:
+        lines, labels = self.table.lines, self.table.labels
+        line = None if lines is None else int(lines[index])
+        return index + 1, line, None if labels is None else labels[index]
 
     def _row(self, index: int) -> Row:
         table, shares = self.table, self.shares[index]
         largest = np.argsort(-shares, kind="stable")[:_MOST_CAUSES]
         least = min(_LEAST_SHARE, shares[largest[0]])
         return Row(
-            row=index + 1,
-            line=None if table.lines is None else int(table.lines[index]),
-            label=None if table.labels is None else table.labels[index],
+            *self._place(index),
             weight=float(self.weights[index]),
             distance=float(self.distances[index]),
             score=float(self.scores[index]),
             outlier=bool(self.outliers[index]),
             columns={table.columns[j]: float(shares[j]) for j in largest if shares[j] >= least > 0},
         )
-
-    def listing(self, rows: list[Row]) -> tuple[list[str], list[list[str]], set[int]]:
-        """Headers, cells as text, and the positions of the numeric columns."""
-        table = self.table
-        columns: list[tuple[str, bool, list[str]]] = [("Row", True, [str(r.row) for r in rows])]
-        if table.lines is not None:
-            columns.append(("Line", True, [str(r.line) for r in rows]))
-        if table.label_name is not None:
-            columns.append((table.label_name, False, [str(r.label) for r in rows]))
-        columns += [
-            ("Score", True, [f"{r.score:.4g}" for r in rows]),
-            ("Distance", True, [f"{r.distance:.4g}" for r in rows]),
-            ("Weight", True, [f"{r.weight:.2f}" for r in rows]),
-            ("Outlier", False, ["yes" if r.outlier else "no" for r in rows]),
-            ("Mostly from", False, [r.causes for r in rows]),
-        ]
-        headers, is_numeric, cells = zip(*columns, strict=True)
-        numeric = {position for position, flag in enumerate(is_numeric) if flag}
-        return list(headers), [list(row) for row in zip(*cells, strict=True)], numeric

@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Callable
+from functools import reduce
+from pathlib import Path
 from typing import Any
 
 import click
@@ -17,6 +19,16 @@ class FiniteRange(click.FloatRange):
         if math.isnan(number):
             self.fail(f"{value} is not a number.", param, ctx)
         return number
+
+
+class ShareOrAuto(FiniteRange):
+    """A number from 0 to 1, or the word auto."""
+
+    def __init__(self) -> None:
+        super().__init__(0, 1)
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        return "auto" if str(value).lower() == "auto" else super().convert(value, param, ctx)
 
 
 class ListingCommand(click.Command):
@@ -44,22 +56,50 @@ class ListingCommand(click.Command):
         return super().parse_args(ctx, expanded)
 
 
-def estimator_options(command: Callable[..., None]) -> Callable[..., None]:
-    eps = click.option(
+def together(*options: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """One decorator for several flags, which the help lists in this order."""
+    return lambda command: reduce(lambda inner, option: option(inner), reversed(options), command)
+
+
+estimator_options = together(
+    click.option(
         "--eps",
         type=FiniteRange(0, 0.5, max_open=True),
         default=0.1,
         show_default=True,
         help="The largest fraction of the rows that may be corrupted.",
-    )
-    solver = click.option(
+    ),
+    click.option(
         "--solver",
         type=click.Choice(["filter", "primal-dual"], case_sensitive=False),
         default="filter",
         show_default=True,
         help="The fast filter, or the paper's primal-dual method.",
-    )
-    seed = click.option(
+    ),
+    click.option(
         "--seed", type=click.IntRange(0, 2**31 - 1), help="Another seed than the fixed default."
-    )
-    return eps(solver(seed(command)))
+    ),
+)
+
+output_options = together(
+    click.option(
+        "--top",
+        type=click.IntRange(0),
+        default=10,
+        show_default=True,
+        help="How many rows to list.",
+    ),
+    click.option("--json", "as_json", is_flag=True, help="Print one JSON object instead of text."),
+    click.option(
+        "--out",
+        type=click.Path(path_type=Path),
+        metavar="DIR",
+        help="Write the results and any cleaned table here, as CSV.",
+    ),
+    click.option(
+        "--report",
+        type=click.Path(path_type=Path),
+        metavar="FILE.html",
+        help="Write one page with plots and the flagged rows.",
+    ),
+)

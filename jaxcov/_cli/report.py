@@ -13,7 +13,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from jaxcov import plots
+from jaxcov._cli.details import details
 from jaxcov._cli.findings import Findings
+from jaxcov._cli.listings import list_cells, list_columns, list_rows
 
 # Longer tables make the page slow to open; --out has every row.
 MOST_ROWS = 1000
@@ -29,20 +31,19 @@ class Picture(NamedTuple):
 def render(findings: Findings) -> str:
     flagged = int(findings.outliers.sum())
     listed = findings.ranked(MOST_ROWS if flagged else _UNFLAGGED_ROWS, flagged_only=flagged > 0)
-    headers, rows, numeric = findings.listing(listed)
-    spreads = np.sqrt(np.diag(np.asarray(findings.fit.covariance)))
+    cells = findings.wrong_cells(MOST_ROWS)
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     template = files("jaxcov._cli").joinpath("report.html").read_text("utf-8")
     return environment.from_string(template).render(
         source=findings.source,
-        summary=findings.summary(),
+        summary=details(findings),
         notices=findings.table.notices,
         pictures=_pictures(findings),
         flagged=flagged,
-        headers=headers,
-        rows=rows,
-        numeric=numeric,
-        columns=zip(findings.table.columns, findings.locations, spreads, strict=True),
+        rows=list_rows(findings, listed),
+        cells=list_cells(findings, cells),
+        flagged_cells=0 if findings.cells is None else int(findings.cells.flagged.sum()),
+        columns=list_columns(findings),
     )
 
 
@@ -77,6 +78,10 @@ def _pictures(findings: Findings) -> list[Picture]:
         ),
     ]
     names = findings.table.columns
+    if findings.cells is not None:
+        caption = "Cells that are higher or lower than the rest of their row predicts."
+        labels = findings.table.labels or range(1, len(findings.used) + 1)
+        pictures.insert(0, picture(plots.cell_map, "Cell map", caption, names=names, labels=labels))
     if len(names) > 1:
         first, second = _telling_pair(findings)
         pictures.append(

@@ -8,7 +8,7 @@ import click
 import jax
 
 from jaxcov._cli.programs import compiled
-from jaxcov._cli.terminal import console
+from jaxcov._cli.terminal import console, printable
 from jaxcov._estimators.running import programs_called_by
 
 # What the user is told, by the module that a stage is from.
@@ -19,6 +19,7 @@ _DOING = {
     "gaussian": "Fitting the Gaussian model",
     "elliptical": "Fitting the elliptical model",
     "model": "Fitting the general model",
+    "incomplete": "Filling in cells",
     "measures": "Scoring the rows",
 }
 
@@ -41,7 +42,7 @@ def running(*, bar: bool) -> Iterator[None]:
         with (_bar if bar else _spinner)() as announce, programs_called_by(call):
             yield
     except (ValueError, TypeError) as error:
-        raise click.ClickException(str(error)) from error
+        raise click.ClickException(printable(str(error))) from error
     except (MemoryError, jax.errors.JaxRuntimeError) as error:
         cause = str(error).partition("\n")[0] or "out of memory"
         raise click.ClickException(f"the fit could not be run: {cause}") from error

@@ -1,7 +1,7 @@
 """The estimator's options, as the flags give them."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import jaxcov
 
@@ -12,11 +12,14 @@ class Settings:
     solver: str
     seed: int | None
     model: str = "auto"
-    shrinkage: float = 0.0
+    shrinkage: float | Literal["auto"] = 0.0
     assume_centered: bool = False
+    incomplete: Literal["drop", "use"] = "drop"
+    cells: bool = False
+    weights: str | None = None  # a column's name
 
     def options(self) -> dict[str, Any]:
-        """The keywords of `robust_covariance`."""
+        """The keywords that `robust_covariance` and `robust_covariance_cellwise` share."""
         import jax
 
         return {

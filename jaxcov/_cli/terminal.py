@@ -15,12 +15,19 @@ _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
 _UNWRAPPED = 10_000
 
 
+class _Messages(Console):
+    def on_broken_pipe(self) -> None:
+        """The work goes on when nobody reads its messages any more."""
+        self.quiet = True
+
+
 def console(*, stderr: bool = False) -> Console:
     stream = sys.stderr if stderr else sys.stdout
     if isinstance(stream, io.TextIOWrapper):
         stream.reconfigure(errors="backslashreplace")
     width = None if stream.isatty() else _UNWRAPPED
-    return Console(stderr=stderr, width=width, markup=False, emoji=False, highlight=False)
+    kind = _Messages if stderr else Console
+    return kind(stderr=stderr, width=width, markup=False, emoji=False, highlight=False)
 
 
 def printable(text: str) -> str:

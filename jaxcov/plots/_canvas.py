@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from jaxcov import CovarianceFit
+from jaxcov.plots._names import PLAIN
 
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
 KEPT, FLAGGED, GUIDE = "#0072b2", "#d55e00", "#444444"
@@ -15,16 +16,16 @@ _MOST_VECTOR_POINTS = 5000
 
 
 class Rows(NamedTuple):
-    """The rows without NaN or infinity."""
+    """The rows that the fit can measure, with any missing cells filled in."""
 
     values: np.ndarray
     flagged: np.ndarray
-    is_finite: np.ndarray  # over all the rows given
+    is_drawn: np.ndarray  # over all the rows given
     given: np.ndarray
 
     def measure(self, method: Any) -> np.ndarray:
         """A method of the fit on these rows. It runs on all, in the shape already compiled."""
-        return np.asarray(method(self.given), np.float64)[self.is_finite]
+        return np.asarray(method(self.given), np.float64)[self.is_drawn]
 
 
 def checked_rows(fit: CovarianceFit, x: ArrayLike, flagged: ArrayLike | None) -> Rows:
@@ -38,10 +39,12 @@ def checked_rows(fit: CovarianceFit, x: ArrayLike, flagged: ArrayLike | None) ->
             f"x has {len(values)} rows, but the flags have shape {flags.shape}. For other rows "
             "than those fitted, pass flagged=fit.predict_outliers(x)."
         )
-    is_finite = np.asarray(np.isfinite(values).all(axis=1))
-    if is_finite.sum() < 2:
+    present, uses_holes = np.isfinite(values), fit._model.blur is not None
+    is_drawn = np.asarray(present.any(axis=1) if uses_holes else present.all(axis=1))
+    if is_drawn.sum() < 2:
         raise ValueError("x needs at least 2 rows without NaN or infinity.")
-    return Rows(values[is_finite], flags[is_finite], is_finite, values)
+    whole = values if present[is_drawn].all() else np.asarray(fit.impute(values), np.float64)
+    return Rows(whole[is_drawn], flags[is_drawn], is_drawn, values)
 
 
 def axes(ax: Axes | None) -> Axes:
@@ -71,9 +74,14 @@ def scatter(ax: Axes, across: np.ndarray, up: np.ndarray, flagged: np.ndarray) -
 
 
 def finish(ax: Axes, across: str, up: str) -> Axes:
-    """Label the axes, as plain text, and put the legend above them where it hides no row."""
-    ax.set_xlabel(across, parse_math=False, usetex=False)
-    ax.set_ylabel(up, parse_math=False, usetex=False)
+    """Label the axes, as plain text, and add the legend."""
+    ax.set_xlabel(across, **PLAIN)
+    ax.set_ylabel(up, **PLAIN)
+    return legend(ax)
+
+
+def legend(ax: Axes, **options: Any) -> Axes:
+    """Above the axes, where it hides no row."""
     ax.legend(
         loc="lower left",
         bbox_to_anchor=(0, 1),
@@ -84,5 +92,6 @@ def finish(ax: Axes, across: str, up: str) -> Axes:
         borderaxespad=0,
         handletextpad=0.4,
         columnspacing=1,
+        **options,
     )
     return ax

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from jaxcov import CovarianceFit
 from jaxcov.plots._canvas import GUIDE, axes, checked_rows, finish, scatter
 from jaxcov.plots._distances import radius
+from jaxcov.plots._names import column_names, shortened
 
 _LONGEST_NAME = 50
 # In robust standard deviations. At this range the ellipse is still a few points wide.
@@ -30,15 +31,8 @@ def tolerance_ellipses(
     `columns` are positions or names. The names are `names`, or else a DataFrame's own.
     """
     rows = checked_rows(fit, x, flagged)
-    width = rows.values.shape[1]
-    if names is None:
-        names = getattr(x, "columns", [f"column {j}" for j in range(width)])
-    labels = [str(name) for name in names]
-    if len(labels) != width:
-        raise ValueError(
-            f"names must have one name for each of {width} columns, not {len(labels)}."
-        )
-    pair = [_position(column, labels) for column in columns]
+    names = column_names(x, names, rows.values.shape[1])
+    pair = [_position(column, names) for column in columns]
     if len(pair) != 2 or pair[0] == pair[1]:
         raise ValueError(f"columns must be two different columns, not {columns!r}.")
     points, size = rows.values[:, pair], radius(2, level)
@@ -51,7 +45,7 @@ def tolerance_ellipses(
     outline = unit[:, None] * _ellipse(np.mean(points / unit, 0), np.cov((points / unit).T), size)
     ax.plot(*outline, color=GUIDE, ls="--", lw=1, label="classical")
     _keep_in_view(ax, points, fit.precise_location()[pair], np.sqrt(np.diag(robust)))
-    return finish(ax, _shortened(labels[pair[0]]), _shortened(labels[pair[1]]))
+    return finish(ax, *(shortened(names[j], _LONGEST_NAME) for j in pair))
 
 
 def _keep_in_view(ax: Axes, points: np.ndarray, centre: np.ndarray, spread: np.ndarray) -> None:
@@ -82,8 +76,3 @@ def _ellipse(centre: np.ndarray, covariance: np.ndarray, size: float) -> np.ndar
     lag = np.arccos(np.clip(correlation, -1, 1))
     angle = np.linspace(0, 2 * np.pi, 201)
     return centre[:, None] + size * spread[:, None] * np.cos([angle, angle + lag])
-
-
-def _shortened(name: str) -> str:
-    name = "".join(letter if letter.isprintable() else " " for letter in name)
-    return name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 1] + "…"

@@ -9,8 +9,16 @@ from jaxcov._cli.tables.grid import Column, Grid, distinct_names
 from jaxcov._cli.tables.memory import check_memory
 from jaxcov._cli.tables.numbers import Numbers, column_mark, first_ambiguous, read_numbers
 from jaxcov._cli.tables.screening import describe_values
-from jaxcov._cli.tables.selection import select
-from jaxcov._cli.tables.table import ReadOptions, Table, TableError, counted, listed, quoted
+from jaxcov._cli.tables.selection import select, select_exactly, select_one
+from jaxcov._cli.tables.table import (
+    ReadOptions,
+    Table,
+    TableError,
+    Weights,
+    counted,
+    listed,
+    quoted,
+)
 
 _DATE = re.compile(
     r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}|\d{1,2}:\d\d|\d{1,2}[ -][^\W\d]{3,9}[ -]\d{2,4}"
@@ -42,17 +50,21 @@ def build_table(
     unnamed = {j for j, name in enumerate(given) if header and _UNNAMED.fullmatch(name)}
     source = _Source(grid, names, unnamed, options, notices)
 
-    label = _label(names, options)
+    label = select_one(options.label, names, "--label")
+    weighing = select_one(options.weights, names, "--weights")
     excluded = set(select(options.exclude, names, "--exclude"))
-    asked = select(options.columns, names, "--columns")
+    matched = select_exactly(options.reference or (), names)
+    asked = matched or select(options.columns, names, "--columns")
     wanted = [j for j in asked or range(len(names)) if j not in excluded and (asked or j != label)]
-    marks = _decimal_marks(source, wanted)
+    wanted = [j for j in wanted if j != weighing]
+    marks = _decimal_marks(source, wanted if weighing is None else [*wanted, weighing])
+    weights = None if weighing is None else _weights(source, weighing, marks[weighing])
     fitted: dict[int, Numbers] = {}
     left_out: dict[str, list[int]] = {}
     for j in wanted:
         numbers = read_numbers(grid.columns[j], marks[j] or ".", options.missing)
         reason = _reason_to_leave_out(source, j, numbers)
-        if reason is None or (asked and numbers.count):
+        if reason is None or matched or (asked and numbers.count):
             _check_cells(source, j, numbers, marks[j])
             fitted[j] = numbers
         elif asked:
@@ -77,7 +89,7 @@ def build_table(
     check_memory(limit, cells=len(grid) * len(fitted), columns=len(fitted))
     values = np.stack([numbers.values for numbers in fitted.values()], axis=1)
     columns = [names[j] for j in fitted]
-    notices += describe_values(values, columns)
+    notices += describe_values(values, columns, options)
     return Table(
         values=values,
         columns=columns,
@@ -85,16 +97,23 @@ def build_table(
         label_name=None if label is None else names[label],
         labels=None if label is None else _cells(grid.columns[label]),
         notices=notices,
+        weights=weights,
+        cells=dict(zip(names, grid.columns, strict=True)) if options.uses_holes else None,
     )
 
 
-def _label(names: list[str], options: ReadOptions) -> int | None:
-    if options.label is None:
-        return None
-    first, *others = select([options.label], names, "--label")
-    if others:
-        raise TableError(f"--label takes one column, but {quoted(options.label)} names several.")
-    return first
+def _weights(source: _Source, j: int, mark: str | None) -> Weights:
+    numbers = read_numbers(source.grid.columns[j], mark or ".", source.options.missing)
+    if wrong := np.flatnonzero(~(np.isfinite(numbers.values) & (numbers.values >= 0))).tolist():
+        raise TableError(
+            f"--weights: {source.place(wrong[0], j)}. "
+            "A weight must be a finite number, at least 0; 0 leaves the row out."
+        )
+    _check_cells(source, j, numbers, mark)
+    if np.count_nonzero(numbers.values) < 2:
+        name = quoted(source.names[j])
+        raise TableError(f"--weights: column {name} must be above 0 in at least 2 rows.")
+    return Weights(source.names[j], numbers.values)
 
 
 def _natural_label(grid: Grid, left_out: dict[str, list[int]]) -> int | None:

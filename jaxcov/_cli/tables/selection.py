@@ -22,6 +22,29 @@ def select(requests: Sequence[str], names: list[str], flag: str) -> list[int]:
     return list(dict.fromkeys(chosen))
 
 
+def select_one(request: str | None, names: list[str], flag: str) -> int | None:
+    if request is None:
+        return None
+    first, *others = select([request], names, flag)
+    if others:
+        raise TableError(f"{flag} takes one column, but {quoted(request)} names several.")
+    return first
+
+
+def select_exactly(fitted: Sequence[str], names: list[str]) -> list[int]:
+    """The positions of a fit's columns. Their names are never read as numbers or patterns."""
+    positions = {name: j for j, name in enumerate(names)}
+    if absent := [name for name in fitted if clean_name(name) not in positions]:
+        raise TableError(
+            f"the fit was made with {listed(absent)}, which this table lacks. "
+            f"Its columns are {listed(names, 20)}."
+        )
+    chosen = [positions[clean_name(name)] for name in fitted]
+    if len(set(chosen)) < len(chosen):
+        raise TableError("several of the fit's columns have one name, so they cannot be matched.")
+    return chosen
+
+
 def _named(request: str, names: list[str]) -> list[int]:
     name = clean_name(request)
     if name in names:

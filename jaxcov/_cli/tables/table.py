@@ -2,8 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+
+from jaxcov._cli.tables.grid import Column
 
 
 class TableError(Exception):
@@ -26,6 +29,14 @@ class ReadOptions:
     missing: Sequence[str] = ()
     text_as_missing: bool = False
     max_memory: float | None = None  # in bytes
+    weights: str | None = None
+    uses_holes: bool = False  # whether incomplete rows count; the table then keeps its `cells`
+    reference: Sequence[str] | None = None  # the columns of a fit that scores the rows, if named
+
+
+class Weights(NamedTuple):
+    column: str
+    values: np.ndarray
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,6 +49,8 @@ class Table:
     label_name: str | None
     labels: list[str] | None
     notices: list[str]  # everything that was left out, skipped or assumed
+    weights: Weights | None = None
+    cells: dict[str, Column] | None = None  # every column of the file, for a copy of it
 
 
 def quoted(text: str, most: int = 60) -> str:

@@ -11,12 +11,13 @@ from pathlib import Path
 from jaxcov._cli.tables.table import TableError
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "＝", "＋", "－", "＠")
+_TABLE_SUFFIXES = {".csv", ".tsv", ".xlsx", ".xls", ".parquet", ".npy", ".gz", ".bz2", ".xz"}
 
 
 def check_destinations(paths: Sequence[Path], source: str) -> None:
     """Raise, before any work, if a path is the input under any name or cannot be written."""
     if len({os.path.realpath(path) for path in paths}) < len(paths):
-        raise TableError("--report names a file that --out also writes. Choose another name.")
+        raise TableError("one flag names a file that another also writes. Choose another name.")
     for path in paths:
         if _is_source(path, source):
             raise TableError(f"{path} is the input, which is never overwritten. Write elsewhere.")
@@ -37,20 +38,27 @@ def _is_source(path: Path, source: str) -> bool:
     return False
 
 
+def check_report(path: Path) -> None:
+    """Raise if a page would take the place of something else, or pass for a table."""
+    if path.suffix.lower() in _TABLE_SUFFIXES:
+        raise TableError(
+            f"--report writes a web page, and {path} is named like a table. "
+            "Give a name that ends in .html, or write tables with --out DIR."
+        )
+    if path.suffix.lower() not in (".html", ".htm") and _has_content(path):
+        with suppress(OSError), path.open("rb") as file:
+            if file.read(256).lstrip().lower().startswith((b"<!doctype html", b"<html")):
+                return
+        raise TableError(f"--report would overwrite {path}, which is no web page. Write elsewhere.")
+
+
+def _has_content(path: Path) -> bool:
+    return os.path.isfile(path) and os.path.getsize(path) > 0
+
+
 def write_text(path: Path, text: str, *, encoding: str = "utf-8") -> None:
-    """Replace the file in one step, so that a failure leaves any earlier one whole."""
-    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        if path.exists() and not path.is_file():  # a pipe or a device is written, not replaced
-            path.write_text(text, encoding, "replace", "")
-        else:
-            partial.write_text(text, encoding, "replace", "")
-            partial.replace(os.path.realpath(path))
-    except OSError as error:
-        with suppress(OSError):
-            partial.unlink()
-        raise TableError(f"cannot write {path}: {error.strerror or error}.") from None
+    """Write the text with its line ends as they are."""
+    path.write_text(text, encoding, "replace", "")
 
 
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
