@@ -9,7 +9,7 @@ from typing import Any
 
 MODULES = ["", ".attacks", ".metrics", ".optim", ".paper", ".sklearn", ".plots"]
 PAGE = Path(__file__).with_name("reference.md")
-RESULTS = {"CellwiseFit", "CovarianceFit", "MeanFit", "Status"}
+RESULTS = {"CellwiseFit", "CovarianceFit", "MeanFit", "PCAFit", "Status"}
 
 
 def signature(member: Any) -> str:

@@ -12,6 +12,8 @@ if TYPE_CHECKING:
     from jaxcov._estimators.cellwise import robust_covariance_cellwise
     from jaxcov._estimators.covariance import robust_covariance
     from jaxcov._estimators.mean import robust_mean
+    from jaxcov._estimators.pca import robust_pca
+    from jaxcov._estimators.pca_result import PCAFit
     from jaxcov._estimators.results import CellwiseFit, CovarianceFit, MeanFit
     from jaxcov._estimators.storing import load
     from jaxcov._operator.certificate import Certificate
@@ -25,6 +27,7 @@ __all__ = [
     "CovarianceFit",
     "Filter",
     "MeanFit",
+    "PCAFit",
     "PrimalDual",
     "Status",
     "attacks",
@@ -37,6 +40,7 @@ __all__ = [
     "robust_covariance_cellwise",
     "robust_covariance_crude",
     "robust_mean",
+    "robust_pca",
 ]
 
 _HOMES = {
@@ -45,6 +49,7 @@ _HOMES = {
     "CovarianceFit": "_estimators.results",
     "Filter": "_solvers.filter",
     "MeanFit": "_estimators.results",
+    "PCAFit": "_estimators.pca_result",
     "PrimalDual": "_solvers.primal_dual",
     "Status": "_status",
     "load": "_estimators.storing",
@@ -53,6 +58,7 @@ _HOMES = {
     "robust_covariance_cellwise": "_estimators.cellwise",
     "robust_covariance_crude": "_estimators.additive",
     "robust_mean": "_estimators.mean",
+    "robust_pca": "_estimators.pca",
 }
 
 

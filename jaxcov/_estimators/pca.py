@@ -1,0 +1,166 @@
+"""`robust_pca`: the leading principal components, in time and memory linear in the table."""
+
+import numbers
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxcov._estimators import inputs, naming
+from jaxcov._estimators.assemble import common_findings, final_status
+from jaxcov._estimators.moments import bessel_factor
+from jaxcov._estimators.pca_result import PCAFit
+from jaxcov._estimators.running import estimator
+from jaxcov._models import MODELS, ModelName, components
+from jaxcov._numerics import subspace
+from jaxcov._numerics.branching import held_fixed
+from jaxcov._numerics.quantiles import quantile
+from jaxcov._numerics.staging import stage
+from jaxcov._operator.certificate import Certificate, make_certificate
+from jaxcov._solvers.filter import Filter
+from jaxcov._solvers.problem import SPARE_ROWS, Solver
+from jaxcov._solvers.tail import QUARTILE
+from jaxcov._status import Finding, flag
+
+# The normal deviate at 97.5%, where an outlier map has its lines by convention.
+CUTOFF_DEVIATE = 1.96
+
+
+def robust_pca(
+    x: Any,
+    rank: int,
+    eps: ArrayLike = 0.1,
+    *,
+    key: Array | None = None,
+    model: ModelName = "auto",
+    solver: Solver = Filter(),  # noqa: B008 (it is immutable)
+) -> PCAFit:
+    """Estimate the leading principal components when up to `eps` of the rows have been replaced.
+
+    It filters the rows in a few more components than `rank`, refits on what is kept, and repeats.
+    So it withstands planted directions whose rows have ordinary length. Time and memory are linear
+    in n·d, and there may be more columns than rows. The columns are not rescaled. The function
+    works under `jit` and `vmap`; to `grad` the fit is a constant.
+
+    Args:
+        x: (n, d) rows: an array, or anything that converts to one. A row that holds NaN or
+            infinity gets weight 0 and does not use up `eps`.
+        rank: The number of components, from 1 to min(n, d). It is static.
+        eps: An upper bound on the corrupted fraction, in [0, 0.5). At most min(2·eps, 1/2) of the
+            weight is removed, so 0 gives the ordinary components. It may be traced.
+        key: A JAX random key. None stands for `jax.random.key(0)`.
+        model: What good rows look like in the leading components, as in `robust_covariance`.
+        solver: `Filter()` or `PrimalDual()`.
+
+    Returns:
+        A `PCAFit`. What depends on the data is reported in its `status`.
+
+    Raises:
+        TypeError: If `x` does not hold real numbers, or an option has the wrong type.
+        ValueError: If `x` is not a table, or `rank` or a concrete `eps` is out of range.
+
+    Example:
+        >>> import jax, jaxcov
+        >>> x = jax.random.normal(jax.random.key(0), (2000, 100)).at[:, 0].multiply(3.0)
+        >>> fit = jaxcov.robust_pca(x.at[:100, 1].add(20.0), rank=1, eps=0.1)
+        >>> int(fit.components[0].argmax()), bool(fit.outliers[:100].all())
+        (0, True)
+    """
+    if not isinstance(model, str) or model not in MODELS:
+        raise ValueError(f"model must be one of {', '.join(map(repr, MODELS))}, not {model!r}.")
+    if isinstance(rank, bool) or not isinstance(rank, numbers.Integral):
+        raise TypeError(
+            f"rank must be an integer, not {rank!r}. Under jit, name it in static_argnames."
+        )
+    given = inputs.checked(x, eps, key, solver, centered=False, isotropic=True)
+    n, d = given.rows, given.x.shape[1]
+    if not 1 <= int(rank) <= min(n, d):
+        raise ValueError(
+            f"rank must be from 1 to {min(n, d)}, since x has {n} rows and {d} columns, not {rank}."
+        )
+    return _estimate(*given, rank=int(rank), model=model).with_columns(naming.names_of(x))
+
+
+@estimator("rank", "model")
+def _estimate(
+    x: Array,
+    _: None,
+    eps: Array,
+    key: Array | None,
+    units: inputs.Units,
+    solver: Solver,
+    *,
+    rank: int,
+    model: str,
+) -> PCAFit:
+    x = held_fixed(x)
+    table, last = components.fit(x, eps, key, solver, rank=rank, model=model)
+    return _finish(x, table, last, units, rank=rank)
+
+
+def _within_cutoff(rank: Array) -> Array:
+    """The root of a χ² quantile, by Wilson and Hilferty's cube root."""
+    spread = 2 / (9 * jnp.maximum(rank, 1))
+    return jnp.sqrt(rank * (1 - spread + CUTOFF_DEVIATE * jnp.sqrt(spread)) ** 3)
+
+
+def _from_cutoff(residuals: Array, weights: Array) -> Array:
+    """The same for squared distances whose degrees of freedom are unknown."""
+    roots = jnp.cbrt(residuals)
+    middle = quantile(roots, weights, 0.5)
+    spread = quantile(jnp.abs(roots - middle), weights, 0.5) / QUARTILE
+    return (middle + CUTOFF_DEVIATE * spread) ** 1.5
+
+
+@stage("rank")
+def _finish(
+    x: Array, table: components.Table, last: components.Round, units: inputs.Units, *, rank: int
+) -> PCAFit:
+    origin, found, weights = table.origin, last.subspace, last.weights
+    resolved = subspace.is_resolved(origin, found)[:rank]
+    basis, variances = found.basis[:, :rank], jnp.where(resolved, found.variances[:rank], 0)
+    basis *= jnp.where(basis.max(0) >= -basis.min(0), 1, -1)
+    coordinates, residuals = subspace.project(x, origin, found.mean, basis)
+    lengths = residuals + jnp.sum(coordinates**2, 1)
+    residuals = components.left_out(residuals, coordinates, variances, weights)
+    from_cutoff = jnp.maximum(
+        _from_cutoff(residuals, weights), jnp.sqrt(subspace.rounding(origin, found))
+    )
+
+    scale, bessel = origin.scale * units.unit[0], bessel_factor(weights, centered=False)
+    total = weights @ lengths / jnp.maximum(weights.sum(), 1e-6) * bessel * scale * scale
+    variances = variances * bessel * scale * scale
+    cut_off = jnp.any((weights > 0) & (lengths > (subspace.FARTHEST / 2) ** 2))
+    overflow = cut_off | ~jnp.isfinite(total) | jnp.any(resolved & (variances == 0))
+
+    too_few = table.usable.sum() <= rank + SPARE_ROWS
+    findings = (
+        last.findings
+        | common_findings(table.usable, table.census, inputs.valid_eps(table.eps), last.certificate)
+        | flag(Finding.NOT_CERTIFIED, last.unsettled)
+    )
+    findings = (
+        # With too few rows the certificate means nothing, and `incomplete` is no option here.
+        findings & ~flag(Finding.NOT_CERTIFIED, too_few) & ~int(Finding.ROWS_DROPPED)
+        | flag(Finding.TOO_FEW_ROWS, too_few)
+        | flag(Finding.SINGULAR, ~resolved.all())
+        | flag(Finding.OVERFLOW, overflow)
+    )
+    status, or_nan = final_status(findings)
+    offset = origin.centre + origin.scale * found.mean
+    return PCAFit(
+        components=or_nan(basis.T),
+        variances=or_nan(variances),
+        total_variance=or_nan(total),
+        location=or_nan(units.origin + (units.remainder + offset * units.unit)),
+        weights=weights,
+        status=status,
+        certificate=Certificate(*map(or_nan, make_certificate(*last.certificate[:2], table.eps))),
+        within_cutoff=or_nan(_within_cutoff(resolved.sum(dtype=x.dtype))),
+        from_cutoff=or_nan(from_cutoff * scale),
+        nonfinite_rows=table.census.nonfinite,
+        _weightless=table.census.weightless,
+        _units=units,
+        _offset=or_nan(offset),
+    )
