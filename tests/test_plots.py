@@ -1,10 +1,12 @@
 import io
+from itertools import combinations
 
 import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 from numpy.testing import assert_allclose
 from scipy.stats import chi2
 
@@ -46,6 +48,60 @@ def test_distance_distance(fit, ax):
     for points, rows in zip(ax.collections, (~flagged, flagged), strict=True):
         assert_allclose(points.get_offsets(), expected[rows], rtol=1e-4)
     assert ax.lines[1].get_ydata()[0] == pytest.approx(np.sqrt(chi2.ppf(0.975, 3)))
+
+
+def test_distance_by_row(fit, ax):
+    plots.distance_by_row(fit, X, first_row=1, ax=ax)
+    points = np.vstack([each.get_offsets() for each in ax.collections])
+    expected = np.column_stack([np.arange(1, 512), np.sqrt(fit.mahalanobis(X)[:-1])])
+    assert_allclose(points[points[:, 0].argsort()], expected, rtol=1e-5)
+    assert all(text.get_text() == f"{text.xy[0]:g}" for text in ax.texts)
+
+
+@pytest.mark.parametrize(
+    "plot",
+    [
+        plots.chi2_quantiles,
+        plots.distance_by_row,
+        plots.distance_distance,
+        plots.tolerance_ellipses,
+    ],
+)
+def test_the_farthest_rows_are_labelled_without_overlap(fit, ax, plot):
+    x = np.vstack([[np.nan] * 3, X[1:-1], X[0]])
+    frame = pd.DataFrame(x, [rf"$\row{{{i}$" for i in range(512)])
+    drawn(plot(fit, frame, most_labels=4, flagged=fit.predict_outliers(x), ax=ax))
+    farthest = np.argsort(-np.asarray(fit.mahalanobis(x)))[:4]
+    assert {text.get_text() for text in ax.texts} == set(frame.index[farthest])
+    points = np.vstack([each.get_offsets() for each in ax.collections]).tolist()
+    assert all(list(text.xy) in points for text in ax.texts)
+    ax.figure.draw_without_rendering()
+    boxes = [Text.get_window_extent(text) for text in ax.texts]
+    assert not any(one.overlaps(other) for one, other in combinations(boxes, 2))
+
+
+def test_a_logarithmic_part_is_shaded_and_named(fit, ax):
+    plots.distance_by_row(fit, np.vstack([[1e6, 50, 50], X[1:]]), ax=ax)
+    kink = ax.yaxis.get_transform().linthresh
+    assert f"logarithmic beyond {kink:g}" in ax.get_ylabel()
+    assert ax.patches[0].get_y() == kink
+    plain = plots.distance_by_row(fit, X[30:], flagged=np.zeros(482), ax=Figure().subplots())
+    assert (plain.get_yscale(), plain.get_ylabel()) == ("linear", "Robust distance")
+
+
+def test_correlations(fit, ax):
+    shown = plots.correlations(fit, X, ax=ax).images[0].get_array()
+    assert_allclose(shown[:, :3], np.corrcoef(COMPLETE[30:].T), atol=0.02)
+    assert_allclose(shown[:, 4:], np.corrcoef(COMPLETE.T))
+    flipped = jaxcov.robust_covariance(X[:, ::-1], 0.1), X[:, ::-1]
+    two = plots.correlations(*flipped, most_columns=2, names="uvw", ax=Figure().subplots())
+    assert [label.get_text() for label in two.get_yticklabels()] == ["v", "w"]
+
+
+def test_distances_do_not_pass_for_a_direction(ax):
+    clean = np.random.default_rng(1).normal(size=X.shape)
+    plots.direction(jaxcov.robust_covariance(clean, 0.1), clean, ax=ax)
+    assert "no direction was found" in ax.get_xlabel()
 
 
 def test_chi2_quantiles(fit, ax):

@@ -1,20 +1,21 @@
-"""The fit of a table and the measures of its rows."""
+"""The fit of a table."""
 
 import dataclasses
 from typing import Any
 
-import jax
 import numpy as np
 
 import jaxcov
-from jaxcov import CellwiseFit, CovarianceFit, Status
-from jaxcov._cli.findings import Cells, Findings
+from jaxcov import CovarianceFit, Status
+from jaxcov._cli.findings import Findings
+from jaxcov._cli.measuring import measure
 from jaxcov._cli.running import running
 from jaxcov._cli.settings import Settings
-from jaxcov._cli.tables import Table
+from jaxcov._cli.tables import Table, TableError
 from jaxcov._cli.terminal import console
+from jaxcov._cli.wording import as_flags
 from jaxcov._estimators import inputs
-from jaxcov._models.cells import CUTOFF
+from jaxcov._estimators.results import FAILED
 
 # The steps are shown from about this much work, n·d², where the fit takes several seconds.
 BAR_WORK = 2e10
@@ -45,7 +46,11 @@ def analyse(source: str, table: Table, settings: Settings, *, bar: bool | None) 
                 values, centered=settings.assume_centered, isotropic=False
             )
             fit = _in_units(_fit(rows[:n], table, settings), units)
-        return _measure(source, table, fit, settings)
+        if int(fit.status) & FAILED:
+            raise TableError(
+                f"{source}: nothing could be estimated. {as_flags(fit.status.message)}"
+            )
+        return measure(source, table, fit, settings=settings)
 
 
 def _fit(values: np.ndarray, table: Table, settings: Settings) -> CovarianceFit:
@@ -54,46 +59,6 @@ def _fit(values: np.ndarray, table: Table, settings: Settings) -> CovarianceFit:
     if settings.cells:
         return jaxcov.robust_covariance_cellwise(rows, settings.eps, **options)
     return jaxcov.robust_covariance(rows, settings.eps, incomplete=settings.incomplete, **options)
-
-
-def _measure(source: str, table: Table, fit: CovarianceFit, settings: Settings) -> Findings:
-    values = table.values
-    present, fills = np.isfinite(values), settings.incomplete == "use"
-    used = present.any(axis=1) if fills else present.all(axis=1)
-    if table.weights is not None:
-        used &= table.weights.values > 0
-    cells, cleaned = None, None
-    if isinstance(fit, CellwiseFit):
-        scores = np.asarray(fit.score_cells(values))
-        cells = Cells(scores, np.abs(scores) > CUTOFF)
-        cleaned = np.array(fit.impute(values, outliers=True))
-    elif fills:
-        cleaned = np.array(fit.impute(values))
-    if cleaned is not None:
-        cleaned[~present.any(axis=1)] = np.nan
-        _round_replaced(cleaned, values, fit)
-    return Findings(
-        source=source,
-        table=table,
-        settings=settings,
-        fit=jax.device_get(fit),
-        used=used,
-        outliers=np.asarray(fit.outliers) & used,
-        distances=np.asarray(fit.mahalanobis(values)),
-        scores=np.asarray(fit.outlier_scores(values)),
-        shares=np.asarray(fit.contributions(values)),
-        cells=cells,
-        cleaned=cleaned,
-    )
-
-
-def _round_replaced(cleaned: np.ndarray, values: np.ndarray, fit: CovarianceFit) -> None:
-    """A predicted cell keeps a ten-thousandth of its column's spread, and no digits of noise."""
-    with np.errstate(divide="ignore"):
-        places = 4 - np.floor(np.log10(np.diag(np.asarray(fit.covariance, np.float64))) / 2)
-    for j in np.flatnonzero(np.isfinite(places)):
-        rows = np.flatnonzero(cleaned[:, j] != values[:, j])
-        cleaned[rows, j] = [round(value, int(places[j])) for value in cleaned[rows, j].tolist()]
 
 
 def _in_units(fit: CovarianceFit, units: inputs.Units) -> CovarianceFit:

@@ -14,7 +14,7 @@ from jaxcov._cli.exports import WRITERS
 from jaxcov._cli.findings import Findings
 from jaxcov._cli.replacing import Writer, replace_all
 from jaxcov._cli.tables import TableError, check_destinations, write_text
-from jaxcov._cli.tables.write import check_report
+from jaxcov._cli.tables.write import check_report, check_saved_fit
 from jaxcov._cli.terminal import console, printable
 
 
@@ -23,6 +23,7 @@ class Destinations:
     out: Path | None
     names: tuple[str, ...]  # of the files in `out`
     report: Path | None
+    save: Path | None = None
 
     @property
     def tables(self) -> list[Path]:
@@ -35,9 +36,11 @@ class Destinations:
                 "--report needs matplotlib and jinja2. Install them, or jaxcov's extra 'plots'."
             )
         for source in sources:
-            check_destinations([*self.tables, *filter(None, [self.report])], source)
+            check_destinations([*self.tables, *filter(None, [self.report, self.save])], source)
         if self.report:
             check_report(self.report)
+        if self.save:
+            check_saved_fit(self.save)
 
     def left_over(self) -> list[Path]:
         """Files in `out` that other flags write, and that could pass for this run's."""
@@ -68,6 +71,10 @@ def deliver(
     writers = _writers(findings, destinations)
     replace_all(writers)
     notes += [f"{path} is not from this run." for path in destinations.left_over()]
+    if destinations.save and findings.fit.model == "general":
+        notes.append(
+            f"{destinations.save} holds some of the table's rows. Share it as you would them."
+        )
     try:
         if as_json:
             click.echo(record(findings, top))
@@ -89,4 +96,6 @@ def _writers(findings: Findings, destinations: Destinations) -> dict[Path, Write
         from jaxcov._cli.report import render
 
         writers[destinations.report] = partial(write_text, text=render(findings))
+    if destinations.save:
+        writers[destinations.save] = findings.fit.with_columns(findings.table.columns).save
     return writers

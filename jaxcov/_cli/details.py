@@ -2,25 +2,37 @@
 
 import numpy as np
 
-from jaxcov._cli.findings import Findings, as_flags
+from jaxcov import Status
+from jaxcov._cli.findings import Findings
+from jaxcov._cli.settings import Settings
 from jaxcov._cli.tables.table import counted, quoted
+from jaxcov._cli.wording import as_flags
 from jaxcov._estimators.results import describe_bound, describe_certificate
 
 
 def details(findings: Findings) -> dict[str, str]:
     fit, used, flagged = findings.fit, findings.used.sum(), findings.outliers.sum()
-    lines = {
-        "Table": _table(findings),
-        "Method": _method(findings),
-        "Status": f"{fit.status.name}. {findings.advice}",
-        "Certificate": describe_certificate(fit),
-        "Accuracy": as_flags(describe_bound(fit)),
+    lines = {"File": findings.source, "Table": _table(findings)}
+    if findings.settings is None:
+        return lines | {
+            "Reference": f"{findings.reference}: {counted(len(fit.weights), 'row')}, "
+            f"{fit.model} model, status {fit.status.name}",
+            "Cutoff": f"a row is an outlier above a score of {findings.cutoff:.3g}",
+        }
+    return lines | {
+        "Method": _method(findings, findings.settings),
         "Outliers": f"{flagged:,} of {used:,} rows ({flagged / max(used, 1):.1%})",
+        "Status": fit.status.name,
+        "Certificate": _certificate(findings),
+        "Accuracy": as_flags(describe_bound(fit)),
     }
-    if findings.cells is not None:
-        wrong = findings.cells.flagged
-        lines["Cells"] = f"{wrong.sum():,} flagged, in {counted(wrong.any(axis=1).sum(), 'row')}"
-    return lines
+
+
+def _certificate(findings: Findings) -> str:
+    text = describe_certificate(findings.fit)
+    if findings.has(Status.NOT_GAUSSIAN) and text.startswith("fails"):
+        return text.replace("fails", "is for Gaussian rows, and does not apply", 1)
+    return text
 
 
 def _table(findings: Findings) -> str:
@@ -31,8 +43,8 @@ def _table(findings: Findings) -> str:
     return size + (f", {counted(holes, 'missing cell')}" if holes else "")
 
 
-def _method(findings: Findings) -> str:
-    settings, fit = findings.settings, findings.fit
+def _method(findings: Findings, settings: Settings) -> str:
+    fit = findings.fit
     parts = [f"eps {settings.eps:g}", f"{fit.model} model", f"{settings.solver} solver"]
     if settings.shrinkage:
         chosen = " (chosen from the rows)" if settings.shrinkage == "auto" else ""

@@ -21,7 +21,7 @@ def row_files(*, fills: bool, cells: bool) -> tuple[str, ...]:
 
 def _covariance(findings: Findings, path: Path) -> None:
     names = findings.table.columns
-    named = zip(names, shortest(findings.fit.covariance), strict=True)
+    named = zip(names, shortest(findings.covariance), strict=True)
     write_csv(path, ["", *names], ([name, *row] for name, row in named))
 
 
@@ -35,7 +35,7 @@ def _rows(findings: Findings, path: Path) -> None:
         "row": range(1, len(table.values) + 1),
         "line": None if table.lines is None else table.lines.tolist(),
         "label": table.labels,
-        "weight": shortest(findings.weights),
+        "weight": None if findings.weights is None else shortest(findings.weights),
         "distance": shortest(findings.distances),
         "score": shortest(findings.scores),
         "outlier": findings.outliers.astype(int).tolist(),

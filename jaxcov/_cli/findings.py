@@ -1,6 +1,5 @@
 """A fit joined to its table: what the terminal, the files and the report all show."""
 
-import re
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
@@ -18,17 +17,11 @@ _MOST_CAUSES = 3
 _LEAST_SHARE = 0.05
 
 
-def as_flags(message: str) -> str:
-    """The library's message, with Python's keywords written as flags."""
-    message = re.sub(r'\b(model|incomplete|shrinkage)="(\w+)"', r"--\1 \2", message)
-    return re.sub(r"(?<![\w-])(eps|shrinkage)\b", r"--\1", message)
-
-
 class Row(NamedTuple):
     row: int  # counted from 1, without the header and blank lines
     line: int | None
     label: str | None
-    weight: float
+    weight: float | None
     distance: float
     score: float
     outlier: bool
@@ -56,19 +49,28 @@ class Cells(NamedTuple):
 class Findings:
     source: str
     table: Table
-    settings: Settings
+    settings: Settings | None  # None if the rows were scored by a saved fit,
+    reference: str | None = None  # which is in this file
     fit: "CovarianceFit"
     used: np.ndarray  # the rows that were judged
     outliers: np.ndarray  # those of them that were flagged
     distances: np.ndarray
     scores: np.ndarray
+    cutoff: float  # the score that clean rows are unlikely to reach
     shares: np.ndarray  # (n, d), of each row's distance
     cells: Cells | None
     cleaned: np.ndarray | None  # the values, with missing and flagged cells replaced
 
     @cached_property
-    def weights(self) -> np.ndarray:
-        return np.asarray(self.fit.weights)
+    def weights(self) -> np.ndarray | None:
+        return None if self.settings is None else np.asarray(self.fit.weights)
+
+    @cached_property
+    def covariance(self) -> np.ndarray:
+        """In float64 only if the fit has further digits, or needs the range."""
+        plain = np.asarray(self.fit.covariance)
+        precise = plain if plain.dtype == np.float64 else self.fit.precise_covariance()
+        return plain if np.array_equal(plain, precise) else precise
 
     @cached_property
     def incomplete(self) -> np.ndarray:
@@ -76,11 +78,11 @@ class Findings:
 
     @cached_property
     def spreads(self) -> np.ndarray:
-        return np.sqrt(np.diag(np.asarray(self.fit.covariance)).astype(np.float64))
+        return np.sqrt(np.diag(self.covariance).astype(np.float64))
 
-    @property
-    def advice(self) -> str:
-        return as_flags(self.fit.status.message)
+    def has(self, finding: int) -> bool:
+        """Whether the fit's status has any of these findings."""
+        return bool(int(self.fit.status) & finding)
 
     def ranked(self, most: int, *, flagged_only: bool = False) -> list[Row]:
         """The judged rows with the highest scores: the flagged ones, and then the others."""
@@ -116,7 +118,7 @@ class Findings:
         least = min(_LEAST_SHARE, shares[largest[0]])
         return Row(
             *self._place(index),
-            weight=float(self.weights[index]),
+            weight=None if self.weights is None else float(self.weights[index]),
             distance=float(self.distances[index]),
             score=float(self.scores[index]),
             outlier=bool(self.outliers[index]),

@@ -42,6 +42,12 @@ _NAMES = "Names, positions, ranges such as 2-5 or patterns such as 'x*', separat
 @click.option("--exclude", multiple=True, metavar="NAMES", help="Leave these columns out.")
 @output_options
 @click.option(
+    "--save",
+    type=click.Path(path_type=Path),
+    metavar="FIT",
+    help="Keep the fit in this file, for jaxcov score.",
+)
+@click.option(
     "--progress/--no-progress",
     default=None,
     help="Show each step of the fit.  [default: on a terminal, for slow fits]",
@@ -53,6 +59,7 @@ def fit(
     as_json: bool,
     out: Path | None,
     report: Path | None,
+    save: Path | None,
     progress: bool | None,
     **flags: Any,
 ) -> None:
@@ -72,7 +79,7 @@ def fit(
     fills = settings.incomplete == "use"
     options = read_options(weights=settings.weights, uses_holes=fills, **flags)
     names = ESTIMATE_FILES + row_files(fills=fills, cells=settings.cells)
-    destinations = Destinations(out=out, names=names, report=report)
+    destinations = Destinations(out=out, names=names, report=report, save=save)
     with reporting() as notes:
         destinations.check(file)
         table = read_table(file, options)

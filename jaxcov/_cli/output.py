@@ -2,37 +2,48 @@
 
 from typing import Any
 
-import numpy as np
 from rich.table import Table
+from rich.text import Text
 
 from jaxcov._cli.details import details
 from jaxcov._cli.findings import Findings
 from jaxcov._cli.listings import Listing, list_cells, list_rows, locations
 from jaxcov._cli.terminal import console, plain_table, printable
+from jaxcov._cli.verdict import judge
 
 # A wider covariance does not fit a terminal.
 _WIDEST_SHOWN = 6
+_STYLES = {"sound": "bold", "caution": "bold yellow", "unreliable": "bold red"}
 
 
 def show(findings: Findings, top: int) -> None:
-    out = console()
-    summary = Table.grid(padding=(0, 2))
-    summary.add_column(style="bold", no_wrap=True)
-    summary.add_column(overflow="fold")
-    for name, text in {"File": findings.source, **details(findings)}.items():
-        summary.add_row(name, printable(text))
-    parts: list[Any] = [summary]
-    if len(findings.table.columns) <= _WIDEST_SHOWN:
-        parts += ["", _estimate(findings)]
+    out, verdict = console(), judge(findings)
+    parts: list[Any] = [
+        Text(verdict.headline, _STYLES[verdict.level]),
+        "",
+        _captioned(verdict.lines),
+    ]
     if top:
         parts += ["", "Most outlying rows", _table(list_rows(findings, findings.ranked(top)))]
     if cells := findings.wrong_cells(top):
         parts += ["", "Most outlying cells", _table(list_cells(findings, cells))]
+    if findings.settings and len(findings.table.columns) <= _WIDEST_SHOWN:
+        parts += ["", _estimate(findings)]
+    parts += ["", _captioned(details(findings))]
     with out.capture() as captured:
         for part in parts:
             out.print(part)
     out.file.write("".join(line.rstrip() + "\n" for line in captured.get().splitlines()))
     out.file.flush()
+
+
+def _captioned(lines: dict[str, str]) -> Table:
+    grid = Table.grid(padding=(0, 2))
+    grid.add_column(style="bold", no_wrap=True)
+    grid.add_column(overflow="fold")
+    for caption, text in lines.items():
+        grid.add_row(caption, printable(text))
+    return grid
 
 
 def _table(listing: Listing) -> Table:
@@ -45,7 +56,6 @@ def _table(listing: Listing) -> Table:
 def _estimate(findings: Findings) -> Table:
     names = [printable(name) for name in findings.table.columns]
     table = plain_table("Covariance", *names, "Location", numeric=range(1, len(names) + 2))
-    covariance = np.asarray(findings.fit.covariance)
-    for name, row, location in zip(names, covariance, locations(findings), strict=True):
+    for name, row, location in zip(names, findings.covariance, locations(findings), strict=True):
         table.add_row(name, *(f"{value:.4g}" for value in row), location)
     return table

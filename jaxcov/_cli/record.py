@@ -9,37 +9,45 @@ import numpy as np
 
 from jaxcov._cli.digits import shortest
 from jaxcov._cli.findings import Cell, Findings, Row
+from jaxcov._cli.verdict import judge
+from jaxcov._cli.wording import as_flags
 
 
 def record(findings: Findings, top: int) -> str:
-    fit, table = findings.fit, findings.table
-    certificate = {
-        name: shortest(getattr(fit.certificate, name))
-        for name in ("eigenvalue", "threshold", "sensitivity")
-    }
+    table = findings.table
     found = {
+        "verdict": judge(findings)._asdict(),
         "columns": table.columns,
         "rows": len(table.values),
-        "covariance": shortest(fit.covariance),
-        "location": shortest(fit.precise_location()),
-        "rank": int(fit.rank),
-        "model": fit.model,
-        "shrinkage": shortest(fit.shrinkage),
-        "status": fit.status.name,
-        "message": findings.advice,
-        "certified": bool(fit.certified),
-        "error_bound": shortest(fit.error_bound),
-        "certificate": certificate,
+        **_estimate(findings),
         "outliers": _numbered(findings.outliers),
         "incomplete_rows": _numbered(findings.incomplete),
         "unused_rows": _numbered(~findings.used),
         "most_outlying": list(map(_fields, findings.ranked(top))),
-        "settings": asdict(findings.settings),
         "notices": table.notices,
     }
     if findings.cells is not None:
         found["cells"] = list(map(_fields, findings.wrong_cells()))
     return json.dumps(found, allow_nan=False)
+
+
+def _estimate(findings: Findings) -> dict[str, Any]:
+    fit = findings.fit
+    about = {"model": fit.model, "status": fit.status.name, "certified": bool(fit.certified)}
+    if findings.settings is None:
+        cutoff = shortest(findings.cutoff)
+        return {"reference": {"file": findings.reference, **about, "score_cutoff": cutoff}}
+    return {
+        "covariance": shortest(findings.covariance),
+        "location": shortest(fit.precise_location()),
+        "rank": int(fit.rank),
+        "shrinkage": shortest(fit.shrinkage),
+        **about,
+        "message": as_flags(fit.status.message),
+        "error_bound": shortest(fit.error_bound),
+        "certificate": {name: shortest(value) for name, value in fit.certificate._asdict().items()},
+        "settings": asdict(findings.settings),
+    }
 
 
 def _numbered(rows: np.ndarray) -> list[int]:

@@ -25,13 +25,13 @@ _DOING = {
 
 
 @contextmanager
-def running(*, bar: bool) -> Iterator[None]:
+def running(*, bar: bool, doing: str = "Fitting") -> Iterator[None]:
     """Keep the stages that run inside, and show them in a bar or else show a spinner."""
     programs: dict[Any, Any] = {}
 
     def call(stage: Any, options: dict[str, Any], arrays: tuple, static: dict[str, Any]) -> Any:
-        if doing := _DOING.get(stage.__module__.rpartition(".")[2]):
-            announce(doing)
+        if step := _DOING.get(stage.__module__.rpartition(".")[2]):
+            announce(step)
         leaves, structure = jax.tree.flatten(arrays)
         key = (stage, structure, *map(jax.typeof, leaves), *static.items())
         if key not in programs:
@@ -39,7 +39,7 @@ def running(*, bar: bool) -> Iterator[None]:
         return jax.block_until_ready(programs[key](*arrays))
 
     try:
-        with (_bar if bar else _spinner)() as announce, programs_called_by(call):
+        with _bar() if bar else _spinner(doing) as announce, programs_called_by(call):
             yield
     except (ValueError, TypeError) as error:
         raise click.ClickException(printable(str(error))) from error
@@ -49,8 +49,8 @@ def running(*, bar: bool) -> Iterator[None]:
 
 
 @contextmanager
-def _spinner() -> Iterator[Callable[[str], None]]:
-    with console(stderr=True).status("Fitting (a table of a new size is compiled first)"):
+def _spinner(doing: str) -> Iterator[Callable[[str], None]]:
+    with console(stderr=True).status(f"{doing} (a table of a new size is compiled first)"):
         yield lambda _: None
 
 

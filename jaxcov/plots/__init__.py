@@ -10,7 +10,16 @@ except ImportError as error:
     raise ImportError("jaxcov.plots needs matplotlib: install jaxcov's extra 'plots'.") from error
 
 from jaxcov.plots._cells import cell_map
-from jaxcov.plots._distances import chi2_quantiles, direction, distance_distance
+from jaxcov.plots._correlations import correlations
+from jaxcov.plots._distances import chi2_quantiles, direction, distance_by_row, distance_distance
 from jaxcov.plots._ellipses import tolerance_ellipses
 
-__all__ = ["cell_map", "chi2_quantiles", "direction", "distance_distance", "tolerance_ellipses"]
+__all__ = [
+    "cell_map",
+    "chi2_quantiles",
+    "correlations",
+    "direction",
+    "distance_by_row",
+    "distance_distance",
+    "tolerance_ellipses",
+]

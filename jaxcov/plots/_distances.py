@@ -4,16 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.axis import Axis
-from matplotlib.ticker import FixedLocator, MaxNLocator, NullLocator
+from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 from scipy.special import chdtri
 
 from jaxcov import CovarianceFit
 from jaxcov.plots._canvas import FLAGGED, GUIDE, KEPT, axes, checked_rows, finish, scatter
+from jaxcov.plots._labels import label_points, most_outlying
+from jaxcov.plots._scales import WIDE, mark, scale
 
-# An axis turns logarithmic when its largest value is this many times the ordinary range.
-_WIDE = 8
 _ORDINARY_SCORE = 3
 _BINS = 60
 
@@ -23,6 +22,8 @@ def distance_distance(
     x: ArrayLike,
     *,
     level: float = 0.975,
+    labels: Sequence[object] | None = None,
+    most_labels: int = 5,
     flagged: ArrayLike | None = None,
     ax: Axes | None = None,
 ) -> Axes:
@@ -40,15 +41,52 @@ def distance_distance(
     ax.axvline(across, color=GUIDE, ls="--", lw=1, label=f"{100 * level:g}% of Gaussian rows")
     ax.axhline(up, color=GUIDE, ls="--", lw=1)
     ax.plot([0, min(across, up)], [0, min(across, up)], color=GUIDE, ls=":", lw=1)
-    _scale(ax, "x", classical, across)
-    _scale(ax, "y", robust, up)
-    ax.set_xlim(left=0)
-    ax.set_ylim(bottom=0)
-    return finish(ax, "Classical distance", "Robust distance")
+    notes = scale(ax, "x", classical, across), scale(ax, "y", robust, up)
+    label_points(ax, classical, robust, most_outlying(x, rows, robust, labels, most_labels))
+    return finish(ax, f"Classical distance{notes[0]}", f"Robust distance{notes[1]}")
+
+
+def distance_by_row(
+    fit: CovarianceFit,
+    x: ArrayLike,
+    *,
+    level: float = 0.975,
+    labels: Sequence[object] | None = None,
+    most_labels: int = 5,
+    first_row: int = 0,
+    flagged: ArrayLike | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Each row's robust distance, not squared, against its number, counted from `first_row`.
+
+    A run of far rows points to a batch or a period. The dashed line is the `level` quantile for
+    Gaussian rows.
+    """
+    rows = checked_rows(fit, x, flagged)
+    numbers, robust = (
+        first_row + np.flatnonzero(rows.is_drawn),
+        np.sqrt(rows.measure(fit.mahalanobis)),
+    )
+    up = radius(int(fit.rank), level)
+    if labels is None and not hasattr(x, "iloc"):
+        labels = range(first_row, first_row + len(rows.given))
+    ax = axes(ax)
+    scatter(ax, numbers, robust, rows.flagged)
+    ax.axhline(up, color=GUIDE, ls="--", lw=1, label=f"{100 * level:g}% of Gaussian rows")
+    ax.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
+    note = scale(ax, "y", robust, up)
+    label_points(ax, numbers, robust, most_outlying(x, rows, robust, labels, most_labels))
+    return finish(ax, "Row", f"Robust distance{note}")
 
 
 def chi2_quantiles(
-    fit: CovarianceFit, x: ArrayLike, *, flagged: ArrayLike | None = None, ax: Axes | None = None
+    fit: CovarianceFit,
+    x: ArrayLike,
+    *,
+    labels: Sequence[object] | None = None,
+    most_labels: int = 5,
+    flagged: ArrayLike | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """The sorted squared robust distances against the quantiles of χ² with the fit's rank."""
     rows = checked_rows(fit, x, flagged)
@@ -59,10 +97,11 @@ def chi2_quantiles(
     scatter(ax, quantiles, distances[order], rows.flagged[order])
     line = np.linspace(quantiles[0], quantiles[-1])
     ax.plot(line, line, color=GUIDE, lw=1, label="Gaussian rows")
-    _scale(ax, "y", distances, quantiles[-1])
-    ax.set_ylim(bottom=0)
+    note = scale(ax, "y", distances, quantiles[-1])
+    names = most_outlying(x, rows, distances, labels, most_labels)
+    label_points(ax, quantiles[np.argsort(order)], distances, names)
     return finish(
-        ax, f"Quantile of χ² with {freedom} degrees of freedom", "Squared robust distance"
+        ax, f"Quantile of χ² with {freedom} degrees of freedom", f"Squared distance{note}"
     )
 
 
@@ -72,16 +111,18 @@ def direction(
     """A histogram of the rows along the strongest direction that the solver found.
 
     The scores are `fit.direction_scores(x)`, in standard deviations of good rows. Counts are on
-    a logarithmic axis, so that a few rows in a tail are seen.
+    a logarithmic axis, so that a few rows in a tail are seen. If the solver found no direction,
+    the scores measure distance, and the axis says so.
     """
     rows = checked_rows(fit, x, flagged)
     scores = rows.measure(fit.direction_scores)
     scores, flags = scores[np.isfinite(scores)], rows.flagged[np.isfinite(scores)]
-    ax = axes(ax)
-    if (largest := np.abs(scores).max(initial=0)) > _WIDE * _ORDINARY_SCORE:
+    ax, note = axes(ax), ""
+    if (largest := np.abs(scores).max(initial=0)) > WIDE * _ORDINARY_SCORE:
         # A scale with a kink would pile rows up at the kink, which looks like a group.
         ax.set_xscale("asinh", linear_width=_ORDINARY_SCORE)
-        _mark(ax.xaxis, [0, _ORDINARY_SCORE], largest)
+        mark(ax.xaxis, [0, _ORDINARY_SCORE], largest)
+        note = f", logarithmic beyond ±{_ORDINARY_SCORE}"
     # The bins are equally wide on the page, whichever scale that has.
     to_page = ax.xaxis.get_transform()
     span = to_page.transform(np.array([scores.min(initial=-1), scores.max(initial=1)]))
@@ -94,7 +135,17 @@ def direction(
         )
     ax.set_yscale("symlog", linthresh=1, linscale=0.3)
     ax.yaxis.set_major_formatter("{x:,.0f}")
-    return finish(ax, "Score along the direction (standard deviations of good rows)", "Rows")
+    what = (
+        "Score along the direction" if has_direction(fit) else "Distance, as no direction was found"
+    )
+    return finish(ax, f"{what}\n(standard deviations of good rows{note})", "Rows (logarithmic)")
+
+
+def has_direction(fit: CovarianceFit) -> bool:
+    """Whether `fit.direction_scores` are along a direction, and not distances in its stead."""
+    if fit.model == "general" and fit._model.sieve is not None:
+        return bool(fit._model.sieve.groups.size)
+    return any(int(stack.size) for stack in fit._model.detector.suspects)
 
 
 def radius(freedom: int, level: float) -> float:
@@ -114,25 +165,3 @@ def _classical_distances(values: np.ndarray) -> tuple[np.ndarray, int]:
     )
     rank = int(np.sum(singular > 1e-10 * singular[0]))
     return np.sqrt(len(values) - 1) * np.linalg.norm(left[:, :rank], axis=1), rank
-
-
-def _scale(ax: Axes, axis: str, values: np.ndarray, ordinary: float) -> None:
-    """Keep the ordinary range linear and readable, however far a few rows lie beyond it."""
-    largest = np.abs(values[np.isfinite(values)]).max(initial=0)
-    if largest <= _WIDE * ordinary:
-        return
-    steps = MaxNLocator(3, steps=[1, 2, 5, 10]).tick_values(0, ordinary)
-    linear, decades = steps[-1], np.log10(largest / steps[-1])
-    set_scale, ticks = (ax.set_xscale, ax.xaxis) if axis == "x" else (ax.set_yscale, ax.yaxis)
-    set_scale("symlog", linthresh=linear, linscale=0.8 * decades)
-    _mark(ticks, steps, largest)
-
-
-def _mark(ticks: Axis, steps: Sequence[float], largest: float) -> None:
-    """Ticks at `steps`, then at a few powers of ten up to `largest`, on both sides of zero."""
-    decades = np.log10(largest / steps[-1])
-    powers = np.arange(np.ceil(np.log10(steps[-1]) + decades / 6), np.log10(largest) + 1)
-    places = np.append(steps, 10 ** powers[:: int(decades / 3) + 1])
-    ticks.set_major_locator(FixedLocator(np.union1d(places, -places).tolist()))
-    ticks.set_major_formatter(lambda value, _: f"{value + 0:g}".replace("-", "−"))
-    ticks.set_minor_locator(NullLocator())

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from jaxcov import CovarianceFit
 from jaxcov.plots._canvas import GUIDE, axes, checked_rows, finish, scatter
 from jaxcov.plots._distances import radius
+from jaxcov.plots._labels import label_points, most_outlying
 from jaxcov.plots._names import column_names, shortened
 
 _LONGEST_NAME = 50
@@ -23,6 +24,8 @@ def tolerance_ellipses(
     *,
     level: float = 0.975,
     names: Sequence[str] | None = None,
+    labels: Sequence[object] | None = None,
+    most_labels: int = 5,
     flagged: ArrayLike | None = None,
     ax: Axes | None = None,
 ) -> Axes:
@@ -45,6 +48,8 @@ def tolerance_ellipses(
     outline = unit[:, None] * _ellipse(np.mean(points / unit, 0), np.cov((points / unit).T), size)
     ax.plot(*outline, color=GUIDE, ls="--", lw=1, label="classical")
     _keep_in_view(ax, points, fit.precise_location()[pair], np.sqrt(np.diag(robust)))
+    outlying = most_outlying(x, rows, rows.measure(fit.mahalanobis), labels, most_labels)
+    label_points(ax, points[:, 0], points[:, 1], outlying)
     return finish(ax, *(shortened(names[j], _LONGEST_NAME) for j in pair))
 
 

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcov
 from jaxcov import plots
-from jaxcov._cli.findings import as_flags
+from jaxcov._cli.wording import as_flags
 from jaxcov._status import Finding, explain
 from jaxcov.plots._canvas import FLAGGED, KEPT
 
@@ -38,7 +38,7 @@ def found(run, *flags):
 
 
 def test_wrong_cells_are_written_with_what_was_expected(run):
-    result = found(run, "--cells", "--out", ".", "--report", "report.html")
+    result = found(run, "--cells", "--out", ".", "--report", "report.html", "--save", "fit")
     cells = pd.read_csv("cells.csv")
     assert cells.to_dict("records") == [
         {name: value for name, value in cell.items() if value is not None}
@@ -60,6 +60,10 @@ def test_wrong_cells_are_written_with_what_was_expected(run):
     replaced[cells.row - 1, cells.column.map("abc".index)] = True
     assert_array_equal(values != X, replaced)
     assert_allclose(values, TRUTH, atol=0.6)
+
+    run("score", "fit", "table.csv", "--out", "scored")
+    for name in ("cells.csv", "cleaned.csv"):
+        assert Path("scored", name).read_text() == Path(name).read_text()
 
 
 def test_the_cell_map_colours_cells_by_their_sign(run):

@@ -38,10 +38,16 @@ def hostile():
 
 def test_summary_and_most_outlying_rows(run):
     result = run("fit", "table.csv", "--top", "3")
-    assert re.search(r"Status +NONFINITE_ROWS", result.stdout)
-    assert re.search(r"Certificate +holds: top eigenvalue [\d.]+, threshold", result.stdout)
-    assert re.search(r"Accuracy +.*--eps", result.stdout)
-    first, *others = result.stdout.splitlines()[-3:]
+    headline, verdict, rows, _, details = result.stdout.split("\n\n")
+    assert re.fullmatch(r"2\d of 511 rows stand apart \(4\.\d%\)\.", headline)
+    assert re.match(r"Why +They are far from the rest, chiefly in 'b'", verdict)
+    assert re.search(
+        r"Trust +The kept rows pass.*\nLeft out +1 row with a missing value.$", verdict
+    )
+    assert re.search(r"Status +NONFINITE_ROWS", details)
+    assert re.search(r"Certificate +holds: top eigenvalue [\d.]+, threshold", details)
+    assert re.search(r"Accuracy +.*--eps", details)
+    first, *others = rows.splitlines()[-3:]
     assert re.fullmatch(r" *101 +102 +unit 101 .* yes +a 100%", first)
     assert all(
         (int(line.split()[0]) in PLANTED and " b 9" in line) or "b 100" in line for line in others
@@ -77,6 +83,14 @@ def test_units_beyond_float32s_range(run):
         json.loads(run("fit", name, "--json").stdout) for name in ("table.csv", "scaled.npy")
     )
     assert_allclose(scaled["covariance"], plain["covariance"] * np.outer(units, units), rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_the_covariance_keeps_a_direction_that_needs_float64(run):
+    start, duration = 1e5 * np.random.default_rng(1).normal(size=512), X[:, 0].clip(-3) / 50
+    np.save("times.npy", np.column_stack([start, start + duration, X[:, 1]]))
+    covariance = np.array(json.loads(run("fit", "times.npy", "--json").stdout)["covariance"])
+    assert np.array([1, -1, 0]) @ covariance @ [1, -1, 0] == pytest.approx(duration.var(), rel=0.2)
 
 
 def test_every_format_gives_one_result(run):
@@ -155,7 +169,8 @@ def test_report_is_one_page_with_plots_and_flagged_rows(run):
     run("fit", "table.csv", "--report", "report.html")
     page = Page("report.html")
     images = [base64.b64decode(link.removeprefix("data:image/png;base64,")) for link in page.links]
-    assert len(set(images)) == 4
+    assert len(set(images)) == len(images) >= 5
+    assert "rows stand apart" in page.texts[page.texts.index("Why") - 3]
     assert all(image.startswith(b"\x89PNG") for image in images)
     assert "script" not in page.tags
     assert {HOSTILE[1], "-<b>[red]", *(f"unit {row}" for row in range(1, 21))} <= set(page.texts)
@@ -194,7 +209,13 @@ def test_bad_input_gets_one_message(run, args, code, message):
 
 
 def test_advice_names_the_flags(run):
-    assert "Raise --eps" in run("fit", "table.csv", "--eps", "0.005").stdout
+    found = json.loads(run("fit", "table.csv", "--eps", "0.005", "--json").stdout)
+    assert "Raise --eps" in found["message"]
+    assert found["verdict"]["headline"].startswith("Unreliable: ")
+    (advised,) = re.findall(r"again with --eps ([\d.]*\d)", found["verdict"]["next_step"])
+    found = json.loads(run("fit", "table.csv", "--eps", advised, "--json").stdout)
+    assert (found["verdict"]["level"], found["verdict"]["next_step"]) == ("sound", None)
+    assert set(found["outliers"]) >= PLANTED
 
 
 def test_the_progress_bar_shows_the_steps_of_kept_programs(run):

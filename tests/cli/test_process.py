@@ -1,7 +1,9 @@
 """What only a process of its own can show."""
 
+import os
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -26,6 +28,17 @@ def test_a_kept_program_runs_in_a_new_process(run):
     first = run("fit", "table.npy", "--json")
     second = python("-m", "jaxcov", "fit", "table.npy", "--json")
     assert (second.returncode, second.stderr, second.stdout) == (0, "", first.stdout)
+
+
+def test_files_are_written_when_nobody_reads_the_output(run):
+    np.save("table.npy", np.random.default_rng(0).normal(size=(512, 3)))
+    run("fit", "table.npy")
+    reader, writer = os.pipe()
+    os.close(reader)
+    command = [sys.executable, "-m", "jaxcov", "fit", "table.npy", "--out", "out", "--progress"]
+    subprocess.run(command, stdout=writer, stderr=writer, check=False)
+    os.close(writer)
+    assert len(Path("out/rows.csv").read_text().splitlines()) == 513
 
 
 def test_redirected_input_is_not_overwritten(tmp_path):

@@ -52,8 +52,9 @@ def test_a_link_is_written_through(tmp_path):
     assert contents(tmp_path) == {real: "new", link: "new"}
 
 
+@pytest.mark.parametrize("flag", ["--report", "--save"])
 @pytest.mark.parametrize("name", ["data.csv", "data.txt", "data"])
-def test_a_report_does_not_overwrite_a_table(run, name):
+def test_a_table_is_not_overwritten_by_something_else(run, flag, name):
     Path(name).write_text("a,b\n1,2\n")
-    assert "--report" in run("fit", "other.csv", "--report", name, code=1).stderr
+    assert flag in run("fit", "other.csv", flag, name, code=1).stderr
     assert Path(name).read_text() == "a,b\n1,2\n"

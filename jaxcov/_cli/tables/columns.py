@@ -84,7 +84,7 @@ def build_table(
     if not options.decimal and (commas := [names[j] for j in fitted if marks[j] == ","]):
         notices.append(f"Read with a decimal comma: {listed(commas)} (see --decimal).")
     if label is None:
-        label = _natural_label(grid, left_out)
+        label = _natural_label(grid, _unmatched(source, matched) if matched else left_out)
 
     check_memory(limit, cells=len(grid) * len(fitted), columns=len(fitted))
     values = np.stack([numbers.values for numbers in fitted.values()], axis=1)
@@ -122,6 +122,16 @@ def _natural_label(grid: Grid, left_out: dict[str, list[int]]) -> int | None:
         if len(set(_cells(grid.columns[j])) - {""}) > 0.9 * len(grid):
             return j
     return None
+
+
+def _unmatched(source: _Source, matched: list[int]) -> dict[str, list[int]]:
+    """The columns beside a saved fit's that a new fit would leave out, by the reason."""
+    found: dict[str, list[int]] = {}
+    for j in sorted(set(range(len(source.names))) - set(matched)):
+        numbers = read_numbers(source.grid.columns[j], ".", source.options.missing)
+        if reason := _reason_to_leave_out(source, j, numbers):
+            found.setdefault(reason, []).append(j)
+    return found
 
 
 def _cells(column: Column) -> list[str]:

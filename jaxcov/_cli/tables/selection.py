@@ -37,7 +37,7 @@ def select_exactly(fitted: Sequence[str], names: list[str]) -> list[int]:
     if absent := [name for name in fitted if clean_name(name) not in positions]:
         raise TableError(
             f"the fit was made with {listed(absent)}, which this table lacks. "
-            f"Its columns are {listed(names, 20)}."
+            f"Its columns are {listed(names, 20)}. If its header was missed, pass --header-line."
         )
     chosen = [positions[clean_name(name)] for name in fitted]
     if len(set(chosen)) < len(chosen):

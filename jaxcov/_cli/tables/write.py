@@ -4,6 +4,7 @@ import csv
 import io
 import os
 import sys
+import zipfile
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -50,6 +51,20 @@ def check_report(path: Path) -> None:
             if file.read(256).lstrip().lower().startswith((b"<!doctype html", b"<html")):
                 return
         raise TableError(f"--report would overwrite {path}, which is no web page. Write elsewhere.")
+
+
+def check_saved_fit(path: Path) -> None:
+    """Raise if a fit would take the place of anything but a fit, or pass for a table."""
+    if path.suffix.lower() in _TABLE_SUFFIXES:
+        raise TableError(
+            f"--save writes a fit, and {path} is named like a table. Give a name such as "
+            "reference.jaxcov, or write tables with --out DIR."
+        )
+    if path.suffix.lower() != ".jaxcov" and _has_content(path):
+        with suppress(OSError, KeyError, zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
+            if b'"jaxcov fit"' in archive.read("manifest.json"):
+                return
+        raise TableError(f"--save would overwrite {path}, which is no saved fit. Write elsewhere.")
 
 
 def _has_content(path: Path) -> bool:

@@ -1,0 +1,47 @@
+"""The findings in plain words: what stands apart, why, how far to trust it, and what next."""
+
+from typing import NamedTuple
+
+from jaxcov._cli.findings import Findings
+from jaxcov._cli.verdict.rows import cells, count, left_out, reason
+from jaxcov._cli.verdict.step import next_step
+from jaxcov._cli.verdict.trust import Level, assess
+
+_WARNINGS = {"sound": "", "caution": "Use with care: ", "unreliable": "Unreliable: "}
+
+
+class Verdict(NamedTuple):
+    level: Level
+    headline: str
+    why: str | None
+    cells: str | None
+    trust: str
+    left_out: str | None
+    next_step: str | None
+
+    @property
+    def lines(self) -> dict[str, str]:
+        """What follows the headline, with a caption each."""
+        lines = {
+            "Why": self.why,
+            "Cells": self.cells,
+            "Trust": self.trust,
+            "Left out": self.left_out,
+            "Next": self.next_step,
+        }
+        return {caption: text for caption, text in lines.items() if text}
+
+
+def judge(findings: Findings) -> Verdict:
+    level, trust = assess(findings)
+    headline = _WARNINGS[level] + count(findings)
+    headline = headline[0].upper() + headline[1:]
+    return Verdict(
+        level,
+        headline,
+        reason(findings),
+        cells(findings),
+        trust,
+        left_out(findings),
+        next_step(findings),
+    )
