@@ -5,15 +5,12 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from jaxcov._cli.tables.grid import Column, Grid
-from jaxcov._cli.tables.memory import check_memory
-from jaxcov._cli.tables.table import TableError
-
-# Whole numbers beyond this are kept as text too, so that an identifier used as a label is exact.
-_EXACT_IN_FLOAT64 = 2**53
+from jaxcov._cli.tables.grid import EXACT_IN_FLOAT64, Column, Grid
+from jaxcov._cli.tables.memory import check_memory, check_width
+from jaxcov._cli.tables.table import ReadOptions, TableError
 
 
-def read_npy(file: BinaryIO, limit: float) -> tuple[list[str] | None, Grid]:
+def read_npy(file: BinaryIO, options: ReadOptions, limit: float) -> tuple[list[str] | None, Grid]:
     """The field names, if the array has any, and the cells."""
     formats = np.lib.format
     is_first_version = formats.read_magic(file) == (1, 0)
@@ -29,7 +26,9 @@ def read_npy(file: BinaryIO, limit: float) -> tuple[list[str] | None, Grid]:
         raise TableError(f"the array has shape {shape}, but a table has shape (rows, columns).")
     if 0 in shape:
         raise TableError(f"the array is empty: it has shape {shape}.")
-    check_memory(limit, cells=math.prod(shape) * len(dtype.names or "x"))
+    width = math.prod(shape[1:]) * len(dtype.names or "x")
+    check_width(limit, options, columns=width, numeric=width * (dtype.kind in "biuf"))
+    check_memory(limit, cells=shape[0] * width)
     file.seek(0)
     array = np.load(file, allow_pickle=False)
     if dtype.names:
@@ -38,11 +37,13 @@ def read_npy(file: BinaryIO, limit: float) -> tuple[list[str] | None, Grid]:
     return None, Grid([_numpy_column(values) for values in array.reshape(len(array), -1).T])
 
 
-def read_parquet(file: BinaryIO, limit: float) -> tuple[list[str], Grid]:
+def read_parquet(file: BinaryIO, options: ReadOptions, limit: float) -> tuple[list[str], Grid]:
     """The column names and the cells. An index that pandas saved has the empty name."""
     import pyarrow.parquet
 
     parquet = pyarrow.parquet.ParquetFile(file)
+    types = parquet.schema_arrow.types
+    check_width(limit, options, columns=len(types), numeric=sum(map(_is_numeric, types)))
     check_memory(limit, cells=parquet.metadata.num_rows * parquet.metadata.num_columns)
     table = parquet.read()
     names = ["" if name.startswith("__index_level_") else name for name in table.column_names]
@@ -56,20 +57,28 @@ def _numpy_column(values: np.ndarray) -> Column:
     if values.ndim != 1 or values.dtype.kind == "V":
         raise TableError(f"a field of the array has dtype {values.dtype} and shape {values.shape}.")
     if values.dtype.kind in "biuf":
-        if values.dtype.kind not in "iu" or np.all(abs(values) <= _EXACT_IN_FLOAT64):
-            return Column.of_numbers(values.astype(np.float64))
+        numbers = values.astype(np.float64)
+        if values.dtype.kind not in "iu" or np.all(abs(numbers) < EXACT_IN_FLOAT64):
+            return Column.of_numbers(numbers)
     elif values.dtype.kind == "S":
         return Column.of_text(np.strings.decode(values, "utf-8", "replace"))
     return Column.of_text(values.astype(str))
 
 
+def _is_numeric(kind: Any) -> bool:
+    from pyarrow import types
+
+    return types.is_integer(kind) or types.is_floating(kind) or types.is_decimal(kind)
+
+
 def _arrow_column(column: Any) -> Column:
     import pyarrow as pa
 
-    if pa.types.is_integer(column.type) or pa.types.is_floating(column.type):
-        return _numpy_column(column.to_numpy())
-    if pa.types.is_decimal(column.type):
-        return Column.of_numbers(column.cast(pa.float64()).to_numpy())
+    if _is_numeric(column.type):
+        numbers = column.cast(pa.float64(), safe=False).to_numpy()
+        is_whole = not pa.types.is_floating(column.type) and not getattr(column.type, "scale", 0)
+        if not (is_whole and np.any(abs(numbers) >= EXACT_IN_FLOAT64)):
+            return Column.of_numbers(numbers)
     if pa.types.is_duration(column.type):  # as text it would be a bare count of some unit
         return Column.of_text([str(cell or "") for cell in column.to_pylist()])
     try:

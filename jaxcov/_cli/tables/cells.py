@@ -1,6 +1,7 @@
 """One cell's text as a number, in the ways that people write numbers."""
 
 import re
+from collections.abc import Sequence
 from typing import NamedTuple
 
 # Compared in lower case. They come from pandas, R, SQL, SAS, Stata and spreadsheets' errors.
@@ -47,6 +48,10 @@ class Number(NamedTuple):
 
 def is_missing(text: str) -> bool:
     return text.lower() in MISSING
+
+
+def missing_words(given: Sequence[str]) -> frozenset[str]:
+    return MISSING | {word.strip().lower() for word in given}
 
 
 def parse_number(text: str, mark: str) -> Number | None:

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxcov._cli.tables.grid import Column, Grid, distinct_names
+from jaxcov._cli.tables.identifiers import is_identifier
 from jaxcov._cli.tables.memory import check_memory
 from jaxcov._cli.tables.numbers import Numbers, column_mark, first_ambiguous, read_numbers
-from jaxcov._cli.tables.screening import describe_values
+from jaxcov._cli.tables.screening import describe_values, find_codes
 from jaxcov._cli.tables.selection import select, select_exactly, select_one
 from jaxcov._cli.tables.table import (
     ReadOptions,
@@ -23,6 +24,7 @@ from jaxcov._cli.tables.table import (
 _DATE = re.compile(
     r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}|\d{1,2}:\d\d|\d{1,2}[ -][^\W\d]{3,9}[ -]\d{2,4}"
 )
+_IDENTIFIERS = "identifiers, fitted only if named in --columns"
 _UNNAMED = re.compile(r"(?:Unnamed: \d+)?")
 
 
@@ -90,6 +92,7 @@ def build_table(
     values = np.stack([numbers.values for numbers in fitted.values()], axis=1)
     columns = [names[j] for j in fitted]
     notices += describe_values(values, columns, options)
+    codes = find_codes(values, columns, notices)
     return Table(
         values=values,
         columns=columns,
@@ -97,6 +100,7 @@ def build_table(
         label_name=None if label is None else names[label],
         labels=None if label is None else _cells(grid.columns[label]),
         notices=notices,
+        codes=codes,
         weights=weights,
         cells=dict(zip(names, grid.columns, strict=True)) if options.uses_holes else None,
     )
@@ -117,11 +121,11 @@ def _weights(source: _Source, j: int, mark: str | None) -> Weights:
 
 
 def _natural_label(grid: Grid, left_out: dict[str, list[int]]) -> int | None:
-    """The first column left out that tells most rows apart."""
+    """The first column left out that tells most rows apart, or else the first identifier."""
     for j in sorted(j for found in left_out.values() for j in found):
         if len(set(_cells(grid.columns[j])) - {""}) > 0.9 * len(grid):
             return j
-    return None
+    return min(left_out.get(_IDENTIFIERS, []), default=None)
 
 
 def _unmatched(source: _Source, matched: list[int]) -> dict[str, list[int]]:
@@ -167,6 +171,8 @@ def _reason_to_leave_out(source: _Source, j: int, numbers: Numbers) -> str | Non
         is_beside = source.unnamed >= set(range(j)) or source.grid.lines is None
         if is_beside and np.all(values == np.round(values)):
             return "an unnamed index"
+    if is_identifier(source.names[j], source.grid.columns[j], numbers.values):
+        return _IDENTIFIERS
     return None
 
 

@@ -2,20 +2,25 @@
 
 import csv
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from itertools import islice, zip_longest
+from statistics import mode
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxcov._cli.tables.cells import MISSING, proven_mark
+from jaxcov._cli.tables.cells import MISSING, any_number, proven_mark
+from jaxcov._cli.tables.comments import MARK
 from jaxcov._cli.tables.dialect import NO_DELIMITER, find_delimiter, named_delimiter, split_fields
-from jaxcov._cli.tables.grid import HEAD_ROWS, Column, Grid, join_blocks
-from jaxcov._cli.tables.memory import check_memory
+from jaxcov._cli.tables.grid import EXACT_IN_FLOAT64, HEAD_ROWS, Column, Grid, join_blocks
+from jaxcov._cli.tables.memory import check_memory, check_width
 from jaxcov._cli.tables.table import ReadOptions, TableError
 
 # Above this many characters, Arrow's parser repays the time that it takes to import.
 LARGE_TEXT = 4_000_000
 _BLOCK_ROWS = 4096
+_HEAD_CHARACTERS = 1_000_000
 _LINE = re.compile(r"[^\n]*\n|[^\n]+")
 _EXCEL_HINT = re.compile(r'\A"?sep=(.)"?.*', re.IGNORECASE)
 _CODE_FENCE = re.compile(r"\A\s*```.*")
@@ -24,25 +29,64 @@ _ARROW_MISSING = [*MISSING, *map(str.upper, MISSING), "NaN", "None"]  # Arrow mi
 _Record = tuple[int, list[str]]  # the line that it starts on, and its fields
 
 
-def read_delimited(text: str, options: ReadOptions, limit: float) -> Grid:
+class Dialect(NamedTuple):
+    delimiter: str
+    width: int  # of most rows near the top
+
+
+def find_dialect(text: str, options: ReadOptions, limit: float) -> Dialect:
+    """How the first lines split. They are enough to refuse a table that is too wide."""
     if re.match(r'\s*(\{\s*"|\[\s*[\[{]|<\?xml|<!doctype|<html)', text, re.IGNORECASE):
         raise TableError("this is JSON, XML or HTML. Save the table as CSV, Parquet or xlsx.")
-    if _CODE_FENCE.match(text):
-        text = _CODE_FENCE.sub(lambda fence: "\n" * fence[0].count("\n"), text)
-        text = text.rstrip().removesuffix("```")
-    hint = _EXCEL_HINT.match(text)
-    text = text[hint.end() :] if hint else text
-    head = list(islice((line for line in _lines(text) if not line.startswith("# ")), HEAD_ROWS))
+    head = _head(line for line in _lines(text) if not MARK.match(line))
+    if sum(bool(re.search(r"\d", line)) for line in head) < 2:  # the marks may begin labels
+        head = _head(line for line in _lines(text) if not line.startswith("# ")) or head
     if options.delimiter is not None:
         delimiter = named_delimiter(options.delimiter)
     else:
+        hint = _EXCEL_HINT.match(text)
         delimiter = hint[1] if hint else find_delimiter(head, options.decimal)
-    width = max(
-        (len(fields) for _, fields in islice(_records(text, delimiter), HEAD_ROWS)), default=0
-    )
-    check_memory(limit, cells=width * text.count("\n"), text_bytes=len(text))
+    rows: list[list[str]] = []
+    with suppress(csv.Error):  # reported with its line when the rows are read
+        rows += filter(None, split_fields(head, delimiter))
+    width = mode(map(len, rows[::-1] or [[]]))
+    check_width(limit, options, columns=width)
+    usual = Column.of_text(next((row for row in rows[::-1] if len(row) == width), []))
+    check_width(limit, options, columns=width, numeric=int(usual.seems_number.sum()))
+    return Dialect(delimiter, width)
 
-    records = _records(text, delimiter)
+
+def _head(lines: Iterable[str]) -> list[str]:
+    head, size = [], 0
+    for line in islice(lines, HEAD_ROWS):
+        head.append(line)
+        size += len(line)
+        if size > _HEAD_CHARACTERS and len(head) > 2:
+            break
+    return head
+
+
+def read_delimited(text: str, options: ReadOptions, limit: float) -> Grid:
+    if _CODE_FENCE.match(text):
+        text = _CODE_FENCE.sub(lambda fence: "\n" * fence[0].count("\n"), text)
+        text = text.rstrip().removesuffix("```")
+    delimiter, _ = dialect = find_dialect(text, options, limit)
+    text = _EXCEL_HINT.sub("", text, count=1)
+
+    def checked() -> Iterator[_Record]:
+        """Every row is padded to the widest, so that one sets the memory needed."""
+        widest, height = 0, text.count("\n")
+        for line, fields in _records(text, dialect):
+            if len(fields) > widest:
+                widest = len(fields)
+                try:
+                    check_width(limit, options, columns=widest)
+                    check_memory(limit, cells=widest * height, text_bytes=len(text))
+                except TableError as error:
+                    raise TableError(f"with {widest:,} fields on line {line}, {error}") from None
+            yield line, fields
+
+    records = checked()
     blocks = [_block(first)] if (first := list(islice(records, HEAD_ROWS))) else []
     if len(text) > LARGE_TEXT and (rest := _regular_rest(text, first, delimiter, options.decimal)):
         blocks.append(rest)
@@ -61,12 +105,17 @@ def _lines(text: str) -> Iterator[str]:
     return (match[0] for match in _LINE.finditer(text))
 
 
-def _records(text: str, delimiter: str) -> Iterator[_Record]:
+def _records(text: str, dialect: Dialect) -> Iterator[_Record]:
     """The records that are not blank. A quote left open would swallow rows, so it is an error."""
+    delimiter = dialect.delimiter
     taken: list[str] = []
 
     def remembered() -> Iterator[str]:
         for line in _lines(text):
+            if not taken and '"' in line and (mark := MARK.match(line)):
+                is_comment = delimiter == " " or line.startswith(" ", mark.end())
+                if is_comment and not _is_well_quoted([line], delimiter):
+                    line = line.replace('"', "'")  # a comment ends with its line
             taken.append(line)
             yield line
 
@@ -76,7 +125,7 @@ def _records(text: str, delimiter: str) -> Iterator[_Record]:
             if len(taken) > 1 and not _is_well_quoted(taken, delimiter):
                 raise csv.Error
             if any(field.strip() for field in fields):
-                yield line, fields
+                yield line, _regrouped(fields, taken[0], dialect)
             line += len(taken)
             taken.clear()
     except csv.Error:
@@ -84,6 +133,23 @@ def _records(text: str, delimiter: str) -> Iterator[_Record]:
             f'line {line} opens a quote (") that is never closed, or has a field of more than '
             f"{csv.field_size_limit():,} characters."
         ) from None
+
+
+def _regrouped(fields: list[str], line: str, dialect: Dialect) -> list[str]:
+    """A line's fields, where not every space in it separates two."""
+    if dialect.delimiter != " ":
+        return fields
+    if re.fullmatch(r"[#%!/;]+", fields[0]):
+        fields = [" ".join(fields[:2]), *fields[2:]]
+    if len(fields) <= dialect.width:
+        return fields
+    values, rest = fields[: dialect.width], fields[dialect.width :]
+    if rest[0].startswith("#") and not MARK.match(line) and any(map(any_number, values)):
+        return values  # a comment follows them
+    aligned = re.split(r"\s{2,}|\t", line.strip())  # as in "New York  1.5  2"
+    are_phrases = all(any(map(str.isalpha, cell)) for cell in aligned if " " in cell)
+    is_aligned = len(aligned) == dialect.width > 1 and are_phrases and '"' not in line
+    return aligned if is_aligned else fields
 
 
 def _is_well_quoted(lines: list[str], delimiter: str) -> bool:
@@ -132,6 +198,9 @@ def _regular_rest(
         (Column.of_text if column.type == pa.string() else Column.of_numbers)(column.to_numpy())
         for column in table.columns
     ]
+    whole = (column for column, cell in zip(columns, last_row, strict=True) if cell.isdigit())
+    if any(np.any(abs(column.stored) >= EXACT_IN_FLOAT64) for column in whole):
+        return None  # the digits of a label would be lost
     # A blank line is no row, but a line of NAs is one, and here they look alike.
     if len(table) != len(lines) or not np.any([column.filled for column in columns], axis=0).all():
         return None

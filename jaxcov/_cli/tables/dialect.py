@@ -15,6 +15,7 @@ _CANDIDATES = ("\t", ";", "|", ",", " ", NO_DELIMITER)
 _NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _SAMPLE_ROWS = 12
 _SAMPLE_FIELDS = 24
+_SEARCHED_FIELDS = 1000
 
 
 def named_delimiter(name: str) -> str:
@@ -44,7 +45,8 @@ def _merit(lines: list[str], delimiter: str, decimal: str | None) -> tuple[bool,
         rows = [row for row in split_fields(lines, delimiter) if "".join(row).strip()]
     except csv.Error:
         rows = []
-    numeric = (i for i in reversed(range(len(rows))) if any(map(any_number, rows[i])))
+    upward = reversed(range(len(rows)))
+    numeric = (i for i in upward if any(map(any_number, rows[i][:_SEARCHED_FIELDS])))
     sample = list(islice(numeric, _SAMPLE_ROWS)) or list(range(len(rows)))[::-1]
     sample = sample[: max(1, 2 * len(sample) // 3)]  # the highest may be titles
     start, body = min(sample, default=0), [rows[i] for i in sample]

@@ -17,10 +17,10 @@ _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
 _UNDECODED = re.compile("[\udc80-\udcff]")
 
 
-def decode(data: bytes, encoding: str | None, notices: list[str]) -> str:
+def decode(data: bytes, encoding: str | None, notices: list[str], errors: str = "strict") -> str:
     """The file's text, with one kind of line end and no byte-order mark."""
     encoding = encoding or _marked_encoding(data)
-    text = _decode_as(data, encoding) if encoding else _decode_unmarked(data, notices)
+    text = _decode_as(data, encoding, errors) if encoding else _decode_unmarked(data, notices)
     if len(_CONTROL.findall(text[:_SAMPLE])) > max(2, min(len(text), _SAMPLE) // 25):
         raise TableError(
             "this is not a text table, nor a Parquet, xlsx or .npy file. "
@@ -43,9 +43,9 @@ def _marked_encoding(data: bytes) -> str | None:
     return None
 
 
-def _decode_as(data: bytes, encoding: str) -> str:
+def _decode_as(data: bytes, encoding: str, errors: str) -> str:
     try:
-        return data.decode(encoding)
+        return data.decode(encoding, errors)
     except LookupError:
         raise TableError(
             f"--encoding {encoding!r} is not a known encoding. Try utf-8, cp1252 or utf-16."

@@ -1,6 +1,7 @@
 """The cells of a file, before anything is known about what they mean."""
 
 import unicodedata
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import zip_longest
@@ -10,6 +11,8 @@ import numpy as np
 TEXT = np.dtypes.StringDType()
 # How many rows are looked at to tell how a file is written.
 HEAD_ROWS = 200
+# Whole numbers beyond this are kept as text, so that an identifier used as a label is exact.
+EXACT_IN_FLOAT64 = 2**53
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,12 @@ class Column:
     @property
     def filled(self) -> np.ndarray:
         return (self.text != "") | ~np.isnan(self.stored)
+
+    @property
+    def seems_number(self) -> np.ndarray:
+        """Cells that begin like a number or a date: a quick look, for the shape of a file."""
+        start = np.strings.lstrip(self.text, "+-−.,($€£¥ ").astype("U1")
+        return np.strings.isdigit(start) | ~np.isnan(self.stored)
 
     def take(self, rows: np.ndarray | slice) -> "Column":
         return Column(self.text[rows], self.stored[rows])
@@ -54,6 +63,14 @@ class Grid:
 
     def row(self, index: int) -> list[str]:
         return [column.cell(index) for column in self.columns]
+
+    def quote(self, index: int) -> str:
+        """A row as one line, for a message."""
+        return (" " if self.delimiter == " " else ", ").join(filter(None, self.row(index)))
+
+    def width(self, index: int) -> int:
+        """How many cells a row has, up to the last that holds something."""
+        return max((j + 1 for j, cell in enumerate(self.row(index)) if cell), default=0)
 
     def line(self, index: int) -> int:
         return index + 1 if self.lines is None else int(self.lines[index])
@@ -97,15 +114,15 @@ def clean_name(name: str) -> str:
 def distinct_names(names: Sequence[str], notices: list[str]) -> list[str]:
     """Clean names, with repeats numbered. A name that is empty stays so."""
     cleaned = [clean_name(name) for name in names]
-    taken, seen, result = set(cleaned), set(), []
+    taken, copies, result = set(cleaned), Counter[str](), []
     for name in cleaned:
-        unique, copy = name, 1
-        while name and name in seen and unique in taken:
-            copy += 1
-            unique = f"{name} ({copy})"
+        unique = name
+        while name and name in copies and unique in taken:
+            copies[name] += 1
+            unique = f"{name} ({copies[name]})"
         if unique != name:
             notices.append(f"The name {name!r} is repeated; the repeat is called {unique!r}.")
-        seen.add(name)
+        copies.setdefault(name, 1)
         taken.add(unique)
         result.append(unique)
     return result

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcov._cli.tables.cells import MISSING, any_number
+from jaxcov._cli.tables.cells import any_number, missing_words, proven_mark
+from jaxcov._cli.tables.comments import MARK, is_prose
 from jaxcov._cli.tables.grid import Grid
 from jaxcov._cli.tables.table import ReadOptions, TableError, quoted
 
@@ -35,7 +36,7 @@ class NumericColumns:
 
     def __init__(self, grid: Grid, options: ReadOptions) -> None:
         self.grid = grid
-        self.missing = MISSING | {word.strip().lower() for word in options.missing}
+        self.missing = missing_words(options.missing)
         self.sample = _sample_rows(grid)
         self.units: dict[int, str] = {}
         for j, column in enumerate(grid.columns):
@@ -66,7 +67,7 @@ def _sample_rows(grid: Grid) -> list[int]:
     rows = [
         row
         for row in sorted({*spread, *range(len(grid))[-_SAMPLE_ROWS // 2 :]})
-        if any(map(any_number, grid.row(row))) and not grid.columns[0].cell(row).startswith("# ")
+        if any(map(any_number, grid.row(row)))
     ]
     return rows[max(len(rows) // 3, len(rows) > 1 and rows[0] == 0) :] or [len(grid) - 1]
 
@@ -76,7 +77,7 @@ def find_header(
 ) -> tuple[int | None, int]:
     """The index of the header's row, if there is one, and of the first row of data."""
     if options.no_header:
-        return None, 0
+        return None, next((row for row in range(len(grid)) if not numeric.tally(row).is_names), 0)
     if options.header_line is not None:
         return _given_header(grid, numeric, options.header_line)
     if not numeric.units:
@@ -93,10 +94,10 @@ def find_header(
         )
         return first, first + 1
     wide = (row for row in range(first) if _filled(grid, row) >= min(usual, 2))  # not titles
-    above = [row for row in wide if numeric.tally(row).is_names]
+    above = [row for row in wide if numeric.tally(row).is_names and _fits(grid, numeric, row)]
     if not above:
         # What is left above the data is a title, or data with gaps, or names like "Na".
-        start = next(row for row in head if row == first or _has_values(numeric, row))
+        start = next(row for row in head if row == first or _has_values(grid, numeric, row))
         notices.append(
             f"No header was found, so line {grid.line(start)} is data (see --header-line)."
         )
@@ -120,14 +121,24 @@ def _filled(grid: Grid, row: int) -> int:
     return 1 + sum(map(bool, grid.row(row)[1:]))
 
 
-def _has_values(numeric: NumericColumns, row: int) -> bool:
+def _fits(grid: Grid, numeric: NumericColumns, row: int) -> bool:
+    """Spaces split any sentence, so between them a row with words must be as wide as the data."""
+    if grid.delimiter != " " or grid.fields is None or not numeric.tally(row).words:
+        return True
+    widths = grid.fields[numeric.sample[0] : numeric.sample[-1] + 1]
+    has_labels = not proven_mark(grid.columns[0].cell(numeric.sample[-1]))  # they need no name
+    is_as_wide = grid.fields[row] in widths or grid.fields[row] + has_labels == np.median(widths)
+    return is_as_wide and not is_prose(grid, row)
+
+
+def _has_values(grid: Grid, numeric: NumericColumns, row: int) -> bool:
     tally = numeric.tally(row)
-    return tally.blanks + tally.words < len(numeric.units)
+    return tally.blanks + tally.words < len(numeric.units) and _fits(grid, numeric, row)
 
 
 def _is_data(grid: Grid, numeric: NumericColumns, row: int, usual: int) -> bool:
     tally, cells = numeric.tally(row), grid.row(row)
-    is_detail = cells[0].endswith((":", "=")) or cells[0].startswith("# ")
+    is_detail = cells[0].endswith((":", "=")) or not _fits(grid, numeric, row)
     return bool(tally.numbers) and not (tally.is_names or is_detail) and _filled(grid, row) >= usual
 
 
@@ -158,10 +169,10 @@ def _best_names(grid: Grid, numeric: NumericColumns, rows: list[int]) -> int:
 
     def merit(row: int) -> tuple[bool, int, bool]:
         cells = [grid.columns[j].cell(row) for j in numeric.units]
-        is_comment = grid.columns[0].cell(row).startswith("#")
+        is_comment = MARK.match(grid.columns[0].cell(row))
         is_below_names = row - 1 in rows and _filled(grid, row - 1) >= _filled(grid, row)
         is_units = is_below_names and _has_units(cells)
-        return not is_units, len(set(grid.row(row)) - {""}), not is_comment
+        return not is_units, len(set(grid.row(row)[1:]) - {""}), not is_comment
 
     best = max(map(merit, rows))
     *others, last = [row for row in rows if merit(row) == best]
@@ -190,7 +201,7 @@ def _numbers_are_names(grid: Grid, numeric: NumericColumns, row: int) -> bool:
         return False
     names = numeric.tally(row).numbers
     below = [numeric.tally(other).numbers for other in numeric.sample if other > row]
-    if not below or not _is_series(names) or 2 * sum(map(_is_series, below)) >= len(below):
+    if not below or not is_series(names) or 2 * sum(map(is_series, below)) >= len(below):
         return False
     if len(names) <= 4 and any(set(grid.columns[j].cell(row)) & set(".,") for j in numeric.units):
         return False  # a few decimals are evenly spaced by chance
@@ -205,7 +216,8 @@ def _numbers_are_names(grid: Grid, numeric: NumericColumns, row: int) -> bool:
     )
 
 
-def _is_series(numbers: list[float]) -> bool:
+def is_series(numbers: list[float]) -> bool:
+    """Whether numbers run like the years or wavelengths that name columns."""
     if len(numbers) < 2 or not np.isfinite(numbers).all():
         return numbers == [0]
     steps = np.diff(numbers)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxcov._cli.tables.cells import MISSING, parse_number, proven_mark
+from jaxcov._cli.tables.cells import missing_words, parse_number, proven_mark
 from jaxcov._cli.tables.grid import Column
 
 # Cells spread evenly over a column that are asked for its decimal mark: a few, then more.
@@ -30,12 +30,13 @@ def read_numbers(column: Column, mark: str, missing: Sequence[str]) -> Numbers:
     values, is_text, unit = np.array(column.stored), np.zeros(len(column.text), bool), ""
     written = column.text != ""
     if written.any():
-        words = MISSING | {word.strip().lower() for word in missing}
-        parsed = _parse(column.text[written], mark, words)
+        parsed = _parse(column.text[written], mark, missing_words(missing))
         values[written], is_text[written], unit = parsed.values, parsed.is_text, parsed.unit
     for word in missing:
         if code := parse_number(word, mark) or parse_number(word, "."):
-            values[values == code.value] = np.nan
+            with np.errstate(over="ignore"):  # a file may store the code as float32
+                is_code = (values == code.value) | (column.stored == np.float32(code.value))
+            values[is_code] = np.nan
     return Numbers(values, is_text, unit)
 
 

@@ -1,14 +1,19 @@
 """What a user should know about a table's numbers before trusting a fit to them."""
 
 import re
+from collections.abc import Iterator
 
 import numpy as np
 
+from jaxcov._cli.tables.identifiers import counts_rows
 from jaxcov._cli.tables.table import ReadOptions, TableError, counted, listed, quoted
 
 _DATE_NAME = re.compile(r"(?:^|[\W_])(?:date|datum|day)(?:$|[\W_])", re.IGNORECASE)
-# Shorter runs of consecutive whole numbers are often real values.
-_SHORTEST_COUNTER = 10
+# What loggers, surveys and archives write for no value: a digit repeated, or a type's last value.
+_REPEATS = [float(d * n) / 10**k for d in "789" for n in range(3, 11) for k in range(min(n, 5))]
+_USUAL = np.array([*_REPEATS, 99, 999.25, 9998, 32767, 32768, 65535, 2**31 - 1, 2**31], np.float32)
+_HUGE = 1e20  # the least of the fill values of climate and raster files
+_LONGEST_SCALE = 12
 
 
 def describe_values(values: np.ndarray, columns: list[str], options: ReadOptions) -> list[str]:
@@ -37,7 +42,7 @@ def describe_values(values: np.ndarray, columns: list[str], options: ReadOptions
     if not is_fitted:
         return notices
     for name, column in zip(columns, values.T, strict=True):
-        if _is_counter(column):
+        if counts_rows(column):
             notices.append(
                 f"{quoted(name)} counts the rows, yet is fitted. See --label, --exclude."
             )
@@ -46,7 +51,40 @@ def describe_values(values: np.ndarray, columns: list[str], options: ReadOptions
     return notices
 
 
-def _is_counter(column: np.ndarray) -> bool:
-    if len(column) < _SHORTEST_COUNTER or column[1] != column[0] + 1 or column[1] == column[0]:
-        return False
-    return bool(np.array_equal(column, column[0] + np.arange(len(column))))
+def find_codes(values: np.ndarray, columns: list[str], notices: list[str]) -> list[str]:
+    """Numbers that seem to stand for no value, as --missing takes them. They stay in the table."""
+    found: dict[str, dict[str, int]] = {}
+    for name, column in zip(columns, values.T, strict=True):
+        with np.errstate(over="ignore", invalid="ignore"):
+            for code, count in _codes(column[np.isfinite(column)]):
+                short = np.float32(code)  # -99.99 in a float32 file is -99.98999786…
+                text = str(short if float(short) == code and abs(code) % 1 else code)
+                found.setdefault(text.removesuffix(".0"), {})[name] = count
+    notices += [
+        f"{code} looks like a code for no value, yet is fitted as a number: "
+        f"{counted(sum(cells.values()), 'cell')} in {listed(list(cells))}. "
+        f"If it is one, pass --missing {code}."
+        for code, cells in found.items()
+    ]
+    return list(found)
+
+
+def _codes(column: np.ndarray) -> Iterator[tuple[float, int]]:
+    """A usual code far from the column's other values, or its only negative value, repeated."""
+    distinct, counts = np.unique(column, return_counts=True)
+    is_usual = np.isin(np.abs(distinct).astype(np.float32), _USUAL) | (distinct == -9)
+    is_usual &= (distinct < -9) | (distinct >= 999) | (counts > 1)
+    is_usual |= (np.abs(distinct) >= _HUGE) & (counts > 1)
+    rest, repeats = distinct[~is_usual], counts[~is_usual]
+    # Few values, such as -1, 0 and 1, are a scale.
+    if len(rest) > _LONGEST_SCALE and rest[0] < 0 <= rest[1] and repeats[0] > max(2, repeats[1]):
+        yield float(rest[0]), int(repeats[0])
+        rest = rest[1:]
+    for code, count in zip(distinct[is_usual].tolist(), counts[is_usual].tolist(), strict=True):
+        if rest.size:
+            low, high = rest[len(rest) // 10], rest[-1 - len(rest) // 10]
+            is_apart = np.abs(rest - code).min() > 2 * (high - low)
+            if (is_apart and (count > 1 or len(rest) > 2)) or code < 0 <= rest[0]:
+                yield code, count
+        elif code <= -99:
+            yield code, count

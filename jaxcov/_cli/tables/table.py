@@ -21,6 +21,7 @@ class ReadOptions:
     exclude: Sequence[str] = ()
     label: str | None = None
     sheet: str | None = None
+    table: int | None = None  # from 1, among those that stand one below another
     encoding: str | None = None
     delimiter: str | None = None
     decimal: str | None = None
@@ -49,6 +50,7 @@ class Table:
     label_name: str | None
     labels: list[str] | None
     notices: list[str]  # everything that was left out, skipped or assumed
+    codes: Sequence[str] = ()  # numbers that were kept, though they seem to stand for no value
     weights: Weights | None = None
     cells: dict[str, Column] | None = None  # every column of the file, for a copy of it
 

@@ -10,22 +10,17 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from jaxcov._cli.tables.cells import any_number
-from jaxcov._cli.tables.grid import HEAD_ROWS, Column, Grid, clean_name
-from jaxcov._cli.tables.memory import check_memory
-from jaxcov._cli.tables.table import TableError, listed, quoted
+from jaxcov._cli.tables.grid import EXACT_IN_FLOAT64, HEAD_ROWS, Column, Grid, clean_name
+from jaxcov._cli.tables.memory import check_memory, check_width
+from jaxcov._cli.tables.table import ReadOptions, TableError, listed, quoted
 
 _UNCALCULATED = re.compile(rb"</f>(?:<v ?/>|<v></v>)?</c>")
 
 
-def read_workbook(file: BinaryIO, sheet: str | None, limit: float, notices: list[str]) -> Grid:
+def read_workbook(file: BinaryIO, options: ReadOptions, limit: float, notices: list[str]) -> Grid:
     import openpyxl
 
     with zipfile.ZipFile(file) as archive:
-        if "xl/workbook.xml" not in archive.namelist():
-            raise TableError(
-                "this is an archive (zip, npz or ods) and not an xlsx workbook. "
-                "Save the table in it as CSV, Parquet, xlsx or .npy."
-            )
         check_memory(limit, text_bytes=sum(part.file_size for part in archive.infolist()))
         sheets = [name for name in archive.namelist() if name.startswith("xl/worksheets/sheet")]
         if any(_UNCALCULATED.search(archive.read(name)) for name in sheets):
@@ -38,15 +33,16 @@ def read_workbook(file: BinaryIO, sheet: str | None, limit: float, notices: list
         book = openpyxl.load_workbook(file, read_only=True, data_only=True)
         for each in book.worksheets:
             each.reset_dimensions()  # some programs record a wrong size, which would cut rows off
-        chosen = _choose_sheet(book.worksheets, sheet, notices)
-        rows = {
-            line: row
-            for line, row in enumerate(chosen.iter_rows(values_only=True), 1)
-            if any(_text(cell).strip() or _is_number(cell) for cell in row)
-        }
+        chosen = _choose_sheet(book.worksheets, options.sheet, notices)
+        rows, width = {}, 0
+        for line, row in enumerate(chosen.iter_rows(values_only=True), 1):
+            if any(_text(cell).strip() or _is_number(cell) for cell in row):
+                rows[line], width = row, max(width, len(row))
+                check_memory(limit, cells=len(rows) * width)
+                if len(rows) <= HEAD_ROWS:
+                    check_width(limit, options, columns=width, numeric=sum(map(_is_number, row)))
     if not rows:
         raise TableError(f"the sheet {quoted(chosen.title)} is empty.")
-    check_memory(limit, cells=len(rows) * max(map(len, rows.values())))
     columns = [
         Column(
             Column.of_text([_text(cell) for cell in cells]).text,
@@ -84,7 +80,7 @@ def _rows_with_numbers(sheet: Any) -> int:
 
 
 def _is_number(cell: object) -> bool:
-    return isinstance(cell, int | float) and not isinstance(cell, bool)
+    return type(cell) is float or (type(cell) is int and abs(cell) < EXACT_IN_FLOAT64)
 
 
 def _text(cell: object) -> str:

@@ -1,5 +1,8 @@
+import bz2
 import io
 import os
+import tarfile
+import zipfile
 from datetime import date, datetime
 from decimal import Decimal
 
@@ -74,6 +77,48 @@ def test_parquet_types(read):
     assert "'day' (dates or times); 'flag', 'nested' (text)" in table.notices[0]
 
 
+@pytest.mark.parametrize("kind", [pa.int64(), pa.uint64(), pa.decimal128(20, 0)], ids=str)
+def test_long_labels_keep_their_digits_beside_a_null(read, kind):
+    ids = [2**53 + 1, None, 2**62 + 3]
+    table = read(parquet(tag=pa.array(ids, kind), x=[1.5, 2.5, 4]))
+    assert (table.columns, table.labels) == (["x"], [str(ids[0]), "", str(ids[2])])
+
+
+@pytest.mark.parametrize("level", range(1, 10))
+def test_bzip2_at_every_level(read, level):
+    assert read(bz2.compress(b"x\n1\n5\n", level)).values.tolist() == [[1], [5]]
+
+
+def test_a_name_may_begin_like_a_compressed_file(read):
+    assert read("BZh9,x\n1,2\n5,3\n").columns == ["BZh9", "x"]
+
+
+def test_an_archive_of_one_file_is_read_as_that_file(read):
+    def zipped(file):
+        with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
+            archive.writestr("data/table.csv", "x\n1\n5\n")
+            archive.writestr("__MACOSX/data/._table.csv", "attributes")
+
+    assert read(saved(zipped)).values.tolist() == [[1], [5]]
+    assert_array_equal(read(saved(lambda file: np.savez(file, VALUES))).values, VALUES)
+    with pytest.raises(TableError, match="tar archive"):
+        read(tarfile.TarInfo("table.csv").tobuf() + b"x\n1\n5\n" * 1000)
+
+
+def test_a_code_stored_as_float32_is_named_as_it_was_typed(read):
+    content = npy(np.array([1.5, -99.99, 2.5, 4, 3], np.float32))
+    assert read(content).codes == ["-99.99"]
+    assert_array_equal(read(content, missing=["-99.99"]).values[:, 0], [1.5, np.nan, 2.5, 4, 3])
+
+
+def test_two_tables_in_one_sheet(read):
+    content = workbook(Data=[*ROWS, [], ["Controls"], ["p", "q", "r"], [1, 2, 4], [3, 9, 5]])
+    first = read(content)
+    assert_array_equal(first.values, VALUES)
+    assert "second table starts at line 6" in first.notices[0]
+    assert read(content, table=2).values.tolist() == [[1, 2, 4], [3, 9, 5]]
+
+
 def test_workbook_with_a_title_an_offset_and_notes(read):
     rows = [["Report"], [], [None, " day ", "x", "y"]]
     rows += [[None, datetime(2024, 1, day), *row] for day, row in enumerate(ROWS[1:], 1)]
@@ -116,7 +161,7 @@ def test_formulas_without_values_are_reported(read):
             npy(VALUES).replace(b"(3, 2), }" + b" " * 13, b"(3" + b"0" * 13 + b", 2), }"),
             "too large",
         ),
-        (saved(lambda file: np.savez(file, VALUES)), "npz"),
+        (saved(lambda file: np.savez(file, VALUES, VALUES)), "npz.*'arr_0.npy', 'arr_1.npy'"),
         (parquet(x=[1.0, 2.0])[:-9], "Parquet file is damaged"),
         (parquet(x=pa.array([], pa.float64())), "no rows"),
         (workbook(Data=ROWS)[:500], "xlsx file is damaged"),

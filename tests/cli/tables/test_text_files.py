@@ -136,7 +136,7 @@ def test_lines_count_everything_in_the_file(read):
         ("d,x\n2024-01-02,1\n2024-01-03,2\n", "'d' (dates or times)"),
         ("e,x\n,1\n,2\n", "'e' (empty)"),
         ("x\n1 kg\n2 kg\n", "without its unit 'kg'"),
-        ("id,x\n" + "".join(f"{i},{i % 3}\n" for i in range(12)), "'id' counts the rows"),
+        ("age,x\n" + "".join(f"{i},{i % 3}\n" for i in range(18, 30)), "'age' counts the rows"),
     ],
 )
 def test_nothing_is_dropped_in_silence(read, content, notice):
