@@ -121,11 +121,12 @@ def _weights(source: _Source, j: int, mark: str | None) -> Weights:
 
 
 def _natural_label(grid: Grid, left_out: dict[str, list[int]]) -> int | None:
-    """The first column left out that tells most rows apart, or else the first identifier."""
-    for j in sorted(j for found in left_out.values() for j in found):
+    """A column left out that tells most rows apart, identifiers first; or else any identifier."""
+    identifiers = left_out.get(_IDENTIFIERS, [])
+    for j in identifiers + sorted(j for found in left_out.values() for j in found):
         if len(set(_cells(grid.columns[j])) - {""}) > 0.9 * len(grid):
             return j
-    return min(left_out.get(_IDENTIFIERS, []), default=None)
+    return min(identifiers, default=None)
 
 
 def _unmatched(source: _Source, matched: list[int]) -> dict[str, list[int]]:
