@@ -7,10 +7,15 @@ import click
 
 from jaxcov._cli.demo import demo
 from jaxcov._cli.fit import fit
+from jaxcov._cli.options import LiteralGroup
 from jaxcov._cli.score import score
 
 
-@click.group(commands=[demo, fit, score], context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(
+    cls=LiteralGroup,
+    commands=[demo, fit, score],
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
 @click.version_option(package_name="jaxcov")
 def main() -> None:
     """Estimate a covariance when some of the rows are corrupted, and find those rows."""

@@ -1,7 +1,10 @@
 """Flags that need more than click gives them, and those that the subcommands share."""
 
 import math
-from collections.abc import Callable
+import os
+import re
+import sys
+from collections.abc import Callable, Sequence
 from functools import reduce
 from pathlib import Path
 from typing import Any
@@ -29,6 +32,18 @@ class ShareOrAuto(FiniteRange):
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
         return "auto" if str(value).lower() == "auto" else super().convert(value, param, ctx)
+
+
+class LiteralGroup(click.Group):
+    """On Windows, click would replace a pattern of columns such as 'x*' by the names of files."""
+
+    def main(self, args: Sequence[str] | None = None, *others: Any, **options: Any) -> Any:
+        if args is None and os.name == "nt":  # its shells leave ~ to the program
+            args = [
+                os.path.expanduser(word) if re.match(r"~[/\\]", word) else word
+                for word in sys.argv[1:]
+            ]
+        return super().main(args, *others, **options)
 
 
 class ListingCommand(click.Command):

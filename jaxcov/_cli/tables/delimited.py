@@ -36,9 +36,10 @@ class Dialect(NamedTuple):
 
 def find_dialect(text: str, options: ReadOptions, limit: float) -> Dialect:
     """How the first lines split. They are enough to refuse a table that is too wide."""
+    text = _without_top(text, options.skip)
     if re.match(r'\s*(\{\s*"|\[\s*[\[{]|<\?xml|<!doctype|<html)', text, re.IGNORECASE):
         raise TableError("this is JSON, XML or HTML. Save the table as CSV, Parquet or xlsx.")
-    head = _head(line for line in _lines(text) if not MARK.match(line))
+    head = _head(line for line in _lines(text) if line != "\n" and not MARK.match(line))
     if sum(bool(re.search(r"\d", line)) for line in head) < 2:  # the marks may begin labels
         head = _head(line for line in _lines(text) if not line.startswith("# ")) or head
     if options.delimiter is not None:
@@ -56,6 +57,12 @@ def find_dialect(text: str, options: ReadOptions, limit: float) -> Dialect:
     return Dialect(delimiter, width)
 
 
+def _without_top(text: str, count: int) -> str:
+    """The text with its first lines blank, so that the others keep their numbers."""
+    top = list(islice(_lines(text), count))
+    return "\n" * len(top) + text[sum(map(len, top)) :] if top else text
+
+
 def _head(lines: Iterable[str]) -> list[str]:
     head, size = [], 0
     for line in islice(lines, HEAD_ROWS):
@@ -71,7 +78,7 @@ def read_delimited(text: str, options: ReadOptions, limit: float) -> Grid:
         text = _CODE_FENCE.sub(lambda fence: "\n" * fence[0].count("\n"), text)
         text = text.rstrip().removesuffix("```")
     delimiter, _ = dialect = find_dialect(text, options, limit)
-    text = _EXCEL_HINT.sub("", text, count=1)
+    text = _EXCEL_HINT.sub("", _without_top(text, options.skip), count=1)
 
     def checked() -> Iterator[_Record]:
         """Every row is padded to the widest, so that one sets the memory needed."""
@@ -94,7 +101,7 @@ def read_delimited(text: str, options: ReadOptions, limit: float) -> Grid:
         while batch := list(islice(records, _BLOCK_ROWS)):
             blocks.append(_block(batch))
     if not blocks:
-        raise TableError("the file is empty.")
+        raise TableError("--skip leaves no lines." if options.skip else "the file is empty.")
     columns, lines, fields = zip(*blocks, strict=True)
     return Grid(
         join_blocks(list(columns)), np.concatenate(lines), np.concatenate(fields), delimiter

@@ -126,7 +126,9 @@ def _fits(grid: Grid, numeric: NumericColumns, row: int) -> bool:
     if grid.delimiter != " " or grid.fields is None or not numeric.tally(row).words:
         return True
     widths = grid.fields[numeric.sample[0] : numeric.sample[-1] + 1]
-    has_labels = not proven_mark(grid.columns[0].cell(numeric.sample[-1]))  # they need no name
+    first = {grid.columns[0].cell(other) for other in numeric.sample}
+    has_labels = len(first) == len(numeric.sample) and not any(map(proven_mark, first))
+    # A column of labels needs no name.
     is_as_wide = grid.fields[row] in widths or grid.fields[row] + has_labels == np.median(widths)
     return is_as_wide and not is_prose(grid, row)
 

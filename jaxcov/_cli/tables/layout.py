@@ -90,7 +90,7 @@ def _check_widths(body: Grid, fields: np.ndarray, width: int) -> None:
             raise TableError(
                 f"line {body.line(row)} has {fields[row]} fields, but the table has {width}. "
                 "Put quotes around a value that holds the delimiter, or give the right one "
-                "with --delimiter, or the header's place with --header-line."
+                "with --delimiter, or the table's place with --header-line or --skip."
             )
 
 

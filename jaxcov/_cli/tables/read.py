@@ -149,8 +149,8 @@ def _read_grid(
         return find_table(grid, options, notices)
     if options.sheet is not None:
         raise TableError("--sheet was given, but this is not an xlsx workbook.")
-    if options.table not in (None, 1) and _BINARY.match(start):
-        raise TableError(f"--table {options.table}: a file of this format holds only one table.")
+    if (options.skip or options.table not in (None, 1)) and re.match(_NPY + b"|" + _PARQUET, start):
+        raise TableError("--table and --skip are for text and workbooks. This file is one table.")
     if re.match(_NPY, start):
         with _reading(".npy"):
             return read_npy(file, options, limit)

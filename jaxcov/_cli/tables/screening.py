@@ -11,8 +11,10 @@ from jaxcov._cli.tables.table import ReadOptions, TableError, counted, listed, q
 _DATE_NAME = re.compile(r"(?:^|[\W_])(?:date|datum|day)(?:$|[\W_])", re.IGNORECASE)
 # What loggers, surveys and archives write for no value: a digit repeated, or a type's last value.
 _REPEATS = [float(d * n) / 10**k for d in "789" for n in range(3, 11) for k in range(min(n, 5))]
-_USUAL = np.array([*_REPEATS, 99, 999.25, 9998, 32767, 32768, 65535, 2**31 - 1, 2**31], np.float32)
+_USUAL = np.array([*_REPEATS, 99, 999.25, 9998, 32767, 32768, 65535, 2**31 - 1, 2**31])
+_USUAL_AS_FLOAT32 = [code for code in _USUAL.astype(np.float32) if code % 1]
 _HUGE = 1e20  # the least of the fill values of climate and raster files
+# A column with no more values than this may be a scale, such as -1, 0, 1.
 _LONGEST_SCALE = 12
 
 
@@ -70,14 +72,14 @@ def find_codes(values: np.ndarray, columns: list[str], notices: list[str]) -> li
 
 
 def _codes(column: np.ndarray) -> Iterator[tuple[float, int]]:
-    """A usual code far from the column's other values, or its only negative value, repeated."""
+    """A usual code far from the column's other values, or a repeated negative among positives."""
     distinct, counts = np.unique(column, return_counts=True)
-    is_usual = np.isin(np.abs(distinct).astype(np.float32), _USUAL) | (distinct == -9)
+    is_usual = np.isin(np.abs(distinct), [*_USUAL, *_USUAL_AS_FLOAT32]) | (distinct == -9)
     is_usual &= (distinct < -9) | (distinct >= 999) | (counts > 1)
     is_usual |= (np.abs(distinct) >= _HUGE) & (counts > 1)
     rest, repeats = distinct[~is_usual], counts[~is_usual]
-    # Few values, such as -1, 0 and 1, are a scale.
-    if len(rest) > _LONGEST_SCALE and rest[0] < 0 <= rest[1] and repeats[0] > max(2, repeats[1]):
+    is_lone_negative = len(rest) > _LONGEST_SCALE and rest[0] < 0 <= rest[1] and rest[0] % 1 == 0
+    if is_lone_negative and repeats[0] > max(2, repeats[1]):
         yield float(rest[0]), int(repeats[0])
         rest = rest[1:]
     for code, count in zip(distinct[is_usual].tolist(), counts[is_usual].tolist(), strict=True):

@@ -58,6 +58,8 @@ def _starts(
         between = [row for row in range(above[-1] + 1, below[0]) if gaps or not comments[row]]
         if not (gaps or between) or (between and heading.issuperset(map(grid.quote, between))):
             continue  # a remark, a new page, or files joined end to end
+        if not gaps and all(len({*map(str.lower, grid.row(row))} - missing) < 2 for row in between):
+            continue  # rows whose values are missing
         columns = np.flatnonzero(numbers[below].any(axis=0))
         is_reshaped = len(below) > 1 and _is_reshaped(grid, above, below)
         # With nothing else to set it apart, a row of one or two words may be faulty data.

@@ -25,6 +25,7 @@ class ReadOptions:
     encoding: str | None = None
     delimiter: str | None = None
     decimal: str | None = None
+    skip: int = 0
     header_line: int | None = None
     no_header: bool = False
     missing: Sequence[str] = ()

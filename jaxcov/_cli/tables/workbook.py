@@ -36,13 +36,14 @@ def read_workbook(file: BinaryIO, options: ReadOptions, limit: float, notices: l
         chosen = _choose_sheet(book.worksheets, options.sheet, notices)
         rows, width = {}, 0
         for line, row in enumerate(chosen.iter_rows(values_only=True), 1):
-            if any(_text(cell).strip() or _is_number(cell) for cell in row):
+            if line > options.skip and any(_text(cell).strip() or _is_number(cell) for cell in row):
                 rows[line], width = row, max(width, len(row))
                 check_memory(limit, cells=len(rows) * width)
                 if len(rows) <= HEAD_ROWS:
                     check_width(limit, options, columns=width, numeric=sum(map(_is_number, row)))
     if not rows:
-        raise TableError(f"the sheet {quoted(chosen.title)} is empty.")
+        below = f" below row {options.skip}" if options.skip else ""
+        raise TableError(f"the sheet {quoted(chosen.title)} is empty{below}.")
     columns = [
         Column(
             Column.of_text([_text(cell) for cell in cells]).text,

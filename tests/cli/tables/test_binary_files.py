@@ -116,7 +116,10 @@ def test_two_tables_in_one_sheet(read):
     first = read(content)
     assert_array_equal(first.values, VALUES)
     assert "second table starts at line 6" in first.notices[0]
-    assert read(content, table=2).values.tolist() == [[1, 2, 4], [3, 9, 5]]
+    for choice in ({"table": 2}, {"skip": 5}):
+        assert read(content, **choice).values.tolist() == [[1, 2, 4], [3, 9, 5]]
+        with pytest.raises(TableError, match="one table"):
+            read(npy(VALUES), **choice)
 
 
 def test_workbook_with_a_title_an_offset_and_notes(read):

@@ -97,6 +97,8 @@ def test_a_code_for_no_value_is_named_with_the_flag_that_removes_it(read, code, 
         [-1, -1, -1, -1, 0, 1, 1],
         [-9, 3, 12, 0, 25, 18],
         [*NORMAL[:50], 412.5],
+        [*NORMAL[:50], 1e6],
+        [*abs(NORMAL[:30]), *[-0.278] * 30],
         [*NORMAL[:50], *[40] * 10],
     ],
 )

@@ -90,6 +90,15 @@ def test_remarks_among_and_below_the_rows(read, content):
     assert_array_equal(read(content).values, VALUES)
 
 
+def test_any_top_can_be_skipped(read):
+    top = '"4 rows; 3 columns\n4,3,2\n' * 150
+    table = read(top + SPACED, skip=300)
+    assert_array_equal(table.values, VALUES)
+    assert table.lines[0] == 301
+    with pytest.raises(TableError, match="--skip leaves no lines"):
+        read(SPACED, skip=9)
+
+
 def test_names_and_labels_that_begin_with_a_mark(read):
     table = read("#,x\n#7,1.5\n*b,2\nc,4\n%d,3\n")
     assert (table.label_name, table.labels) == ("#", ["#7", "*b", "c", "%d"])
