@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from jaxcov._estimators.mean import robust_mean
     from jaxcov._estimators.pca import robust_pca
     from jaxcov._estimators.pca_result import PCAFit
+    from jaxcov._estimators.poison import poison_by_class, poison_scores
     from jaxcov._estimators.results import CellwiseFit, CovarianceFit, MeanFit
     from jaxcov._estimators.storing import load
     from jaxcov._operator.certificate import Certificate
@@ -35,6 +36,8 @@ __all__ = [
     "metrics",
     "optim",
     "paper",
+    "poison_by_class",
+    "poison_scores",
     "robust_covariance",
     "robust_covariance_additive",
     "robust_covariance_cellwise",
@@ -53,6 +56,8 @@ _HOMES = {
     "PrimalDual": "_solvers.primal_dual",
     "Status": "_status",
     "load": "_estimators.storing",
+    "poison_by_class": "_estimators.poison",
+    "poison_scores": "_estimators.poison",
     "robust_covariance": "_estimators.covariance",
     "robust_covariance_additive": "_estimators.additive",
     "robust_covariance_cellwise": "_estimators.cellwise",

@@ -57,12 +57,17 @@ class _State(NamedTuple):
     passes: Array
 
 
+def draw_rows(key: Array, among: Array, count: int) -> Array:
+    """One random row from each of `count` equal runs of the marked rows, wherever the others lie."""
+    ranks = jnp.cumsum(among, dtype=jnp.int32)
+    places = jnp.arange(count) + jax.random.uniform(key, (count,), jnp.float32)
+    wanted = jnp.minimum((places / count * ranks[-1]).astype(jnp.int32), ranks[-1] - 1)
+    return jnp.sum(ranks[:, None] <= wanted, 0)
+
+
 def find_origin(x: Array, usable: Array, key: Array) -> Origin:
     """From a sample of the usable rows, in which unusable ones change nothing."""
-    ranks = jnp.cumsum(usable > 0, dtype=jnp.int32)
-    places = jnp.arange(CENTRING_ROWS) + jax.random.uniform(key, (CENTRING_ROWS,), jnp.float32)
-    wanted = jnp.minimum((places / CENTRING_ROWS * ranks[-1]).astype(jnp.int32), ranks[-1] - 1)
-    sample = x[jnp.sum(ranks[:, None] <= wanted, 0)]
+    sample = x[draw_rows(key, usable > 0, CENTRING_ROWS)]
     sample = jnp.where(jnp.isfinite(sample), sample, 0)
     centre = quantile(sample, jnp.ones(CENTRING_ROWS, x.dtype), 0.5)
     sizes = jnp.abs(sample - centre).max(1)

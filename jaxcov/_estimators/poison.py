@@ -1,0 +1,170 @@
+"""`poison_scores`: which rows of a training set carry a backdoor, and which class they attack."""
+
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxcov._estimators import inputs
+from jaxcov._estimators.containers import as_numbers
+from jaxcov._estimators.running import is_at_hand, padded, stage_by_stage
+from jaxcov._models import poison
+from jaxcov._numerics import loops
+from jaxcov._numerics.branching import held_fixed
+from jaxcov._numerics.columns import finite_rows
+from jaxcov._numerics.padding import beside, cut
+from jaxcov._numerics.sampling import key_or_default
+from jaxcov._numerics.sharding import over_rows
+from jaxcov._numerics.simplex import take_largest
+from jaxcov._numerics.staging import stage
+
+
+def poison_scores(
+    x: Any, eps: ArrayLike = 0.05, labels: Any = None, *, key: Array | None = None
+) -> Array:
+    """Score rows of activations or embeddings by how much they look like planted poison.
+
+    A row scores by its ridge distance from the others, and more if it belongs to a group of up to
+    about `eps` of the rows that is set apart along one direction. The rows may be sparse, have dead
+    columns, and be fewer than the columns. The scores rank rows; they do not show that there is
+    any poison. The function works under `jit` and `vmap`.
+
+    Args:
+        x: (n, d) raw rows, such as a network's last hidden layer.
+        eps: An upper bound on the poisoned fraction of a class, in [0, 0.5). It may be traced.
+        labels: (n,) each row's class, as numbers or strings. Each class is then scored by itself,
+            on a common scale: see `poison_by_class`. Under a trace, each class costs as much as
+            the whole table.
+        key: A JAX random key. None stands for `jax.random.key(0)`.
+
+    Returns:
+        (n,) scores, in robust standard deviations; higher is more suspect. NaN means not judged:
+        the row holds NaN or infinity, or its class has fewer than 10 finite rows, or a traced
+        `eps` is out of range or a traced label is NaN.
+
+    Raises:
+        TypeError: If `x` does not hold real numbers, or the labels cannot be sorted.
+        ValueError: If `x` is not a table, a concrete `eps` is out of range, or `labels` does not
+            have one label for each row.
+
+    Example:
+        >>> import jax, jaxcov
+        >>> x = jax.random.normal(jax.random.key(0), (2000, 100)).at[:80, :10].add(3.0)
+        >>> scores = jaxcov.poison_scores(jax.nn.relu(x), eps=0.05)
+        >>> bool(scores[:80].min() > scores[80:].max())
+        True
+    """
+    inputs.check_key(key)
+    n, rows, _ = inputs.as_table(x, centered=False, isotropic=True)
+    eps = inputs.as_eps(eps, rows.dtype)
+    codes = None if labels is None else _encoded(labels, n)[1]
+    if not is_at_hand(rows, eps, key, codes):
+        return _scores(held_fixed(rows if len(rows) == n else rows[:n]), codes, eps, key)
+
+    def of_one_class(rows: Any) -> Array:
+        rows = padded(rows)
+        with stage_by_stage(rows):
+            return _scores(rows, None, eps, key)
+
+    if codes is None:
+        return cut(of_one_class(rows), n)
+    scores, table = np.full(n, np.nan, rows.dtype), jax.device_get(rows)
+    for code in np.flatnonzero(np.bincount(codes) >= poison.FEWEST_ROWS):
+        members = np.flatnonzero(codes == code)
+        scores[members] = jax.device_get(of_one_class(table[members]))[: len(members)]
+    return beside(scores, rows)
+
+
+def poison_by_class(
+    scores: Any, labels: Any, eps: ArrayLike = 0.05, *, classes: Iterable[Hashable] | None = None
+) -> dict[Any, Array]:
+    """Say which class was attacked: the mean of the highest `eps` of each class's poison scores.
+
+    Look for a class that stands well above the others, since some class is always first.
+
+    Args:
+        scores: (n,) from `poison_scores` with these labels.
+        labels: (n,) each row's class.
+        eps: The share of each class to average over; at least one row is taken.
+        classes: The classes to report; by default, all. Traced labels need them.
+
+    Returns:
+        A number for each class, or NaN if none of its rows was judged, as when it has too few.
+        Outside a trace the most suspect class comes first, and those with NaN last.
+
+    Raises:
+        ValueError: If the lengths differ, or the labels are traced and `classes` is not given.
+    """
+    scores = as_numbers(scores)
+    if scores.ndim != 1:
+        raise ValueError(f"scores must have shape (rows,), but its shape is {scores.shape}.")
+    scores = scores.astype(inputs.working_type(scores.dtype))
+    eps = inputs.as_eps(eps, scores.dtype)
+    found, codes = _encoded(labels, len(scores))
+    if found is None and classes is None:
+        raise ValueError("The labels are traced, so name the classes, as in classes=range(10).")
+    places = {name: code for code, name in enumerate(found or ())}
+    means = {
+        name: _mean_of_highest(scores, codes, name if found is None else places.get(name, -1), eps)
+        for name in (places if classes is None else classes)
+    }
+    if not is_at_hand(list(means.values())):
+        return means
+    return dict(sorted(means.items(), key=lambda item: np.nan_to_num(-float(item[1]), nan=np.inf)))
+
+
+def _encoded(labels: Any, n: int) -> tuple[list[Any] | None, Any]:
+    """The classes and each row's place among them, or None and the labels if they are traced."""
+    is_unknown = isinstance(labels, jax.core.Tracer) or not getattr(
+        labels, "is_fully_addressable", True
+    )
+    labels = labels if is_unknown else np.asarray(jax.device_get(labels))
+    if labels.shape != (n,):
+        hint = " For one-hot labels, pass labels.argmax(1)." * (labels.shape[:-1] == (n,))
+        raise ValueError(
+            f"labels must have shape ({n},), one for each row, not {labels.shape}.{hint}"
+        )
+    if is_unknown:
+        return None, labels
+    try:
+        missing = np.flatnonzero(labels != labels)
+        classes, codes = np.unique(labels, return_inverse=True)
+    except TypeError as error:
+        raise TypeError("labels must be all numbers or all strings, with none missing.") from error
+    if len(missing):
+        raise ValueError(f"Every row needs a label, but the one at index {missing[0]} is missing.")
+    return classes.tolist(), codes.astype(np.int32)
+
+
+@stage()
+def _scores(x: Array, labels: Array | None, eps: Array, key: Array | None) -> Array:
+    def of_rows(x: Array, labels: Array | None, eps: Array, key: Array) -> tuple[Array, None]:
+        usable = finite_rows(x) * inputs.valid_eps(eps)
+        if labels is None:
+            return poison.scores(x, usable, eps, key), None
+
+        def next_class(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            scores, waiting = state
+            members = labels == labels[jnp.argmax(waiting)]
+            own = poison.scores(x, usable * members, eps, key)
+            return jnp.where(members, own, scores), waiting & ~members
+
+        first = (jnp.full_like(usable, jnp.nan), labels == labels)
+        return loops.while_loop(lambda state: state[1].any(), next_class, first)[0], None
+
+    return over_rows(of_rows, x, labels, eps, key_or_default(key))[0]
+
+
+@stage()
+def _mean_of_highest(scores: Array, labels: Array, label: Any, eps: Array) -> Array:
+    def of_rows(scores: Array, labels: Array, label: Any, eps: Array) -> tuple[None, Array]:
+        judged = (labels == label) & ~jnp.isnan(scores) & inputs.valid_eps(eps)
+        scores, weights = jnp.where(judged, scores, 0), judged.astype(scores.dtype)
+        highest = take_largest(scores, weights, jnp.maximum(eps * weights.sum(), 1))
+        return None, highest @ scores / highest.sum()
+
+    return over_rows(of_rows, scores, labels, label, eps)[1]
