@@ -15,6 +15,7 @@ EXPERIMENTS = {
     "diakonikolas": "the two synthetic set-ups of Diakonikolas et al. 2017",
     "cost": "time, memory and products at ten times the rows or columns",
     "embeddings": "finding poisoned text among MiniLM embeddings",
+    "wide": "principal components under attack, and the cost with many columns",
     "benchmarks": "compile time, memory and speed",
     "serial": "loop steps and decompositions, as lowered for an accelerator",
     "additive": "the additive estimator at any condition number",

@@ -3,6 +3,7 @@ import pytest
 
 import jaxcov
 from examples import (
+    backdoor,
     decaying_returns,
     monte_carlo,
     poisoned_regression,
@@ -41,3 +42,10 @@ def test_two_processes_agree_with_one(monkeypatch):
 def test_decay_and_the_defence_need_each_other():
     errors = decaying_returns.main()
     assert errors["both"] < 0.6 * min(errors["decay alone"], errors["jaxcov alone"])
+
+
+def test_dropping_the_suspects_closes_the_backdoor():
+    results = backdoor.main()
+    assert results["suspected class"] == backdoor.TARGET
+    assert results["attack's success after"] < 0.1 < 0.9 < results["attack's success before"]
+    assert results["accuracy after"] > 0.97

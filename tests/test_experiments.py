@@ -14,7 +14,7 @@ from rich.progress import Progress
 
 from experiments import EXPERIMENTS, SLOW_TO_COMPILE, diakonikolas
 from experiments.__main__ import RESULTS, main
-from experiments.harness import rivals, text
+from experiments.harness import defences, rivals, text
 from experiments.harness.context import Context, Unavailable
 from experiments.harness.report import markdown, pivot
 from experiments.harness.samples import draw
@@ -90,9 +90,15 @@ def check_cost(trials):
 
 
 def check_embeddings(trials):
-    auc = pivot(trials, "poison", "method", "auc")
-    assert auc.shape == (3, 3)
-    assert auc.loc["near_duplicates", "jaxcov, gaussian"] > 0.8
+    recall = pivot(trials, "poison", "method", "recall")
+    assert recall.shape == (3, 4)
+    assert recall.poison_scores.min() > 0.8 > recall["ridge distance"].min()
+
+
+def check_wide(trials):
+    gaps = pivot(trials, "attack", "method", "gap")
+    assert (gaps.robust_pca < 1.05 * gaps["good rows alone"]).all()
+    assert gaps.PCA["one direction"] > 1.2 * gaps.robust_pca["one direction"]
 
 
 def check_benchmarks(trials):
@@ -130,6 +136,7 @@ CHECKS = {
     "serial": check_serial,
     "cost": check_cost,
     "embeddings": check_embeddings,
+    "wide": check_wide,
     "benchmarks": check_benchmarks,
     "mean": check_mean,
     "scores": check_scores,
@@ -209,3 +216,10 @@ def test_loop_steps_and_decompositions_are_counted():
         return jax.lax.platform_dependent(x, cpu=longer, default=lambda x: x)
 
     assert counter(function)(100 * jnp.eye(2)).tolist() == [3, 3]
+
+
+def test_spectre_finds_a_signature_that_the_top_component_misses():
+    x = np.random.default_rng(0).standard_normal((1000, 30)) * np.r_[[5] * 3, [1] * 27]
+    x[:50, 10] += 7
+    assert (np.argsort(-defences.spectre(x, 0.05))[:75] < 50).sum() >= 48
+    assert (np.argsort(-defences.top_component(x))[:75] < 50).sum() < 15

@@ -13,7 +13,7 @@ from scipy.stats import chi2
 import jaxcov
 from jaxcov import plots
 
-PLOTS = [getattr(plots, name) for name in plots.__all__ if name != "cell_map"]
+PLOTS = [getattr(plots, name) for name in plots.__all__ if not name.endswith("_map")]
 X = np.random.default_rng(0).normal(size=(512, 3)) @ [[2, 1, 0], [0, 1, 1], [0, 0, 1]] + 50
 X[:30] += [0, 25, 0]
 X[-1, 0] = np.nan
@@ -173,3 +173,15 @@ def test_without_axes_a_figure_is_made(fit):
 def test_bad_arguments_are_named(fit, ax, x, options, message):
     with pytest.raises(ValueError, match=message):
         plots.tolerance_ellipses(fit, x, ax=ax, **options)
+
+
+def test_the_outlier_map_has_both_distances_and_their_cutoffs(fit, ax):
+    components = jaxcov.robust_pca(X, 2, 0.1)
+    kept, flagged = drawn(plots.outlier_map(components, X, ax=ax)).collections
+    expected = np.column_stack([components.distance_within(X), components.distance_from(X)])
+    assert_allclose(flagged.get_offsets()[:30], expected[:30], rtol=1e-5)
+    assert len(kept.get_offsets()) + len(flagged.get_offsets()) == 511
+    assert ax.lines[1].get_ydata()[0] == pytest.approx(components.from_cutoff)
+    assert all(int(text.get_text()) < 30 for text in ax.texts)
+    with pytest.raises(TypeError, match="robust_pca"):
+        plots.outlier_map(fit, X, ax=ax)

@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import multivariate_normal
 from sklearn.covariance import EmpiricalCovariance
+from sklearn.decomposition import PCA
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV
@@ -14,7 +15,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import jaxcov
-from jaxcov.sklearn import RobustCovariance, RobustOutlierDetector
+from jaxcov.sklearn import RobustCovariance, RobustOutlierDetector, RobustPCA
 
 ROOT = np.array([[2, 0, 0], [1, 1, 0], [0, -1, 0.5]])
 CLEAN = np.random.default_rng(0).normal(size=(480, 3)) @ ROOT.T + [5, -3, 100]
@@ -25,7 +26,7 @@ LABELS = np.where(BAD, -1, 1)
 
 # The checks' toy tables are not Gaussian, and the estimators rightly say so.
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
-@parametrize_with_checks([RobustCovariance(), RobustOutlierDetector()])
+@parametrize_with_checks([RobustCovariance(), RobustOutlierDetector(), RobustPCA()])
 def test_scikit_learns_own_checks(estimator, check):
     check(estimator)
 
@@ -165,3 +166,19 @@ def test_discriminant_analysis_survives_poison():
         return model.fit(poisoned, classes).score(CLEAN + shift, classes)
 
     assert accuracy(RobustCovariance()) > 0.95 > 0.8 > accuracy(EmpiricalCovariance())
+
+
+def test_robust_components_are_those_of_the_good_rows():
+    frame = pd.DataFrame(X, columns=list("abc"))
+    ours, theirs = RobustPCA(2).set_output(transform="pandas").fit(frame), PCA(2).fit(X[~BAD])
+    assert abs(PCA(2).fit(X).components_[0] @ theirs.components_[0]) < 0.7
+    assert_allclose(ours.components_, theirs.components_, atol=0.02)
+    assert_allclose(ours.explained_variance_ratio_, theirs.explained_variance_ratio_, atol=0.01)
+    assert not ours.support_[BAD].any()
+    coordinates = ours.transform(frame)
+    assert list(coordinates) == ["robustpca0", "robustpca1"]
+    assert_allclose(coordinates, ours.result_.transform(X), atol=1e-3)
+    restored = theirs.inverse_transform(theirs.transform(X))
+    assert_allclose(ours.inverse_transform(coordinates)[~BAD], restored[~BAD], atol=0.1)
+    with pytest.raises(ValueError, match="n_components=4 must be at most 3"):
+        RobustPCA(4).fit(X)

@@ -7,6 +7,7 @@ import numpy as np
 
 import jaxcov
 from jaxcov import CovarianceFit, Status
+from jaxcov._cli import wide
 from jaxcov._cli.findings import Findings
 from jaxcov._cli.measuring import measure
 from jaxcov._cli.running import running
@@ -39,23 +40,40 @@ def analyse(source: str, table: Table, settings: Settings, *, bar: bool | None) 
         is_slow = settings.solver != "filter" or values.size * values.shape[1] >= BAR_WORK
         bar = is_slow and console(stderr=True).is_terminal
     with running(bar=bar):
-        fit = _fit(values, table, settings)
-        if int(fit.status) & Status.OVERFLOW:
-            # A fit of centred and scaled rows keeps variances that only float64 holds.
-            n, rows, units = inputs.as_table(
-                values, centered=settings.assume_centered, isotropic=False
-            )
-            fit = _in_units(_fit(rows[:n], table, settings), units)
-        if int(fit.status) & FAILED:
-            raise TableError(
-                f"{source}: nothing could be estimated. {as_flags(fit.status.message)}"
-            )
-        return measure(source, table, fit, settings=settings)
+        weights = None if table.weights is None else table.weights.values
+        fit = _fit_in_range(source, table, settings, weights)
+        if not wide.screens(settings):
+            return measure(source, table, fit, settings=settings)
+        screening = wide.screen(values, settings)
+        if int(screening.components.status) & (FAILED | Status.OVERFLOW):
+            note = "The values are too large or too small for principal components."
+            table = dataclasses.replace(table, notices=[*table.notices, note])
+            return measure(source, table, fit, settings=settings)
+        further = np.asarray(screening.components.outliers) & ~np.asarray(fit.outliers)
+        if further.any():
+            fit = _fit_in_range(source, table, settings, np.where(further, 0.0, 1.0))
+            # The bound would be against the good rows among those that are left.
+            fit = dataclasses.replace(fit, error_bound=np.float32(np.inf))
+        return measure(source, table, fit, settings=settings, screening=screening)
 
 
-def _fit(values: np.ndarray, table: Table, settings: Settings) -> CovarianceFit:
-    rows, options = _Named(values, table.columns), settings.options()
-    options["sample_weight"] = None if table.weights is None else table.weights.values
+def _fit_in_range(
+    source: str, table: Table, settings: Settings, weights: np.ndarray | None
+) -> CovarianceFit:
+    fit = _fit(_Named(table.values, table.columns), settings, weights)
+    if int(fit.status) & Status.OVERFLOW:
+        # A fit of centred and scaled rows keeps variances that only float64 holds.
+        n, rows, units = inputs.as_table(
+            table.values, centered=settings.assume_centered, isotropic=False
+        )
+        fit = _in_units(_fit(_Named(rows[:n], table.columns), settings, weights), units)
+    if int(fit.status) & FAILED:
+        raise TableError(f"{source}: nothing could be estimated. {as_flags(fit.status.message)}")
+    return fit
+
+
+def _fit(rows: _Named, settings: Settings, weights: np.ndarray | None) -> CovarianceFit:
+    options = settings.options() | {"sample_weight": weights}
     if settings.cells:
         return jaxcov.robust_covariance_cellwise(rows, settings.eps, **options)
     return jaxcov.robust_covariance(rows, settings.eps, incomplete=settings.incomplete, **options)

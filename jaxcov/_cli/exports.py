@@ -29,6 +29,15 @@ def _location(findings: Findings, path: Path) -> None:
     write_csv(path, findings.table.columns, [shortest(findings.fit.precise_location())])
 
 
+def _components(findings: Findings, path: Path) -> None:
+    rows = []
+    if findings.screening is not None:
+        fit = findings.screening.components
+        pairs = zip(shortest(fit.variances), shortest(fit.components), strict=True)
+        rows = [[number, variance, *axis] for number, (variance, axis) in enumerate(pairs, 1)]
+    write_csv(path, ["", "variance along it", *findings.table.columns], rows)
+
+
 def _rows(findings: Findings, path: Path) -> None:
     table = findings.table
     results = {
@@ -45,6 +54,10 @@ def _rows(findings: Findings, path: Path) -> None:
             for j, share in zip(findings.shares.argmax(1), findings.shares.max(1), strict=True)
         ],
     }
+    if (screening := findings.screening) is not None:
+        results["poison"] = shortest(screening.poison)
+        results["distance_within"] = shortest(screening.within)
+        results["distance_from"] = shortest(screening.beyond)
     present = {name: cells for name, cells in results.items() if cells is not None}
     write_csv(path, list(present), zip(*present.values(), strict=True))
 
@@ -90,6 +103,7 @@ def _as_written(cell: object) -> object:
 WRITERS: dict[str, Callable[[Findings, Path], None]] = {
     "covariance.csv": _covariance,
     "location.csv": _location,
+    "components.csv": _components,
     "rows.csv": _rows,
     "cells.csv": _cells,
     "cleaned.csv": _cleaned,

@@ -8,6 +8,8 @@ import numpy as np
 
 from jaxcov._cli.settings import Settings
 from jaxcov._cli.tables import Table
+from jaxcov._cli.wide import Screening
+from jaxcov._status import Finding
 
 if TYPE_CHECKING:
     from jaxcov import CovarianceFit
@@ -24,6 +26,7 @@ class Row(NamedTuple):
     weight: float | None
     distance: float
     score: float
+    poison: float | None
     outlier: bool
     columns: dict[str, float]  # the largest shares of the distance
 
@@ -60,6 +63,7 @@ class Findings:
     shares: np.ndarray  # (n, d), of each row's distance
     cells: Cells | None
     cleaned: np.ndarray | None  # the values, with missing and flagged cells replaced
+    screening: Screening | None = None  # of a wide table
 
     @cached_property
     def weights(self) -> np.ndarray | None:
@@ -81,13 +85,18 @@ class Findings:
         return np.sqrt(np.diag(self.covariance).astype(np.float64))
 
     def has(self, finding: int) -> bool:
-        """Whether the fit's status has any of these findings."""
-        return bool(int(self.fit.status) & finding)
+        """Whether the fit has any of these findings, or its components found too many bad rows."""
+        code = int(self.fit.status)
+        if self.screening is not None:
+            code |= int(self.screening.components.status) & Finding.TOO_MANY_OUTLIERS
+        return bool(code & finding)
 
     def ranked(self, most: int, *, flagged_only: bool = False) -> list[Row]:
         """The judged rows with the highest scores: the flagged ones, and then the others."""
         rows = np.flatnonzero(self.outliers if flagged_only else self.used)
-        order = np.lexsort((-self.distances[rows], -self.scores[rows], ~self.outliers[rows]))
+        keys = [-self.distances, -self.scores]
+        keys += [] if self.screening is None else [-self.screening.poison]
+        order = np.lexsort([key[rows] for key in (*keys, ~self.outliers)])
         return [self._row(int(index)) for index in rows[order[:most]]]
 
     def wrong_cells(self, most: int | None = None) -> list[Cell]:
@@ -121,6 +130,7 @@ class Findings:
             weight=None if self.weights is None else float(self.weights[index]),
             distance=float(self.distances[index]),
             score=float(self.scores[index]),
+            poison=None if self.screening is None else float(self.screening.poison[index]),
             outlier=bool(self.outliers[index]),
             columns={table.columns[j]: float(shares[j]) for j in largest if shares[j] >= least > 0},
         )

@@ -1,6 +1,6 @@
 """`jaxcov fit`: read a table, fit it, and show or write what was found."""
 
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -26,10 +26,15 @@ _NAMES = "Names, positions, ranges such as 2-5 or patterns such as 'x*', separat
 @click.option(
     "--shrinkage",
     type=ShareOrAuto(),
-    default=0.0,
     metavar="S|auto",
-    help="Shrink toward the diagonal, for a table with few rows for its columns.",
+    help="Shrink toward the diagonal.  [default: auto for a wide table, else 0]",
 )
+@click.option(
+    "--wide/--no-wide",
+    default=None,
+    help="Add principal components and poison scores.  [default: with few rows for the columns]",
+)
+@click.option("--rank", type=click.IntRange(1), help="How many components; it implies --wide.")
 @click.option(
     "--incomplete",
     type=click.Choice(["drop", "use"], case_sensitive=False),
@@ -68,14 +73,22 @@ def fit(
     FILE is CSV, TSV, Parquet, xlsx or .npy, or - for standard input. Its encoding, delimiter,
     decimal mark and header are found from the file; the last flags below overrule them.
     """
+    from jaxcov._cli import wide
     from jaxcov._cli.delivery import Destinations, deliver, reporting
     from jaxcov._cli.exports import ESTIMATE_FILES, row_files
     from jaxcov._cli.tables import read_table
 
     if flags["cells"] and flags["incomplete"] == "drop":
         raise click.UsageError("--cells uses incomplete rows, so it contradicts --incomplete drop.")
+    if flags["rank"] and flags["wide"] is False:
+        raise click.UsageError("--rank and --no-wide contradict each other.")
     flags["incomplete"] = flags["incomplete"] or ("use" if flags["cells"] else "drop")
     settings = Settings(**{field.name: flags.pop(field.name) for field in fields(Settings)})
+    if (settings.wide or settings.rank) and not wide.can_screen(settings):
+        raise click.UsageError(
+            "--wide and --rank need whole rows of equal weight, so they cannot be used with "
+            "--incomplete use, --cells, --weights or --assume-centered."
+        )
     fills = settings.incomplete == "use"
     options = read_options(weights=settings.weights, uses_holes=fills, **flags)
     names = ESTIMATE_FILES + row_files(fills=fills, cells=settings.cells)
@@ -84,6 +97,10 @@ def fit(
         destinations.check(file)
         table = read_table(file, options)
         notes += table.notices
+        settings = wide.settled(table, settings)
+        if wide.screens(settings):
+            destinations = replace(destinations, names=(*names, "components.csv"))
+            destinations.check(file)
         from jaxcov._cli.analysis import analyse
 
         findings = analyse(source_name(file), table, settings, bar=progress)

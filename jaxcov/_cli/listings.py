@@ -27,8 +27,12 @@ def within_spread(value: float, spread: float) -> str:
 def list_rows(findings: Findings, rows: list[Row]) -> Listing:
     causes = [", ".join(f"{name} {share:.0%}" for name, share in r.columns.items()) for r in rows]
     weights = [("Weight", True, [f"{r.weight:.2f}" for r in rows])] if findings.settings else []
+    poison = []
+    if findings.screening is not None and np.isfinite(findings.screening.poison).any():
+        poison = [("Poison", True, [f"{r.poison:.3g}" for r in rows])]
     return _listing(
         *_places(findings, rows),
+        *poison,
         ("Score", True, [f"{r.score:.4g}" for r in rows]),
         ("Distance", True, [f"{r.distance:.4g}" for r in rows]),
         *weights,

@@ -7,6 +7,7 @@ from jaxcov import CellwiseFit, CovarianceFit
 from jaxcov._cli.findings import Cells, Findings
 from jaxcov._cli.settings import Settings
 from jaxcov._cli.tables import Table
+from jaxcov._cli.wide import Screening
 from jaxcov._models.cells import CUTOFF
 
 
@@ -21,6 +22,7 @@ def measure(
     *,
     settings: Settings | None = None,
     reference: str | None = None,
+    screening: Screening | None = None,
 ) -> Findings:
     """Give the `settings` that fitted these rows, or the file of a `reference` fit."""
     values = table.values
@@ -53,6 +55,7 @@ def measure(
         shares=np.asarray(fit.contributions(values)),
         cells=cells,
         cleaned=cleaned,
+        screening=screening,
     )
 
 

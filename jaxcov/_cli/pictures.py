@@ -48,6 +48,19 @@ def _chosen(findings: Findings) -> Iterator[tuple[str, str, Callable[..., Any]]]
             "Cells that are higher or lower than the rest of their row predicts.",
             plot(plots.cell_map, names=names, labels=labels),
         )
+    if findings.screening is not None:
+        yield (
+            "Outlier map",
+            "Rows on the right are extreme along the leading principal components, and rows at "
+            "the top do not follow them.",
+            partial(
+                plots.outlier_map,
+                findings.screening.components,
+                values,
+                flagged=findings.outliers,
+                labels=labels,
+            ),
+        )
     yield (
         "Distance by row",
         "How far each row lies from the centre of the kept rows. A run of far rows points to a "

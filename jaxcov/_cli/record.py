@@ -28,6 +28,14 @@ def record(findings: Findings, top: int) -> str:
     }
     if findings.cells is not None:
         found["cells"] = list(map(_fields, findings.wrong_cells()))
+    if findings.screening is not None:
+        fit = findings.screening.components
+        found["components"] = {
+            "axes": shortest(fit.components),
+            "variances": shortest(fit.variances),
+            "total_variance": shortest(fit.total_variance),
+            "status": fit.status.name,
+        }
     return json.dumps(found, allow_nan=False)
 
 

@@ -20,6 +20,8 @@ _DOING = {
     "elliptical": "Fitting the elliptical model",
     "model": "Fitting the general model",
     "incomplete": "Filling in cells",
+    "components": "Finding principal components",
+    "poison": "Scoring for poison",
     "measures": "Scoring the rows",
 }
 

@@ -12,7 +12,10 @@ class Settings:
     solver: str
     seed: int | None
     model: str = "auto"
-    shrinkage: float | Literal["auto"] = 0.0
+    # These three are None where the table's shape decides.
+    shrinkage: float | Literal["auto"] | None = None
+    wide: bool | None = None
+    rank: int | None = None
     assume_centered: bool = False
     incomplete: Literal["drop", "use"] = "drop"
     cells: bool = False
@@ -24,7 +27,7 @@ class Settings:
 
         return {
             "key": None if self.seed is None else jax.random.PRNGKey(self.seed),
-            "shrinkage": self.shrinkage,
+            "shrinkage": self.shrinkage or 0.0,
             "assume_centered": self.assume_centered,
             "model": self.model,
             "solver": jaxcov.Filter() if self.solver == "filter" else jaxcov.PrimalDual(),

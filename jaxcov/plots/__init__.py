@@ -10,6 +10,7 @@ except ImportError as error:
     raise ImportError("jaxcov.plots needs matplotlib: install jaxcov's extra 'plots'.") from error
 
 from jaxcov.plots._cells import cell_map
+from jaxcov.plots._components import outlier_map
 from jaxcov.plots._correlations import correlations
 from jaxcov.plots._distances import chi2_quantiles, direction, distance_by_row, distance_distance
 from jaxcov.plots._ellipses import tolerance_ellipses
@@ -21,5 +22,6 @@ __all__ = [
     "direction",
     "distance_by_row",
     "distance_distance",
+    "outlier_map",
     "tolerance_ellipses",
 ]

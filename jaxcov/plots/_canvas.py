@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from jaxcov import CovarianceFit
+from jaxcov import CovarianceFit, PCAFit
 from jaxcov.plots._names import PLAIN
 
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
@@ -28,22 +28,23 @@ class Rows(NamedTuple):
         return np.asarray(method(self.given), np.float64)[self.is_drawn]
 
 
-def checked_rows(fit: CovarianceFit, x: ArrayLike, flagged: ArrayLike | None) -> Rows:
+def checked_rows(fit: CovarianceFit | PCAFit, x: ArrayLike, flagged: ArrayLike | None) -> Rows:
     values = np.asarray(x, np.float64)
-    width = fit.covariance.shape[-1]
+    width = fit.location.shape[-1]
     if values.ndim != 2 or values.shape[1] != width:
         raise ValueError(f"x must have shape (rows, {width}) like the fit, not {values.shape}.")
     flags = np.asarray(fit.outliers if flagged is None else flagged, bool)
     if flags.shape != values.shape[:1]:
         raise ValueError(
             f"x has {len(values)} rows, but the flags have shape {flags.shape}. For other rows "
-            "than those fitted, pass flagged=fit.predict_outliers(x)."
+            "than those fitted, pass flagged, as from fit.predict_outliers(x)."
         )
-    present, uses_holes = np.isfinite(values), fit._model.blur is not None
-    is_drawn = np.asarray(present.any(axis=1) if uses_holes else present.all(axis=1))
+    present, whole = np.isfinite(values), values
+    is_drawn = np.asarray(present.all(axis=1))
+    if isinstance(fit, CovarianceFit) and fit._model.blur is not None and not is_drawn.all():
+        is_drawn, whole = np.asarray(present.any(axis=1)), np.asarray(fit.impute(values), float)
     if is_drawn.sum() < 2:
         raise ValueError("x needs at least 2 rows without NaN or infinity.")
-    whole = values if present[is_drawn].all() else np.asarray(fit.impute(values), np.float64)
     return Rows(whole[is_drawn], flags[is_drawn], is_drawn, values)
 
 

@@ -1,4 +1,4 @@
-"""Estimators for scikit-learn, in place of `MinCovDet` and `EllipticEnvelope`.
+"""Estimators for scikit-learn, in place of `MinCovDet`, `EllipticEnvelope` and `PCA`.
 
 They need the extra `sklearn`.
 """
@@ -12,5 +12,6 @@ except ImportError as error:
 
 from jaxcov.sklearn._covariance import RobustCovariance
 from jaxcov.sklearn._detector import RobustOutlierDetector
+from jaxcov.sklearn._pca import RobustPCA
 
-__all__ = ["RobustCovariance", "RobustOutlierDetector"]
+__all__ = ["RobustCovariance", "RobustOutlierDetector", "RobustPCA"]

@@ -1,22 +1,20 @@
 """`robust_covariance` as a scikit-learn covariance estimator."""
 
 import functools
-import warnings
 from numbers import Real
 from typing import Any, ClassVar, Self
 
-import jax
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.covariance import EmpiricalCovariance
-from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils import Tags, check_random_state
+from sklearn.utils import Tags
 from sklearn.utils._param_validation import Interval, StrOptions
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 import jaxcov
 from jaxcov._estimators.naming import names_of
 from jaxcov._models import MODELS, ModelName
+from jaxcov.sklearn._fitting import key_from, warn_if_unreliable
 from jaxcov.sklearn._rows import Named, plain_rows
 
 
@@ -114,14 +112,11 @@ class RobustCovariance(EmpiricalCovariance):
             raise ValueError(
                 'X needs at least 2 rows without NaN or infinity, or else incomplete="use".'
             )
-        key = None
-        if self.random_state is not None:
-            key = jax.random.key(check_random_state(self.random_state).randint(2**31 - 1))
         estimate: Any = functools.partial(jaxcov.robust_covariance, incomplete=self.incomplete)
         fit = (jaxcov.robust_covariance_cellwise if self.cellwise else estimate)(
             Named(x, names_of(X)),
             float(eps),
-            key=key,
+            key=key_from(self.random_state),
             assume_centered=bool(self.assume_centered),
             model=self.model,
             solver=jaxcov.Filter() if self.solver is None else self.solver,
@@ -139,9 +134,7 @@ class RobustCovariance(EmpiricalCovariance):
         self.weights_ = np.array(self.result_.weights, np.float64)
         self.support_ = ~np.asarray(fit.outliers)
         self.dist_ = np.array(fit.mahalanobis(x), np.float64)
-        status = self.result_.status
-        if status.has(status.TOO_MANY_OUTLIERS | status.OUT_OF_STEPS | status.OVERFLOW):
-            warnings.warn(status.message, ConvergenceWarning, stacklevel=3)
+        warn_if_unreliable(fit.status, stacklevel=4)
         return x
 
     def get_precision(self) -> np.ndarray:

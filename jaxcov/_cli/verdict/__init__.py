@@ -6,6 +6,7 @@ from jaxcov._cli.findings import Findings
 from jaxcov._cli.verdict.rows import cells, count, left_out, reason
 from jaxcov._cli.verdict.step import next_step
 from jaxcov._cli.verdict.trust import Level, assess
+from jaxcov._cli.verdict.wide import for_wide_table
 
 _WARNINGS = {"sound": "", "caution": "Use with care: ", "unreliable": "Unreliable: "}
 
@@ -16,6 +17,7 @@ class Verdict(NamedTuple):
     why: str | None
     cells: str | None
     trust: str
+    wide: str | None
     left_out: str | None
     next_step: str | None
 
@@ -26,6 +28,7 @@ class Verdict(NamedTuple):
             "Why": self.why,
             "Cells": self.cells,
             "Trust": self.trust,
+            "Wide": self.wide,
             "Left out": self.left_out,
             "Next": self.next_step,
         }
@@ -42,6 +45,7 @@ def judge(findings: Findings) -> Verdict:
         reason(findings),
         cells(findings),
         trust,
+        for_wide_table(findings),
         left_out(findings),
         next_step(findings),
     )

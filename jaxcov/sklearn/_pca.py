@@ -1,0 +1,125 @@
+"""`robust_pca` as a scikit-learn transformer."""
+
+from numbers import Integral, Real
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.utils import Tags, check_array
+from sklearn.utils._param_validation import Interval, StrOptions
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+import jaxcov
+from jaxcov._estimators.naming import names_of
+from jaxcov._models import MODELS, ModelName
+from jaxcov.sklearn._fitting import key_from, warn_if_unreliable
+from jaxcov.sklearn._rows import Named, plain_rows
+
+# A float32 table is not copied, since a wide one can be large.
+_TYPES = [np.float64, np.float32]
+
+
+class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+    """Principal components that withstand an `eps`-fraction of arbitrary rows, in place of `PCA`.
+
+    Parameters
+    ----------
+    n_components : int, default=2
+        From 1 to the smaller of the numbers of rows and columns.
+    eps, model, solver, random_state
+        As in `RobustCovariance`.
+
+    Attributes
+    ----------
+    components_ : ndarray of shape (n_components, n_features)
+    explained_variance_, explained_variance_ratio_ : ndarray of shape (n_components,)
+        Of the kept rows.
+    mean_ : ndarray of shape (n_features,)
+    support_, weights_ : ndarray of shape (n_samples,)
+        As in `RobustCovariance`.
+    result_ : the result of `jaxcov.robust_pca`
+        It has the status and the two distances, and is what `jaxcov.plots.outlier_map` takes.
+    n_components_, n_features_in_, feature_names_in_ : as in `PCA`
+    """
+
+    _parameter_constraints: ClassVar[dict[str, list[Any]]] = {
+        "n_components": [Interval(Integral, 1, None, closed="left")],
+        "eps": [Interval(Real, 0, 0.5, closed="left")],
+        "model": [StrOptions(set(MODELS))],
+        "solver": [jaxcov.Filter, jaxcov.PrimalDual, None],
+        "random_state": ["random_state"],
+    }
+
+    def __init__(
+        self,
+        n_components: int = 2,
+        *,
+        eps: float = 0.1,
+        model: ModelName = "auto",
+        solver: Any = None,
+        random_state: int | np.random.RandomState | None = None,
+    ) -> None:
+        self.n_components = n_components
+        self.eps = eps
+        self.model = model
+        self.solver = solver
+        self.random_state = random_state
+
+    def fit(self, X: ArrayLike, y: object = None) -> Self:
+        """Fit the rows of `X` that are finite. `y` is ignored."""
+        self._validate_params()
+        x = validate_data(
+            self, plain_rows(X), dtype=_TYPES, ensure_all_finite=False, ensure_min_samples=2
+        )
+        rows, d = np.count_nonzero(np.isfinite(x).all(axis=1)), x.shape[1]
+        if rows < 2:
+            raise ValueError("X needs at least 2 rows without NaN or infinity.")
+        if self.n_components > min(rows, d):
+            raise ValueError(
+                f"n_components={self.n_components} must be at most {min(rows, d)}, since X has "
+                f"{rows} finite rows and n_features={d}."
+            )
+        fit = jaxcov.robust_pca(
+            Named(x, names_of(X)),
+            self.n_components,
+            float(self.eps),
+            key=key_from(self.random_state),
+            model=self.model,
+            solver=jaxcov.Filter() if self.solver is None else self.solver,
+        )
+        self.result_ = fit
+        self.n_components_ = self._n_features_out = int(self.n_components)
+        self.components_ = np.array(fit.components, np.float64)
+        self.explained_variance_ = np.array(fit.variances, np.float64)
+        self.explained_variance_ratio_ = self.explained_variance_ / (float(fit.total_variance) or 1)
+        self.mean_ = fit.precise_location()
+        self.weights_ = np.array(fit.weights, np.float64)
+        self.support_ = ~np.asarray(fit.outliers)
+        warn_if_unreliable(fit.status, stacklevel=3)
+        return self
+
+    def transform(self, X: ArrayLike) -> np.ndarray:
+        """The coordinates of the rows. They are NaN for a row that is not finite."""
+        check_is_fitted(self)
+        x = validate_data(self, plain_rows(X), dtype=_TYPES, ensure_all_finite=False, reset=False)
+        finite = np.isfinite(x).all(axis=1, keepdims=True)
+        coordinates = np.where(finite, x - self.mean_, np.nan) @ self.components_.T
+        return coordinates.astype(x.dtype, copy=False)
+
+    def inverse_transform(self, X: ArrayLike) -> np.ndarray:
+        """The points of the subspace that have these coordinates."""
+        check_is_fitted(self)
+        coordinates = check_array(X, ensure_all_finite=False)
+        if coordinates.shape[1] != self.n_components_:
+            raise ValueError(
+                f"X has {coordinates.shape[1]} columns, but the fit has {self.n_components_} "
+                "components."
+            )
+        return coordinates @ self.components_ + self.mean_
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
