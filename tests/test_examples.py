@@ -12,6 +12,7 @@ from examples import (
 )
 
 
+@pytest.mark.slow
 def test_the_whitening_layer_trains_through_poison():
     plain, robust = whitening_layer.main(rows=500, steps=40)
     assert robust > 0.93

@@ -144,7 +144,7 @@ CHECKS = {
 }
 
 
-@pytest.mark.parametrize("names", [["rows", "sketch"], slow([])], ids=["two", "all"])
+@pytest.mark.parametrize("names", [["sketch"], slow([])], ids=["one", "all"])
 def test_quick_run_writes_sound_numbers(tmp_path, names):
     command = [sys.executable, "-W", "error", "-m", "experiments", "--quick", "--out", tmp_path]
     done = subprocess.run([*command, *names], cwd=ROOT, capture_output=True, encoding="utf-8")

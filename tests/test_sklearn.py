@@ -182,3 +182,12 @@ def test_robust_components_are_those_of_the_good_rows():
     assert_allclose(ours.inverse_transform(coordinates)[~BAD], restored[~BAD], atol=0.1)
     with pytest.raises(ValueError, match="n_components=4 must be at most 3"):
         RobustPCA(4).fit(X)
+
+
+def test_copies_of_the_training_rows_raise_no_false_alarms():
+    rng = np.random.default_rng(0)
+    x, new = rng.normal(size=(20, 30)), rng.normal(size=(30, 30))
+    x[3] *= 5
+    detector = RobustOutlierDetector().fit(np.vstack([x, x]))
+    assert np.flatnonzero(~detector.support_).tolist() == [3, 23]
+    assert (detector.predict(new) == -1).mean() < 0.1

@@ -53,7 +53,7 @@ def analyse(source: str, table: Table, settings: Settings, *, bar: bool | None) 
         if further.any():
             fit = _fit_in_range(source, table, settings, np.where(further, 0.0, 1.0))
             # The bound would be against the good rows among those that are left.
-            fit = dataclasses.replace(fit, error_bound=np.float32(np.inf))
+            fit = dataclasses.replace(fit, error_bound=np.inf)
         return measure(source, table, fit, settings=settings, screening=screening)
 
 
@@ -73,7 +73,8 @@ def _fit_in_range(
 
 
 def _fit(rows: _Named, settings: Settings, weights: np.ndarray | None) -> CovarianceFit:
-    options = settings.options() | {"sample_weight": weights}
+    options = settings.options()
+    options["sample_weight"] = weights
     if settings.cells:
         return jaxcov.robust_covariance_cellwise(rows, settings.eps, **options)
     return jaxcov.robust_covariance(rows, settings.eps, incomplete=settings.incomplete, **options)

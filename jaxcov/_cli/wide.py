@@ -57,6 +57,5 @@ def screen(values: np.ndarray, settings: Settings) -> Screening:
     options = {name: settings.options()[name] for name in ("key", "model", "solver")}
     fit = jaxcov.robust_pca(values, rank, settings.eps, **options)
     poison = jaxcov.poison_scores(values, settings.eps, key=options["key"])
-    return jax.device_get(
-        Screening(fit, fit.distance_within(values), fit.distance_from(values), poison)
-    )
+    by_row = fit.distance_within(values), fit.distance_from(values), poison
+    return Screening(jax.device_get(fit), *map(np.asarray, by_row))

@@ -46,7 +46,7 @@ def _number(value: Any) -> float | None:
 def _host_array(x: Any) -> Array | np.ndarray:
     if isinstance(x, np.ma.MaskedArray):
         masked = np.ma.getmaskarray(x)
-        values = as_numbers(np.where(masked, None, x.data) if x.dtype == object else x.data)
+        values = as_numbers(np.where(masked, np.nan, x.data) if x.dtype == object else x.data)
         return np.where(masked, np.nan, values)
     if isinstance(x, list | tuple) and any(isinstance(row, np.ma.MaskedArray) for row in x):
         x = [as_numbers(row) for row in x]

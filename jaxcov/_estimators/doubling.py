@@ -62,7 +62,7 @@ def fitted_in_double(fit: Callable[[], Any]) -> Any:
 
 def measured(function: Callable[..., Any], state: Any, *rows: Any) -> Any:
     """`function(*state, *rows)`, in the type of the fit's private `state` if possible."""
-    if jax.config.jax_enable_x64 or jax.tree.leaves(state)[0].dtype != np.float64:
+    if jax.config.values["jax_enable_x64"] or jax.tree.leaves(state)[0].dtype != np.float64:
         return function(*state, *rows)
     if not is_at_hand(state, rows):
         return function(*jax.device_put(state), *rows)

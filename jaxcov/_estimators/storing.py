@@ -50,7 +50,7 @@ def to_state(fit: Any) -> dict[str, Any]:
         kind = type(value).__name__
         if value is None:
             return None
-        if KINDS.get(kind) is type(value):
+        if type(value) in KINDS.values():
             names = getattr(value, "_fields", None) or [f.name for f in dataclasses.fields(value)]
             fields = {name: describe(getattr(value, name), f"{path}.{name}") for name in names}
             return {"kind": kind, "fields": fields}

@@ -42,6 +42,8 @@ SHARPNESS = 2.0
 MIDWAY = 0.25
 # What membership of the best group adds if no row lies midway, in deviations of the distance.
 BONUS = 16.0
+# A row lends its group at most this distance, or a few wild rows would make theirs the best one.
+FARTHEST = 5.0
 # Mantissa digits of a group's boundary.
 BOUNDARY_BITS = 7
 
@@ -150,7 +152,8 @@ def scores(x: Array, usable: Array, eps: Array, key: Array) -> Array:
 
     z = whitened[:, :COMPONENTS]
     z *= jnp.arange(z.shape[1]) < count // ROWS_PER_COMPONENT
-    groups = _search(z, distances, usable, eps, for_search)
+    capped = jnp.minimum(distances, FARTHEST)
+    groups = _search(z, capped, usable, eps, for_search)
     bonus = jnp.where(LARGEST * eps * count >= FEWEST_MEMBERS, BONUS, 0)
-    found = distances + bonus * _membership(groups, distances, usable)
+    found = distances + bonus * _membership(groups, capped, usable)
     return jnp.where((usable > 0) & (count >= FEWEST_ROWS), found, jnp.nan)

@@ -58,7 +58,7 @@ class _State(NamedTuple):
 
 
 def draw_rows(key: Array, among: Array, count: int) -> Array:
-    """One random row from each of `count` equal runs of the marked rows, wherever the others lie."""
+    """One random row from each of `count` equal runs of the marked rows, skipping the others."""
     ranks = jnp.cumsum(among, dtype=jnp.int32)
     places = jnp.arange(count) + jax.random.uniform(key, (count,), jnp.float32)
     wanted = jnp.minimum((places / count * ranks[-1]).astype(jnp.int32), ranks[-1] - 1)

@@ -2,7 +2,7 @@
 
 import functools
 from numbers import Real
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -71,7 +71,8 @@ class RobustCovariance(EmpiricalCovariance):
     }
 
     # An estimator that was stored before these existed has none of its own.
-    incomplete, cellwise, _reads_seconds = "drop", False, False
+    incomplete: Literal["drop", "use"] = "drop"
+    cellwise, _reads_seconds = False, False
 
     def __init__(
         self,
@@ -79,8 +80,8 @@ class RobustCovariance(EmpiricalCovariance):
         eps: float = 0.1,
         model: ModelName = "auto",
         solver: Any = None,
-        shrinkage: float | str = 0.0,
-        incomplete: str = "drop",
+        shrinkage: float | Literal["auto"] = 0.0,
+        incomplete: Literal["drop", "use"] = "drop",
         cellwise: bool = False,
         assume_centered: bool = False,
         store_precision: bool = True,
@@ -112,21 +113,11 @@ class RobustCovariance(EmpiricalCovariance):
             raise ValueError(
                 'X needs at least 2 rows without NaN or infinity, or else incomplete="use".'
             )
-        estimate: Any = functools.partial(jaxcov.robust_covariance, incomplete=self.incomplete)
-        fit = (jaxcov.robust_covariance_cellwise if self.cellwise else estimate)(
-            Named(x, names_of(X)),
-            float(eps),
-            key=key_from(self.random_state),
-            assume_centered=bool(self.assume_centered),
-            model=self.model,
-            solver=jaxcov.Filter() if self.solver is None else self.solver,
-            shrinkage=self.shrinkage if self.shrinkage == "auto" else float(self.shrinkage),
-            sample_weight=sample_weight,
-        )
+        fit = self._estimate(x, names_of(X), eps, sample_weight)
         self.result_ = fit
         self.covariance_ = fit.precise_covariance()
         for name in ("cell_scores", "cell_outliers"):
-            vars(self).pop(f"{name}_", None)
+            self.__dict__.pop(f"{name}_", None)
             if self.cellwise:
                 setattr(self, f"{name}_", np.array(getattr(fit, name)))
         self.location_ = np.array(fit.precise_location(), np.float64)
@@ -136,6 +127,21 @@ class RobustCovariance(EmpiricalCovariance):
         self.dist_ = np.array(fit.mahalanobis(x), np.float64)
         warn_if_unreliable(fit.status, stacklevel=4)
         return x
+
+    def _estimate(
+        self, x: np.ndarray, names: tuple[str, ...] | None, eps: float, sample_weight: Any
+    ) -> jaxcov.CovarianceFit:
+        estimate: Any = functools.partial(jaxcov.robust_covariance, incomplete=self.incomplete)
+        return (jaxcov.robust_covariance_cellwise if self.cellwise else estimate)(
+            Named(x, names),
+            float(eps),
+            key=key_from(self.random_state),
+            assume_centered=bool(self.assume_centered),
+            model=self.model,
+            solver=jaxcov.Filter() if self.solver is None else self.solver,
+            shrinkage=self.shrinkage if self.shrinkage == "auto" else float(self.shrinkage),
+            sample_weight=sample_weight,
+        )
 
     def get_precision(self) -> np.ndarray:
         """The inverse of the covariance, on its range if it is singular."""

@@ -1,7 +1,7 @@
 """An outlier detector on the robust covariance."""
 
 from numbers import Real
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,8 +9,10 @@ from sklearn.base import OutlierMixin
 from sklearn.metrics import accuracy_score
 from sklearn.utils._param_validation import Interval, StrOptions
 
+from jaxcov import CovarianceFit
 from jaxcov._models import ModelName
 from jaxcov.sklearn._covariance import RobustCovariance
+from jaxcov.sklearn._repeats import merged
 
 # `contamination` may be 0.5, as in EllipticEnvelope, but eps must stay below it.
 _LARGEST_EPS = 0.499
@@ -55,8 +57,8 @@ class RobustOutlierDetector(OutlierMixin, RobustCovariance):
         eps: float = 0.1,
         model: ModelName = "auto",
         solver: Any = None,
-        shrinkage: float | str = 0.0,
-        incomplete: str = "drop",
+        shrinkage: float | Literal["auto"] = 0.0,
+        incomplete: Literal["drop", "use"] = "drop",
         cellwise: bool = False,
         assume_centered: bool = False,
         store_precision: bool = True,
@@ -82,6 +84,8 @@ class RobustOutlierDetector(OutlierMixin, RobustCovariance):
         if isinstance(self.contamination, str):
             x = self._fit(X, self.eps, sample_weight)
             scores = self._scores(x)
+            if sample_weight is not None:
+                scores[np.asarray(sample_weight) == 0] = np.nan
             self.offset_ = -float(self.result_.score_cutoff)
             # scikit-learn requires a detector to flag some training row, even in clean data. Moving
             # the cutoff for that would flag new rows too.
@@ -118,6 +122,13 @@ class RobustOutlierDetector(OutlierMixin, RobustCovariance):
     ) -> float:
         """The accuracy of `predict` against labels of 1 and -1."""
         return float(accuracy_score(y, self.predict(X), sample_weight=sample_weight))
+
+    def _estimate(
+        self, x: np.ndarray, names: tuple[str, ...] | None, eps: float, sample_weight: Any
+    ) -> CovarianceFit:
+        if self.cellwise or (table := merged(x, sample_weight)) is None:
+            return super()._estimate(x, names, eps, sample_weight)
+        return table.for_given_rows(super()._estimate(table.rows, names, eps, table.weights))
 
     def _scores(self, x: np.ndarray) -> np.ndarray:
         scores = -np.array(self.result_.outlier_scores(x), np.float64)

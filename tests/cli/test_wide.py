@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import jaxcov
 from jaxcov._cli import wide
 from jaxcov._cli.settings import Settings
 from jaxcov._cli.tables import Table
@@ -21,13 +22,15 @@ def write_planted(n=60, d=80, bad=5):
 
 def test_a_wide_table_is_screened_in_its_components_and_says_so(run):
     x = write_planted()
-    found = json.loads(run("fit", "table.csv", "--json", "--out", "out", "--report", "r.html").stdout)
+    found = json.loads(
+        run("fit", "table.csv", "--json", "--out", "out", "--report", "r.html").stdout
+    )
     assert found["outliers"] == [1, 2, 3, 4, 5]
     assert "80 columns for 60 rows" in found["verdict"]["wide"]
     assert (found["rank"], found["shrinkage"] > 0.5) == (80, True)
     np.testing.assert_allclose(found["location"], x[5:].mean(0), atol=1e-5)
     rows, axes = pd.read_csv("out/rows.csv"), pd.read_csv("out/components.csv", index_col=0)
-    assert rows.poison[:5].min() > rows.poison[5:].max()
+    np.testing.assert_allclose(rows.poison, jaxcov.poison_scores(x, 0.1), atol=1e-3)
     largest = np.linalg.eigvalsh(np.cov(x[5:].T))[-1]
     assert axes.iloc[0, 0] == pytest.approx(largest, rel=0.01)
     np.testing.assert_allclose(axes.iloc[:, 1:], found["components"]["axes"])

@@ -118,7 +118,7 @@ def test_rows_that_are_not_finite_are_ignored_and_use_no_budget(solver):
     fit = jaxcov.robust_covariance(x, solver=solver)
     np.testing.assert_allclose(fit.covariance, np.cov(x[:1000][~bad].T), atol=1e-4)
     assert (fit.nonfinite_rows, fit.weights[1000:].max()) == (1000, 0)
-    assert fit.status == Status.NONFINITE_ROWS
+    assert fit.status == Status.NONFINITE_ROWS | Status.ROWS_DROPPED
     assert np.isnan(fit.mahalanobis(x)[1000:]).all()
 
 
