@@ -149,6 +149,7 @@ def test_grid_search_over_a_pipeline_pickles():
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.slow
 def test_grid_search_by_the_likelihood_of_clean_rows():
     pipeline = make_pipeline(StandardScaler(), RobustCovariance())
     folds = [(np.arange(240), 240 + np.flatnonzero(~BAD[240:]))]

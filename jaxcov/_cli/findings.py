@@ -9,7 +9,6 @@ import numpy as np
 from jaxcov._cli.settings import Settings
 from jaxcov._cli.tables import Table
 from jaxcov._cli.wide import Screening
-from jaxcov._status import Finding
 
 if TYPE_CHECKING:
     from jaxcov import CovarianceFit
@@ -88,7 +87,7 @@ class Findings:
         """Whether the fit has any of these findings, or its components found too many bad rows."""
         code = int(self.fit.status)
         if self.screening is not None:
-            code |= int(self.screening.components.status) & Finding.TOO_MANY_OUTLIERS
+            code |= int(self.screening.components.status) & self.fit.status.TOO_MANY_OUTLIERS
         return bool(code & finding)
 
     def ranked(self, most: int, *, flagged_only: bool = False) -> list[Row]:

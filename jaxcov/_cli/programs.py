@@ -32,16 +32,33 @@ MOST_PROGRAMS = 500
 def compiled(stage: Any, options: dict[str, Any], arrays: tuple, static: dict[str, Any]) -> Any:
     """The jitted `stage`, which has these compiler `options`, compiled for such arguments."""
     path = _entry(stage, options, arrays, static)
+
+    def afresh() -> Any:
+        program = stage.lower(*arrays, **static).compile()
+        if path is not None:
+            # It is no error if JAX cannot store this program, whatever it raises to say so.
+            with suppress(Exception):
+                _save(path, program)
+        return program
+
     if path is not None:
         # An entry that is absent, damaged or from another machine only means compiling again.
         with suppress(Exception):
-            return _load(path)
-    program = stage.lower(*arrays, **static).compile()
-    if path is not None:
-        # Nor is it an error if JAX cannot store this program, whatever it raises to say so.
-        with suppress(Exception):
-            _save(path, program)
-    return program
+            return _with_fallback(_load(path), afresh)
+    return afresh()
+
+
+def _with_fallback(program: Callable[..., Any], afresh: Callable[[], Any]) -> Callable[..., Any]:
+    """A kept program that lacks a kernel still loads, and fails only when it runs."""
+
+    def run(*arrays: Any) -> Any:
+        nonlocal program
+        with suppress(jax.errors.JaxRuntimeError):
+            return jax.block_until_ready(program(*arrays))
+        program = afresh()
+        return program(*arrays)
+
+    return run
 
 
 def _name(value: Any) -> str:

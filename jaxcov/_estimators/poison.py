@@ -82,9 +82,10 @@ def poison_scores(
 def poison_by_class(
     scores: Any, labels: Any, eps: ArrayLike = 0.05, *, classes: Iterable[Hashable] | None = None
 ) -> dict[Any, Array]:
-    """Say which class was attacked: the mean of the highest `eps` of each class's poison scores.
+    """Say which class was attacked, by how far its highest scores stand clear of the rest.
 
-    Look for a class that stands well above the others, since some class is always first.
+    That is the mean of a class's highest `eps` of the scores, less that of the next `eps`. Some
+    class is always first, so look for one that stands well above the others.
 
     Args:
         scores: (n,) from `poison_scores` with these labels.
@@ -109,7 +110,7 @@ def poison_by_class(
         raise ValueError("The labels are traced, so name the classes, as in classes=range(10).")
     places = {name: code for code, name in enumerate(found or ())}
     means = {
-        name: _mean_of_highest(scores, codes, name if found is None else places.get(name, -1), eps)
+        name: _lead_of_highest(scores, codes, name if found is None else places.get(name, -1), eps)
         for name in (places if classes is None else classes)
     }
     if not is_at_hand(list(means.values())):
@@ -160,11 +161,12 @@ def _scores(x: Array, labels: Array | None, eps: Array, key: Array | None) -> Ar
 
 
 @stage()
-def _mean_of_highest(scores: Array, labels: Array, label: Any, eps: Array) -> Array:
+def _lead_of_highest(scores: Array, labels: Array, label: Any, eps: Array) -> Array:
     def of_rows(scores: Array, labels: Array, label: Any, eps: Array) -> tuple[None, Array]:
         judged = (labels == label) & ~jnp.isnan(scores) & inputs.valid_eps(eps)
         scores, weights = jnp.where(judged, scores, 0), judged.astype(scores.dtype)
-        highest = take_largest(scores, weights, jnp.maximum(eps * weights.sum(), 1))
-        return None, highest @ scores / highest.sum()
+        count = jnp.maximum(eps * weights.sum(), 1)
+        highest, twice = (take_largest(scores, weights, k * count) for k in (1, 2))
+        return None, (2 * highest - twice) @ scores / highest.sum()
 
     return over_rows(of_rows, scores, labels, label, eps)[1]

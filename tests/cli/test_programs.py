@@ -65,3 +65,11 @@ def test_the_cache_is_bounded(folder, monkeypatch):
     for factor in range(4):
         call(factor=factor)
     assert len(list(folder.iterdir())) == 2
+
+
+@pytest.mark.usefixtures("folder")
+def test_a_program_that_loads_and_cannot_run_is_compiled_again(monkeypatch):
+    broken = mock.Mock(side_effect=jax.errors.JaxRuntimeError("NOT_FOUND"))
+    monkeypatch.setattr(programs, "_load", lambda _: broken)
+    assert call() == (6, True)
+    assert broken.called

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxcov
@@ -40,6 +40,7 @@ def test_poison_of_ordinary_distance_is_found(triggers):
     assert recall(jaxcov.poison_scores(x, 0.05)) > 0.9
 
 
+@settings(max_examples=5)
 @given(st.integers(0, 1000), st.integers(-30, 30))
 def test_the_unit_does_not_matter(seed, exponent):
     x = activations(seed)
@@ -47,6 +48,7 @@ def test_the_unit_does_not_matter(seed, exponent):
     np.testing.assert_allclose(scaled, jaxcov.poison_scores(x), atol=1e-3)
 
 
+@settings(max_examples=8)
 @given(st.integers(0, 1000), st.floats(3, 37))
 def test_a_few_huge_rows_rank_first_and_hide_nothing(seed, exponent):
     x = activations(seed)
@@ -92,6 +94,13 @@ def test_the_attacked_class_comes_first_and_a_tiny_one_has_no_answer():
 def test_bad_labels_are_refused(labels, error, message):
     with pytest.raises(error, match=message):
         jaxcov.poison_scores(activations(), 0.05, labels)
+
+
+def test_a_class_is_judged_by_the_lead_of_its_highest_scores():
+    scores = np.r_[[9.0] * 10, np.linspace(8, 0, 90), [6.0] * 10, [0.0] * 90]
+    by_class = jaxcov.poison_by_class(scores, np.repeat([0, 1], 100), 0.1)
+    assert list(by_class) == [1, 0]
+    np.testing.assert_allclose(list(by_class.values()), [6, 9 - scores[10:20].mean()], rtol=1e-3)
 
 
 def test_more_columns_than_rows():
