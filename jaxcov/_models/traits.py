@@ -102,10 +102,12 @@ class Traits(NamedTuple):
 @stage()
 def survey(problem: Problem, weights: Array) -> Traits:
     columns, eps, d = problem.columns, problem.eps, problem.x.shape[1]
+    # The share of bad rows that may be left. Trimming more makes a small table look heavy-tailed.
+    left = eps - (1 - weights.sum() / total(problem.usable))
     size = max(SURVEY_ROWS, SURVEY_ROWS_PER_COLUMN * d)
     x, weights = subsample(sample_rows(problem.key, problem.usable, d, size), 0, problem.x, weights)
     count, shapes = total(weights), column_shapes(x, weights, columns)
-    width = jnp.where(count > 2 * d + 10, length_width(x, weights, columns, eps), 1)
+    width = jnp.where(count > 2 * d + 10, length_width(x, weights, columns, left), 1)
     noise = 4.5 / jnp.sqrt(count)
     # Replacing eps of Gaussian rows can move each quartile by eps of the rows, so from a quarter on
     # it can move them anywhere.

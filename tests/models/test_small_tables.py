@@ -78,3 +78,11 @@ def test_rows_of_nan_change_no_rule(name, n, seed, eps):
     assert int(longer.status) == int(plain.status) | Status.NONFINITE_ROWS
     assert getattr(longer, "model", None) == getattr(plain, "model", None)
     np.testing.assert_allclose(np.asarray(longer.weights)[:n], plain.weights, atol=0.02)
+
+
+def test_the_rows_that_a_large_eps_leaves_are_not_taken_for_heavy_tailed():
+    for seed in range(40):
+        x = gaussian((38, 4), seed)
+        x[:15] += 20
+        fit = jaxcov.robust_covariance(x, 0.45)
+        assert (fit.model, fit.outliers[:15].all()) == ("gaussian", True)
