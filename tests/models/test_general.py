@@ -217,3 +217,12 @@ def test_the_order_of_the_rows_and_the_units_do_not_matter(attack, seed):
     order, units = rng.permutation(N), 10 ** rng.uniform(-5, 5, D)
     fit, moved = jaxcov.robust_covariance(x), jaxcov.robust_covariance((x[order] + 50.0) * units)
     assert np.sum(moved.outliers != fit.outliers[order]) <= 5
+
+
+def test_a_tables_own_group_does_not_shield_long_rows_by_using_up_eps():
+    x = np.random.default_rng(0).uniform(-1.7, 1.7, (2000, 8)).astype(np.float32)
+    x[:272, 0] += 9
+    directions = gaussian((60, 8)) * (np.arange(8) > 0)
+    x[-60:] = 8 * directions / np.linalg.norm(directions, axis=1, keepdims=True)
+    flagged = jaxcov.robust_covariance(x, model="general").outliers
+    assert np.flatnonzero(flagged).tolist() == [*range(272), *range(1940, 2000)]

@@ -74,17 +74,12 @@ def settle(problem: Problem, steps: Array, lumpiness: Array, *, centered: bool) 
             state.searching, look, lambda: Found(state.groups, state.left, jnp.bool_(False))
         )
         outside = jnp.where(greatest_depth(found.groups, whitened, norms) > 0, 0, usable)
-        spent = rows - outside.sum()
         budget = removal_budget(eps) * rows
         rank = jnp.asarray(x.shape[1], x.dtype)
+        # A table's own groups must not shield long rows by using up eps. If both together exceed
+        # the budget, the shortest are spared.
         cut = length_cut(
-            logs,
-            outside,
-            middle,
-            rank,
-            jnp.sqrt(squares.max()),
-            allowance(eps, rows) - spent,
-            budget - spent,
+            logs, outside, middle, rank, jnp.sqrt(squares.max()), allowance(eps, rows), budget
         )
         weights = spend_budget(jnp.where(logs > cut.longest, 0, outside), logs, usable, budget)
         searching = (found.groups.size > state.groups.size) & (state.searches + 1 < MAX_SEARCHES)
