@@ -49,9 +49,10 @@ def analyse(source: str, table: Table, settings: Settings, *, bar: bool | None) 
             note = "The values are too large or too small for principal components."
             table = dataclasses.replace(table, notices=[*table.notices, note])
             return measure(source, table, fit, settings=settings)
-        further = np.asarray(screening.components.outliers) & ~np.asarray(fit.outliers)
+        further, left = wide.further_outliers(screening, np.asarray(fit.outliers), settings.eps)
         if further.any():
-            fit = _fit_in_range(source, table, settings, np.where(further, 0.0, 1.0))
+            rest = dataclasses.replace(settings, eps=left)
+            fit = _fit_in_range(source, table, rest, np.where(further, 0.0, 1.0))
             # The bound would be against the good rows among those that are left.
             fit = dataclasses.replace(fit, error_bound=np.inf)
         return measure(source, table, fit, settings=settings, screening=screening)

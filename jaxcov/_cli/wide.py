@@ -59,3 +59,19 @@ def screen(values: np.ndarray, settings: Settings) -> Screening:
     poison = jaxcov.poison_scores(values, settings.eps, key=options["key"])
     by_row = fit.distance_within(values), fit.distance_from(values), poison
     return Screening(jax.device_get(fit), *map(np.asarray, by_row))
+
+
+def further_outliers(
+    screening: Screening, flagged: np.ndarray, eps: float
+) -> tuple[np.ndarray, float]:
+    """The rows that only the components flag, as far as the budget goes, and the eps for the rest.
+
+    Both tests together remove no more than one fit may. The farthest rows go first.
+    """
+    usable = np.isfinite(screening.within)
+    budget = min(2 * eps, 0.5) * usable.sum()
+    room = max(int(budget) - np.sum(flagged & usable), 0)
+    candidates = np.flatnonzero(np.asarray(screening.components.outliers) & ~flagged)
+    further = np.zeros_like(flagged)
+    further[candidates[np.argsort(-screening.within[candidates])[:room]]] = True
+    return further, min(eps, float((budget - further.sum()) / (usable.sum() - further.sum()) / 2))

@@ -118,11 +118,17 @@ def _refit(
 ) -> Round:
     weights, count = answer.solution.weights, table.usable.sum()
     too_many = (count - weights.sum() > allowance(table.eps, count)) & (table.eps > 0)
+    findings = answer.solution.findings & int(PASSED_ON)
+    # On other than Gaussian rows, the rounds uncover the table's own groups one after another.
+    # A larger eps would only remove more of them.
+    shaped = findings & int(Finding.NOT_GAUSSIAN) != 0
+    findings |= flag(Finding.TOO_MANY_OUTLIERS, too_many & ~shaped)
+    findings |= flag(Finding.GROUPS, too_many & shaped)
     return Round(
         weights,
         subspace.leading(x, weights, table.origin, last.basis, rank),
         answer.solution.certificate,
-        answer.solution.findings & int(PASSED_ON) | flag(Finding.TOO_MANY_OUTLIERS, too_many),
+        findings,
         done + 1,
         before.sum() - weights.sum() > 0.5,
     )

@@ -40,5 +40,5 @@ def outlier_map(
     farthest = np.maximum(within / across, beyond / up)
     label_points(ax, within, beyond, most_outlying(x, rows, farthest, labels, most_labels))
     return finish(
-        ax, f"Distance within the components{notes[0]}", f"Distance from the components{notes[1]}"
+        ax, f"Distance within the components{notes[0]}", f"Distance from them{notes[1]}"
     )

@@ -1,4 +1,5 @@
 import json
+import types
 
 import numpy as np
 import pandas as pd
@@ -64,3 +65,12 @@ def test_the_usable_rows_decide_what_the_flags_do_not(rows, columns, given, expe
     )
     settings = wide.settled(table, Settings(**DEFAULTS, **given))
     assert (settings.wide, settings.shrinkage) == expected
+
+
+def test_both_tests_together_keep_to_one_budget():
+    rows = np.arange(100)
+    components = types.SimpleNamespace(outliers=rows >= 70)
+    screening = wide.Screening(components, rows.astype(float), None, None)
+    further, left = wide.further_outliers(screening, rows < 15, 0.1)
+    assert np.flatnonzero(further).tolist() == [95, 96, 97, 98, 99]
+    assert 2 * left * 95 == pytest.approx(15)
