@@ -90,9 +90,10 @@ def check_cost(trials):
 
 
 def check_embeddings(trials):
-    recall = pivot(trials, "poison", "method", "recall")
-    assert recall.shape == (3, 4)
-    assert recall.poison_scores.min() > 0.8 > recall["ridge distance"].min()
+    auc = pivot(trials, "poison", "method", "auc")
+    assert auc.shape == (3, 4)
+    assert auc.poison_scores.trigger_word > 0.8 > auc["ridge distance"].trigger_word
+    assert auc["top component"].near_duplicates > 0.8
 
 
 def check_wide(trials):

@@ -159,7 +159,10 @@ def four_runs(problem: Problem, solver: Solver, *, centered: bool) -> Runs:
         gains = jnp.stack([jnp.ones_like(first), 1 - first, first + second, scaled])[run]
         posed = rotated(problem, basis, gains)
         posed = posed._replace(x=posed.x + gains * blur * noise, crude=run != 2)
-        return solver.solve(posed, centered=centered)._replace(trace=None)
+        # In an empty subspace all the rows are one point, which is no finding about them.
+        is_empty = ~gains.any()
+        found = solver.solve(posed._replace(eps=jnp.where(is_empty, 0, eps)), centered=centered)
+        return found._replace(trace=None, findings=jnp.where(is_empty, 0, found.findings))
 
     def step(run: Array, runs: Runs) -> Runs:
         solution = solve(run, runs.subspaces, runs.largest)

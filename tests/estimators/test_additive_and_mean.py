@@ -150,3 +150,9 @@ def test_clean_singular_rows_keep_their_weight(solver, seed):
     x = gaussian(seed=seed)
     x[:, 0], x[:, 1] = 2.0, x[:, 2]
     assert jaxcov.robust_covariance_additive(x, 0.2, solver=solver).weights.mean() > 0.99
+
+
+@pytest.mark.parametrize("spectrum", ["identity", "three subspaces"])
+def test_clean_rows_are_ok_even_if_a_subspace_is_empty(spectrum):
+    x = (gaussian() @ root_with(SPECTRA[spectrum])).astype(np.float32)
+    assert not jaxcov.robust_covariance_additive(x).status.has(Status.TOO_MANY_OUTLIERS)
