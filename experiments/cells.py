@@ -4,7 +4,7 @@ import functools
 import os
 import subprocess
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import jax
@@ -64,14 +64,17 @@ def cell_mcd(python: str, tables: list[np.ndarray]) -> Iterator[tuple]:
 
 
 def wrong_cells(context: Context) -> Iterator[dict[str, object]]:
-    def ours(x: np.ndarray) -> tuple:
-        timed(jaxcov.robust_covariance_cellwise, x)
-        fit, seconds = best_time(jaxcov.robust_covariance_cellwise, x)
+    def ours(estimate: Callable[..., jaxcov.CellwiseFit], x: np.ndarray) -> tuple:
+        timed(estimate, x)
+        fit, seconds = best_time(estimate, x, patience=2)
         return fit.covariance, np.asarray(fit.cell_outliers), seconds
 
     cases = [spoilt(context.shape(1000, 16), size) for size in SIZES]
     tables = [sample.x for sample, _ in cases]
-    fits = {"jaxcov": map(ours, tables)}
+    ways = {"jaxcov, plain call": jaxcov.robust_covariance_cellwise}
+    if not context.quick:
+        ways["jaxcov, under jit"] = jax.jit(jaxcov.robust_covariance_cellwise)
+    fits = {name: [ours(estimate, x) for x in tables] for name, estimate in ways.items()}
     if python := os.environ.get("ROBPY_PYTHON"):
         fits["robpy's CellMCD"] = cell_mcd(python, tables)
     else:
@@ -125,7 +128,8 @@ def run(context: Context) -> Report:
     notes = [
         f"Cells go missing at random, in bad rows too; errors are means of {seeds} seeds. Wrong "
         "cells are set to so many standard deviations, among columns whose neighbours correlate by "
-        "0.9. Both methods run at their defaults, jaxcov outside `jit`. robpy needs NumPy below "
+        "0.9. Both methods run at their defaults. A plain call on so small a table is compiled for "
+        "a quick start, and runs more slowly. robpy needs NumPy below "
         "2.3, so it runs in the interpreter that `ROBPY_PYTHON` names."
     ]
     return Report(pd.concat([holes, cells]), tables, figure, notes)

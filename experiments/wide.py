@@ -12,7 +12,7 @@ import jaxcov
 from experiments.harness import figures
 from experiments.harness.context import Context, Shape
 from experiments.harness.report import Report, pivot
-from experiments.harness.timing import best_time, isolated, peak_bytes, timed
+from experiments.harness.timing import best_time, growth, isolated, peak_bytes, timed
 
 EPS, RANK = 0.05, 10
 # Each bad row is moved along one of so many directions, and scaled back to its length.
@@ -59,7 +59,8 @@ def pca_cost(shape: Shape, directions: int) -> dict[str, float]:
     return {
         "warm, s": seconds,
         "over the reference's time": seconds / best_time(randomised, x, patience=10)[1],
-        "peak over the input": grown / x.nbytes,
+        "warm peak over the input": 1 + growth(fit) / x.nbytes,
+        "first call's": grown / x.nbytes,
     }
 
 
@@ -91,7 +92,7 @@ def run(context: Context) -> Report:
         f"The rank is {RANK}. {EPS:.0%} of the rows are moved along planted directions, and keep "
         "their length. The distance is the root of the summed squared sines of the principal "
         "angles. The reference is scikit-learn's randomised PCA for `robust_pca`, and `x.T @ x` "
-        "for `poison_scores`. The peak is beyond the imports, and counts the float32 input and "
-        "the compiler."
+        "for `poison_scores`. Peaks count the float32 input, and the first call's counts the "
+        "compiler too."
     ]
     return Report(trials, tables, figure, notes)

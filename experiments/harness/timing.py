@@ -4,7 +4,7 @@ import multiprocessing
 import re
 import time
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -48,6 +48,19 @@ def peak_bytes() -> int:
     import resource
 
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if psutil.MACOS else 1024)
+
+
+def growth(function: Callable[[], object]) -> int:
+    """The most bytes that one call adds to this process, sampled every millisecond."""
+    process = psutil.Process()
+    before = most = process.memory_info().rss
+    with ThreadPoolExecutor(1) as pool:
+        call = pool.submit(timed, function)
+        while not call.done():
+            most = max(most, process.memory_info().rss)
+            time.sleep(0.001)
+        call.result()
+    return most - before
 
 
 def _forget_compiled_programs() -> None:

@@ -16,9 +16,13 @@ from jax import Array
 
 from jaxcov._numerics import loops
 from jaxcov._numerics.matrices import inverse_root
+from jaxcov._numerics.sharding import is_on_mesh
 
 # The values of the vectors u that are held at one time.
 BASIS_VALUES = 1 << 21
+# On CPU a step costs by its rows and little by itself, so there are at least this many pieces, of
+# between these many rows.
+PIECES, FEWEST_ROWS, MOST_ROWS = 16, 64, 512
 # Standardised cells are clipped here, so that their squares can be summed.
 LIMIT = 1e12
 
@@ -94,7 +98,8 @@ def _condition(
 
     def take(sweep: _Sweep) -> _Sweep:
         found, urgent = sweep.found, urgency(sweep)
-        column = jnp.argmax(urgent, 1)
+        # Two plain reductions are quicker than one argmax.
+        column = jnp.where(urgent == urgent.max(1, keepdims=True), jnp.arange(d), d - 1).min(1)
         cell = (jnp.arange(d) == column[:, None]) & (urgent > 0)
         towards = precision[column]
 
@@ -137,24 +142,43 @@ def _condition(
     return found._replace(holes=found.holes | holes, variance=variance)
 
 
-def _in_pieces(function: Callable[..., Conditional], *arrays: Array) -> Conditional:
-    """A piece is every so many rows, and not a run of them, so sharded rows stay where they are."""
+def _in_pieces(
+    function: Callable[..., Conditional], arrays: tuple[Array, ...], height: int, *, runs: bool
+) -> Conditional:
+    """A piece is a run of the rows, or else every so many, so that sharded rows stay put."""
     n, d = arrays[0].shape
-    pieces = min(-(-n * d * d // BASIS_VALUES), n)
+    pieces = -(-n // height)
     if pieces == 1:
         return function(*arrays)
 
     def deal(array: Array) -> Array:
         array = jnp.pad(array, [(0, -n % pieces)] + [(0, 0)] * (array.ndim - 1))
+        if runs:
+            return array.reshape(pieces, -1, *array.shape[1:])
         return array.reshape(-1, pieces, *array.shape[1:]).swapaxes(0, 1)
+
+    def collect(part: Array) -> Array:
+        return (part if runs else part.swapaxes(0, 1)).reshape(-1, d)[:n]
 
     def step(spread: Array, piece: list[Array]) -> tuple[Array, Conditional]:
         found = function(*piece)
         return spread + found.spread, found._replace(spread=jnp.zeros((0, d)))
 
     spread, found = loops.scan(step, jnp.zeros((d, d), arrays[0].dtype), list(map(deal, arrays)))
-    found = jax.tree.map(lambda part: part.swapaxes(0, 1).reshape(-1, d)[:n], found)
-    return found._replace(spread=spread)
+    return jax.tree.map(collect, found)._replace(spread=spread)
+
+
+def _alike_together(
+    function: Callable[..., Conditional], arrays: tuple[Array, ...], height: int
+) -> Conditional:
+    """A piece takes as many steps as its worst row, so rows are grouped by their count of holes."""
+    n, d = arrays[1].shape
+    # One integer holds the count and the row, since a sort with a payload is five times as slow.
+    counts = jnp.minimum(jnp.sum(arrays[1], 1, dtype=jnp.int32) % d, (2**31 - 1) // n - 1)
+    order = jnp.sort(counts * n + jnp.arange(n, dtype=jnp.int32)) % n
+    places = jnp.zeros_like(order).at[order].set(jnp.arange(len(order), dtype=order.dtype))
+    found = _in_pieces(function, tuple(array[order] for array in arrays), height, runs=True)
+    return Conditional(*(part[places] for part in found[:-1]), found.spread)
 
 
 def condition(
@@ -175,7 +199,13 @@ def condition(
     weights = jnp.zeros_like(rows[:, 0]) if weights is None else weights
     draws = jnp.zeros_like(rows) if draws is None else draws
     piece = functools.partial(_condition, precision=law.precision, limit=limit)
-    return _in_pieces(piece, rows, holes, draws, weights)
+    height = max(BASIS_VALUES // x.shape[1] ** 2, 1)
+    dealt = functools.partial(_in_pieces, piece, height=height, runs=False)
+    if is_on_mesh(x) or len(x) <= 2 * FEWEST_ROWS:
+        return dealt((rows, holes, draws, weights))
+    height = min(height, max(len(x) // PIECES, FEWEST_ROWS), MOST_ROWS)
+    grouped = functools.partial(_alike_together, piece, height=height)
+    return loops.by_platform((rows, holes, draws, weights), cpu=grouped, accelerator=dealt)
 
 
 def full_distance(found: Conditional) -> Array:

@@ -39,6 +39,4 @@ def outlier_map(
     notes = scale(ax, "x", within, across), scale(ax, "y", beyond, up)
     farthest = np.maximum(within / across, beyond / up)
     label_points(ax, within, beyond, most_outlying(x, rows, farthest, labels, most_labels))
-    return finish(
-        ax, f"Distance within the components{notes[0]}", f"Distance from them{notes[1]}"
-    )
+    return finish(ax, f"Distance within the components{notes[0]}", f"Distance from them{notes[1]}")
