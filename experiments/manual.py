@@ -19,7 +19,7 @@ These are our measurements, not the paper's guarantees. To repeat them, in a clo
 
 ```sh
 pip install -e ".[experiments]"   # or ".[embeddings]", which that one experiment needs
-python -m experiments             # about half an hour; or name some, or add --quick
+python -m experiments             # over an hour; or name some, or add --quick
 python -m experiments.manual      # rewrites this page
 ```
 
@@ -27,6 +27,9 @@ The R peers need `Rscript` with robustbase (Debian's `r-cran-robustbase`), and a
 it. Every trial, the package versions and the hardware are in
 [`experiments/results/`](../experiments/results). The recorded runs are from two shared virtual
 cores of an AMD EPYC, where the time of `x.T @ x` itself varies by a factor of two between runs.
+
+`dimension`, `rows`, `conditioning`, `diakonikolas`, `additive`, `mean`, `elliptical`, `scores`,
+`learned` and `sketch` were recorded at commit c16f30e, whose default was the Gaussian model.
 
 *Excess* is the multiplicative error beyond that of the good rows' own covariance, in units of
 eps·ln(1/eps)."""
@@ -40,24 +43,23 @@ READINGS = {
         "reports `OK`. `Filter` also searches single directions, and finds them."
     ),
     "corruption": (
-        "`Filter` breaks down between eps = 0.2 and 0.3, and `PrimalDual` between 0.1 and 0.2. The "
-        "status does not reliably say so: that many bad rows can give the mixture a Gaussian's "
-        "fourth moments, which is all that the certificate sees."
+        "From eps = 0.4 for `Filter`, and 0.2 for `PrimalDual`, a wrong answer can have the status "
+        "`OK`. The error bound is the honest signal there: it is huge or infinite."
+    ),
+    "real": (
+        "Where an attack is mild and sets no group apart, the sample covariance can do better than "
+        "jaxcov, which also removes some of a table's own small groups."
     ),
     "peers": (
-        "jaxcov loses on a first call, which compiles; on subtle attacks in a tiny table; and in "
-        "time to Tyler's estimator, which is as fast or faster but does not withstand these "
-        "attacks. Nothing here withstands `matched`. A dash is a failed fit."
+        "jaxcov loses on a first call, which here compiles both models under `jit`, and in time to "
+        "Tyler's estimator, which does not withstand these attacks. Nothing here withstands "
+        "`matched` in 32 columns. A dash is a failed fit."
     ),
-    "embeddings": (
-        "jaxcov alone finds both the trigger word, which the top component misses, and the near "
-        "duplicates, which MinCovDet takes for the core of the data. No method finds the trigger "
-        "phrase, which barely moves an embedding."
-    ),
+    "embeddings": ("No method finds the trigger phrase, which barely moves an embedding."),
     "benchmarks": (
-        "Compiling takes about 20 ms for each of several hundred small kernels, and a table with a "
-        "pilot sample has two sets of them. The compiler also keeps about 0.8 GB, which is half of "
-        "the peak memory."
+        "At 100000×100, twelve of a clean fit's sixteen products are the spectral test on all the "
+        "rows. The worst time at 1000000×32 is under `many_directions`. A peak holds the input, "
+        "JAX's copy of it and the compiler."
     ),
 }
 
