@@ -178,7 +178,8 @@ def _alike_together(
     order = jnp.sort(counts * n + jnp.arange(n, dtype=jnp.int32)) % n
     places = jnp.zeros_like(order).at[order].set(jnp.arange(len(order), dtype=order.dtype))
     found = _in_pieces(function, tuple(array[order] for array in arrays), height, runs=True)
-    return Conditional(*(part[places] for part in found[:-1]), found.spread)
+    by_row = jax.tree.map(lambda part: part[places], found._replace(spread=found.filled))
+    return by_row._replace(spread=found.spread)
 
 
 def condition(
