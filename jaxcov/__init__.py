@@ -13,10 +13,10 @@ if TYPE_CHECKING:
     from jaxcov._estimators.covariance import robust_covariance
     from jaxcov._estimators.mean import robust_mean
     from jaxcov._estimators.pca import robust_pca
-    from jaxcov._estimators.pca_result import PCAFit
     from jaxcov._estimators.poison import poison_by_class, poison_scores
-    from jaxcov._estimators.results import CellwiseFit, CovarianceFit, MeanFit
-    from jaxcov._estimators.storing import load
+    from jaxcov._fits.pca_result import PCAFit
+    from jaxcov._fits.results import CellwiseFit, CovarianceFit, MeanFit
+    from jaxcov._fits.storing import load
     from jaxcov._operator.certificate import Certificate
     from jaxcov._solvers.filter import Filter
     from jaxcov._solvers.primal_dual import PrimalDual
@@ -47,15 +47,15 @@ __all__ = [
 ]
 
 _HOMES = {
-    "CellwiseFit": "_estimators.results",
+    "CellwiseFit": "_fits.results",
     "Certificate": "_operator.certificate",
-    "CovarianceFit": "_estimators.results",
+    "CovarianceFit": "_fits.results",
     "Filter": "_solvers.filter",
-    "MeanFit": "_estimators.results",
-    "PCAFit": "_estimators.pca_result",
+    "MeanFit": "_fits.results",
+    "PCAFit": "_fits.pca_result",
     "PrimalDual": "_solvers.primal_dual",
     "Status": "_status",
-    "load": "_estimators.storing",
+    "load": "_fits.storing",
     "poison_by_class": "_estimators.poison",
     "poison_scores": "_estimators.poison",
     "robust_covariance": "_estimators.covariance",

@@ -10,7 +10,7 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
-from jaxcov._numerics.staging import stage
+from jaxcov._runtime.staging import stage
 
 __all__ = ["additive_error", "excess_error", "multiplicative_error", "shape_error"]
 

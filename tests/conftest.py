@@ -8,7 +8,7 @@ from importlib.metadata import version
 
 from hypothesis import settings
 
-from jaxcov._numerics import mappings
+from jaxcov._runtime import mappings
 
 # Nearly all of the suite's time is compilation, which LLVM's optimiser would double. The
 # sharding tests need four devices. tests/test_as_users_do.py runs without any of this.

@@ -12,7 +12,16 @@ from jaxcov import Status
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SOURCES = sorted((ROOT / "jaxcov").rglob("*.py"))
-LAYERS = ["_status", "_numerics", "_operator", "_solvers", "_models", "_estimators"]
+LAYERS = [
+    "_status",
+    "_runtime",
+    "_numerics",
+    "_operator",
+    "_solvers",
+    "_models",
+    "_fits",
+    "_estimators",
+]
 
 
 def read(path):

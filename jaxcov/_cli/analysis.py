@@ -16,7 +16,7 @@ from jaxcov._cli.tables import Table, TableError
 from jaxcov._cli.terminal import console
 from jaxcov._cli.wording import as_flags
 from jaxcov._estimators import inputs
-from jaxcov._estimators.results import FAILED
+from jaxcov._fits.results import FAILED
 
 # The steps are shown from about this much work, n·d², where the fit takes several seconds.
 BAR_WORK = 2e10

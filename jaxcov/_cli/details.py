@@ -7,7 +7,7 @@ from jaxcov._cli.findings import Findings
 from jaxcov._cli.settings import Settings
 from jaxcov._cli.tables.table import counted, quoted
 from jaxcov._cli.wording import as_flags
-from jaxcov._estimators.results import describe_bound, describe_certificate
+from jaxcov._fits.results import describe_bound, describe_certificate
 
 
 def details(findings: Findings) -> dict[str, str]:

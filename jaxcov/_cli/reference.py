@@ -11,7 +11,7 @@ from jaxcov._cli.measuring import measure
 from jaxcov._cli.running import running
 from jaxcov._cli.tables import Table, TableError
 from jaxcov._cli.tables.table import counted, listed
-from jaxcov._estimators.results import FAILED
+from jaxcov._fits.results import FAILED
 
 
 def load(path: str) -> CovarianceFit:

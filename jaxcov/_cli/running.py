@@ -9,7 +9,7 @@ import jax
 
 from jaxcov._cli.programs import compiled
 from jaxcov._cli.terminal import console, printable
-from jaxcov._estimators.running import programs_called_by
+from jaxcov._runtime.running import programs_called_by
 
 # What the user is told, by the module that a stage is from.
 _DOING = {

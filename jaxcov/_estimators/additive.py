@@ -10,22 +10,22 @@ from jax.typing import ArrayLike
 
 from jaxcov._estimators import inputs
 from jaxcov._estimators.assemble import covariance_fit
-from jaxcov._estimators.metric import Metric, frame_for
-from jaxcov._estimators.moments import Moments, direct_moments, following
-from jaxcov._estimators.naming import names_of
-from jaxcov._estimators.results import CovarianceFit
-from jaxcov._estimators.running import estimator
+from jaxcov._fits.metric import Metric, frame_for
+from jaxcov._fits.moments import Moments, direct_moments, following
+from jaxcov._fits.naming import names_of
+from jaxcov._fits.results import CovarianceFit
 from jaxcov._models import fit_model
 from jaxcov._models.answer import Answer, answer
-from jaxcov._numerics import loops
-from jaxcov._numerics.branching import held_fixed
 from jaxcov._numerics.census import kept_share
 from jaxcov._numerics.columns import Columns
 from jaxcov._numerics.simplex import removal_budget, spend_budget
-from jaxcov._numerics.staging import blank, select, stage
 from jaxcov._numerics.whitening import NOISE_ROUNDOFFS, column_frame, standardise, whiten
 from jaxcov._operator.certificate import certify, make_certificate
 from jaxcov._operator.frames import fit_frame
+from jaxcov._runtime import loops
+from jaxcov._runtime.branching import held_fixed
+from jaxcov._runtime.running import estimator
+from jaxcov._runtime.staging import blank, select, stage
 from jaxcov._solvers.filter import Filter
 from jaxcov._solvers.problem import Problem, Solution, Solver, pose
 

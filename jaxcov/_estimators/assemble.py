@@ -6,14 +6,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcov._estimators.inputs import Units, valid_eps
-from jaxcov._estimators.measures import Model
-from jaxcov._estimators.metric import Metric
-from jaxcov._estimators.results import FAILED, CovarianceFit
+from jaxcov._fits.measures import Model
+from jaxcov._fits.metric import Metric
+from jaxcov._fits.results import FAILED, CovarianceFit
 from jaxcov._models.answer import Answer
-from jaxcov._numerics import loops
 from jaxcov._numerics.census import Census, kept_share
 from jaxcov._numerics.whitening import rounding_noise
 from jaxcov._operator.certificate import Certificate, make_certificate
+from jaxcov._runtime import loops
 from jaxcov._solvers.problem import SPARE_ROWS, Problem, Solution
 from jaxcov._status import Finding, Status, flag
 

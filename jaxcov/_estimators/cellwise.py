@@ -6,7 +6,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcov._estimators.covariance import estimate
-from jaxcov._estimators.results import CellwiseFit
+from jaxcov._fits.results import CellwiseFit
 from jaxcov._models import ModelName
 from jaxcov._solvers.filter import Filter
 from jaxcov._solvers.problem import Solver

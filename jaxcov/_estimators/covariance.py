@@ -7,23 +7,24 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcov._estimators import doubling, inputs, naming
+from jaxcov._estimators import inputs
 from jaxcov._estimators.assemble import covariance_fit
 from jaxcov._estimators.bound import error_bound
-from jaxcov._estimators.completing import cell_scores
-from jaxcov._estimators.containers import as_numbers
-from jaxcov._estimators.metric import Metric, frame_for
-from jaxcov._estimators.moments import Moments, bessel_factor, following, weighted_moments
-from jaxcov._estimators.results import CellwiseFit, CovarianceFit
-from jaxcov._estimators.running import estimator, is_at_hand
 from jaxcov._estimators.shrinking import automatic, shrink
+from jaxcov._fits import float64_refit, naming
+from jaxcov._fits.completing import cell_scores
+from jaxcov._fits.containers import as_numbers
+from jaxcov._fits.metric import Metric, frame_for
+from jaxcov._fits.moments import Moments, bessel_factor, following, weighted_moments
+from jaxcov._fits.results import CellwiseFit, CovarianceFit
 from jaxcov._models import MODELS, ModelName, fit_model
 from jaxcov._models import incomplete as with_holes
 from jaxcov._models.answer import Answer
 from jaxcov._models.overlap import UnobservedError
-from jaxcov._numerics.branching import held_fixed
 from jaxcov._numerics.columns import lattice_steps
-from jaxcov._numerics.staging import select, stage
+from jaxcov._runtime.branching import held_fixed
+from jaxcov._runtime.running import estimator, is_local_and_concrete
+from jaxcov._runtime.staging import select, stage
 from jaxcov._solvers.filter import Filter
 from jaxcov._solvers.problem import Problem, Solver, pose
 from jaxcov._solvers.progress import Progress, listening
@@ -124,16 +125,16 @@ def estimate(
             "shrinkage", 0 if chosen else shrinkage, given.x.dtype, "in [0, 1]", _valid_shrinkage
         )
         wanted = None if inputs.is_concrete(share) and share == 0 else share
-        for_good = progress is not None and not is_at_hand(given, wanted)
-        with listening(progress, for_good=for_good) as listener:
+        persistent = progress is not None and not is_local_and_concrete(given, wanted)
+        with listening(progress, persistent=persistent) as listener:
             return _estimate(*given, wanted, listener, plan=plan)
 
     try:
         fit = run()
     except UnobservedError as error:
         raise ValueError(error.describe(lambda index: naming.column_name(x, index))) from None
-    if doubling.hides_a_direction(rows, fit, centered=centered):
-        fit = doubling.fitted_in_double(run)
+    if float64_refit.hides_a_direction(rows, fit, centered=centered):
+        fit = float64_refit.fitted_in_double(run)
     return fit.with_columns(naming.names_of(x))
 
 

@@ -9,28 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcov._estimators.containers import as_numbers
-from jaxcov._numerics.branching import held_fixed
-from jaxcov._numerics.padding import room_for
+from jaxcov._fits.containers import as_numbers
+from jaxcov._fits.units import CENTRING_ROWS, Units, loses_digits, narrow
 from jaxcov._numerics.sampling import DEFAULT_SEED
+from jaxcov._runtime.branching import held_fixed
 from jaxcov._solvers.problem import Solver
 from jaxcov._status import is_concrete
-
-# Rows that decide where a wide table is centred before it is narrowed. Any typical row would do.
-CENTRING_ROWS = 1001
-# Rows that are narrowed at a time, so that the float64 temporaries stay small.
-NARROWING_ROWS = 1 << 14
-
-
-class Units(NamedTuple):
-    """The table is origin + remainder + unit · rows. The origin takes two floats to hold."""
-
-    origin: Any
-    remainder: Any
-    unit: Any
-
-    def precise_origin(self) -> np.ndarray:
-        return np.asarray(self.origin, np.float64) + np.asarray(self.remainder, np.float64)
 
 
 class Arguments(NamedTuple):
@@ -49,27 +33,6 @@ def working_type(dtype: Any) -> np.dtype:
     """Float64 stays, if JAX has it enabled. Everything else is computed in float32."""
     is_double = jnp.issubdtype(dtype, jnp.floating) and np.dtype(dtype).itemsize >= 8
     return jax.dtypes.canonicalize_dtype(np.float64 if is_double else np.float32)
-
-
-def loses_digits(x: Array | np.ndarray, dtype: np.dtype) -> bool:
-    """Whether `x` is a host array that `dtype` cannot hold exactly."""
-    return isinstance(x, np.ndarray) and not np.can_cast(x.dtype, dtype)
-
-
-def narrow(x: np.ndarray, units: Units) -> np.ndarray:
-    """(x − origin) / unit, subtracted before it is narrowed. Finite values stay finite.
-
-    The result is padded, so that it need not be copied again.
-    """
-    dtype = units.unit.dtype
-    origin, limit = units.precise_origin(), np.finfo(dtype).max
-    rows = room_for(len(x), x.shape[1], dtype)
-    with np.errstate(over="ignore", invalid="ignore"):
-        for start in range(0, len(x), NARROWING_ROWS):
-            block = x[start : start + NARROWING_ROWS]
-            scaled = np.clip((block - origin) / np.asarray(units.unit), -limit, limit)
-            rows[start : start + len(block)] = np.where(np.isfinite(block), scaled, np.nan)
-    return rows
 
 
 def _host_units(x: np.ndarray, dtype: np.dtype, centered: bool, isotropic: bool) -> Units:

@@ -9,20 +9,20 @@ from jax.typing import ArrayLike
 
 from jaxcov._estimators import inputs
 from jaxcov._estimators.assemble import common_findings, final_status
-from jaxcov._estimators.moments import following
-from jaxcov._estimators.naming import names_of
-from jaxcov._estimators.results import MeanFit
-from jaxcov._estimators.running import estimator
-from jaxcov._numerics.branching import held_fixed
+from jaxcov._fits.moments import following
+from jaxcov._fits.naming import names_of
+from jaxcov._fits.results import MeanFit
 from jaxcov._numerics.census import kept_share, take_census
 from jaxcov._numerics.lanczos import lanczos
 from jaxcov._numerics.quantiles import quantile
 from jaxcov._numerics.saddlepoint import trimmed_variance
 from jaxcov._numerics.sampling import key_or_default
 from jaxcov._numerics.simplex import take_largest
-from jaxcov._numerics.staging import stage
 from jaxcov._operator.certificate import Certificate, make_certificate
 from jaxcov._operator.points import total, vectors
+from jaxcov._runtime.branching import held_fixed
+from jaxcov._runtime.running import estimator
+from jaxcov._runtime.staging import stage
 from jaxcov._solvers.filter import Filter
 from jaxcov._solvers.problem import MeanProblem, Solver
 from jaxcov._status import Finding, flag

@@ -10,17 +10,17 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcov._estimators import inputs
-from jaxcov._estimators.containers import as_numbers
-from jaxcov._estimators.running import is_at_hand, padded, stage_by_stage
+from jaxcov._fits.containers import as_numbers
 from jaxcov._models import poison
-from jaxcov._numerics import loops
-from jaxcov._numerics.branching import held_fixed
 from jaxcov._numerics.columns import finite_rows
-from jaxcov._numerics.padding import beside, cut
 from jaxcov._numerics.sampling import key_or_default
-from jaxcov._numerics.sharding import over_rows
 from jaxcov._numerics.simplex import take_largest
-from jaxcov._numerics.staging import stage
+from jaxcov._runtime import loops
+from jaxcov._runtime.branching import held_fixed
+from jaxcov._runtime.padding import beside, cut
+from jaxcov._runtime.running import is_local_and_concrete, padded, stage_by_stage
+from jaxcov._runtime.sharding import over_rows
+from jaxcov._runtime.staging import stage
 
 
 def poison_scores(
@@ -62,7 +62,7 @@ def poison_scores(
     n, rows, _ = inputs.as_table(x, centered=False, isotropic=True)
     eps = inputs.as_eps(eps, rows.dtype)
     codes = None if labels is None else _encoded(labels, n)[1]
-    if not is_at_hand(rows, eps, key, codes):
+    if not is_local_and_concrete(rows, eps, key, codes):
         return _scores(held_fixed(rows if len(rows) == n else rows[:n]), codes, eps, key)
 
     def of_one_class(rows: Any) -> Array:
@@ -113,7 +113,7 @@ def poison_by_class(
         name: _lead_of_highest(scores, codes, name if found is None else places.get(name, -1), eps)
         for name in (places if classes is None else classes)
     }
-    if not is_at_hand(list(means.values())):
+    if not is_local_and_concrete(list(means.values())):
         return means
     return dict(sorted(means.items(), key=lambda item: np.nan_to_num(-float(item[1]), nan=np.inf)))
 

@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcov._estimators.metric import Metric, frame_for
+from jaxcov._fits.metric import Metric, frame_for
 from jaxcov._numerics.blocks import map_rows
-from jaxcov._numerics.staging import select
 from jaxcov._operator.points import total
+from jaxcov._runtime.staging import select
 
 # The least automatic shrinkage of a singular estimate, which gives it full rank.
 LEAST = 1e-3

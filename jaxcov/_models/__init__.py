@@ -10,8 +10,8 @@ from typing import Literal
 from jaxcov._models import auto, elliptical, few_rows, gaussian
 from jaxcov._models.answer import Answer
 from jaxcov._models.general import model as general
-from jaxcov._numerics.batching import in_turn_on_cpu
-from jaxcov._numerics.branching import maybe, on_host
+from jaxcov._runtime.batching import in_turn_on_cpu
+from jaxcov._runtime.branching import lazy_cond, on_host
 from jaxcov._solvers.problem import SPARE_ROWS, Problem, Solver, is_wide, without
 
 Model = Callable[..., Answer]
@@ -29,7 +29,7 @@ def fit_model(problem: Problem, solver: Solver, *, model: Model, centered: bool)
     """The model's answer, unless there are too few rows for any. Only usable rows count."""
     d, count = problem.x.shape[1], on_host(problem.rows)
     short = is_wide(problem.x) or count <= few_rows.most_rows(d)
-    screening = maybe(short, lambda: few_rows.screen(problem, centered=centered), None)
+    screening = lazy_cond(short, lambda: few_rows.screen(problem, centered=centered), None)
     if screening is None:
         return model(problem, solver, centered=centered)
 
@@ -42,6 +42,6 @@ def fit_model(problem: Problem, solver: Solver, *, model: Model, centered: bool)
 
     if is_wide(problem.x):
         return alone()
-    found = maybe(count > d + SPARE_ROWS, after, None)
+    found = lazy_cond(count > d + SPARE_ROWS, after, None)
     parts = None if found is None else found.parts
-    return maybe(count <= d + SPARE_ROWS, lambda: alone()._replace(parts=parts), found)
+    return lazy_cond(count <= d + SPARE_ROWS, lambda: alone()._replace(parts=parts), found)

@@ -11,8 +11,8 @@ from jaxcov._models import gaussian
 from jaxcov._models.answer import Answer
 from jaxcov._models.general import model as general
 from jaxcov._models.traits import Traits, survey
-from jaxcov._numerics.branching import maybe, on_host
-from jaxcov._numerics.staging import stage
+from jaxcov._runtime.branching import lazy_cond, on_host
+from jaxcov._runtime.staging import stage
 from jaxcov._solvers.problem import Problem, Solution, Solver
 from jaxcov._status import Finding, Status, flag
 
@@ -41,9 +41,9 @@ def fit(problem: Problem, solver: Solver, *, centered: bool) -> Answer:
 
     traits = survey(problem, problem.usable)
     certain = on_host(traits.certain)
-    first, against = maybe(certain == 0, try_gaussian, None) or (None, 0)
+    first, against = lazy_cond(certain == 0, try_gaussian, None) or (None, 0)
     signs = certain | on_host(against)
-    return maybe(
+    return lazy_cond(
         signs != 0,
         lambda: general.fit_after(signs, traits, problem, solver, centered=centered),
         first,

@@ -10,9 +10,9 @@ from statistics import NormalDist
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcov._numerics import loops
 from jaxcov._numerics.conditioning import Gaussian, condition
 from jaxcov._numerics.quantiles import quantile
+from jaxcov._runtime import loops
 
 # One good cell in a hundred is beyond this many conditional standard deviations.
 CUTOFF = NormalDist().inv_cdf(0.995)

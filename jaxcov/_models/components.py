@@ -15,14 +15,14 @@ from jaxcov._models import MODELS, fit_model
 from jaxcov._models.answer import Answer
 from jaxcov._numerics import subspace
 from jaxcov._numerics.blocks import map_rows
-from jaxcov._numerics.branching import iterate, on_host
 from jaxcov._numerics.census import Census, take_census
 from jaxcov._numerics.quantiles import quantile
 from jaxcov._numerics.sampling import key_or_default
 from jaxcov._numerics.simplex import allowance, removal_budget, spend_budget
-from jaxcov._numerics.staging import stage
 from jaxcov._numerics.subspace import Origin, Subspace
 from jaxcov._operator.certificate import Certificate
+from jaxcov._runtime.branching import iterate, on_host
+from jaxcov._runtime.staging import stage
 from jaxcov._solvers.problem import Solver, pose, without
 from jaxcov._solvers.tail import QUARTILE, last_deviate
 from jaxcov._status import Finding, flag

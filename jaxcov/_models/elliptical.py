@@ -13,14 +13,14 @@ from jax import Array
 from jax.scipy.special import log_ndtr, ndtri
 
 from jaxcov._models.answer import Answer, answer
-from jaxcov._numerics import loops
 from jaxcov._numerics.quantiles import histogram, quantile
 from jaxcov._numerics.saddlepoint import KNOTS, Law, log_distance_law
 from jaxcov._numerics.simplex import removal_budget, spend_budget
-from jaxcov._numerics.staging import blank, stage
 from jaxcov._numerics.whitening import Frame, whiten
 from jaxcov._operator.frames import refit
 from jaxcov._operator.points import total
+from jaxcov._runtime import loops
+from jaxcov._runtime.staging import blank, stage
 from jaxcov._solvers.detector import no_flags
 from jaxcov._solvers.nulls import NEAREST
 from jaxcov._solvers.problem import Problem, Solution, Solver, without

@@ -12,15 +12,15 @@ import numpy as np
 from jax import Array
 
 from jaxcov._models.answer import Answer, answer
-from jaxcov._numerics import loops
 from jaxcov._numerics.quantiles import quantile
 from jaxcov._numerics.saddlepoint import KNOTS, Law
 from jaxcov._numerics.simplex import removal_budget, spend_budget
-from jaxcov._numerics.staging import select, stage
 from jaxcov._numerics.whitening import Frame, column_frame, refine, whiten
 from jaxcov._operator.certificate import gaussian_edge, make_certificate
 from jaxcov._operator.frames import fit_frame
 from jaxcov._operator.points import outer_products, split_moments, total
+from jaxcov._runtime import loops
+from jaxcov._runtime.staging import select, stage
 from jaxcov._solvers.detector import gaussian_detector, no_flags
 from jaxcov._solvers.nulls import NEAREST
 from jaxcov._solvers.problem import Problem, Solution, Solver, is_wide

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 
 from jaxcov._models import small_groups
 from jaxcov._models.answer import Answer, answer
-from jaxcov._numerics.branching import maybe, on_host
-from jaxcov._numerics.staging import stage
+from jaxcov._runtime.branching import lazy_cond, on_host
+from jaxcov._runtime.staging import stage
 from jaxcov._solvers.problem import Problem, Solution, Solver, without
 from jaxcov._status import Finding, flag
 
@@ -32,7 +32,7 @@ def _with_groups(solution: Solution, groups: small_groups.Groups) -> Solution:
 
 def fit(problem: Problem, solver: Solver, *, centered: bool) -> Answer:
     small = solver.is_tuned and on_host(problem.rows) <= small_groups.MOST_ROWS
-    groups = maybe(small, lambda: small_groups.screen(problem, centered=centered), None)
+    groups = lazy_cond(small, lambda: small_groups.screen(problem, centered=centered), None)
     if groups is None:
         return _solve(problem, solver, centered=centered)
     found = _solve(without(problem, groups.removed), solver, centered=centered)

@@ -17,15 +17,15 @@ from jax import Array
 from jaxcov._models import cells
 from jaxcov._models.answer import Answer
 from jaxcov._models.overlap import check_overlap
-from jaxcov._numerics import loops
-from jaxcov._numerics.branching import iterate
 from jaxcov._numerics.columns import lattice_steps
 from jaxcov._numerics.conditioning import Gaussian, condition, full_distance, gaussian, ridge
 from jaxcov._numerics.quantiles import quantile
 from jaxcov._numerics.simplex import removal_budget
-from jaxcov._numerics.staging import stage
 from jaxcov._numerics.whitening import column_frame, standardise
 from jaxcov._operator.points import total
+from jaxcov._runtime import loops
+from jaxcov._runtime.branching import iterate
+from jaxcov._runtime.staging import stage
 from jaxcov._solvers.problem import Problem
 from jaxcov._solvers.tail import QUARTILE
 

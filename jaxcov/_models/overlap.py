@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcov._numerics.blocks import Blocks, is_long, sum_over_rows
-from jaxcov._numerics.staging import stage
+from jaxcov._runtime.staging import stage
 from jaxcov._solvers.problem import Problem
 
 

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcov._numerics import loops
 from jaxcov._numerics.quantiles import quantile
 from jaxcov._numerics.subspace import draw_rows, find_origin
+from jaxcov._runtime import loops
 from jaxcov._solvers.tail import QUARTILE
 
 # With fewer rows, a median and a spread of their distances mean nothing.

@@ -13,13 +13,13 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import betaln, gammaln
 
-from jaxcov._numerics import loops
 from jaxcov._numerics.matrices import inverse_root
 from jaxcov._numerics.quantiles import largest
 from jaxcov._numerics.simplex import removal_budget
-from jaxcov._numerics.staging import stage
 from jaxcov._numerics.whitening import column_frame, standardise
 from jaxcov._operator.points import total
+from jaxcov._runtime import loops
+from jaxcov._runtime.staging import stage
 from jaxcov._solvers.problem import Problem
 
 # With more rows, the tail tests see such groups themselves.

@@ -10,9 +10,9 @@ from jaxcov._numerics.columns import Columns
 from jaxcov._numerics.matrices import inverse_root
 from jaxcov._numerics.quantiles import quantile
 from jaxcov._numerics.sampling import sample_rows, subsample
-from jaxcov._numerics.staging import stage
 from jaxcov._numerics.whitening import column_frame, standardise
 from jaxcov._operator.points import total
+from jaxcov._runtime.staging import stage
 from jaxcov._solvers.nulls import HEAVY_WIDTH
 from jaxcov._solvers.problem import Problem
 from jaxcov._solvers.tail import QUARTILE

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxcov._numerics import loops
-from jaxcov._numerics.sharding import is_on_mesh
+from jaxcov._runtime import loops
+from jaxcov._runtime.padding import LARGE
+from jaxcov._runtime.sharding import is_on_mesh
 
 R = TypeVar("R")
 
@@ -20,8 +21,6 @@ R = TypeVar("R")
 BLOCK = 1 << 20
 ACCELERATOR_BLOCK = 1 << 25
 MAX_BLOCKS = 128
-# From this many values on, memory matters more than time: 256 MB in float32.
-LARGE = 1 << 26
 # From this many columns on, two panels take a fifth less time than one table. Narrower products
 # lose as much in efficiency as they save in work. The cut is a multiple of the widest SIMD vector.
 WIDE = 64

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcov._numerics import loops
 from jaxcov._numerics.blocks import map_rows
 from jaxcov._numerics.columns import finite_rows
+from jaxcov._runtime import loops
 
 # Dropping rows with holes is worth a word once it loses this share of the rows that hold anything.
 NOTABLE_LOSS = 0.03

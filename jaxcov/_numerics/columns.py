@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcov._numerics.quantiles import SLOTS, hash_rows, histogram, quantile
-from jaxcov._numerics.staging import stage
+from jaxcov._runtime.staging import stage
 
 # Mantissa digits of the scale. Rescaling a column then moves its standardised values by < 1e-3.
 SCALE_BITS = 11

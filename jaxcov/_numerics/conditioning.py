@@ -14,9 +14,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcov._numerics import loops
 from jaxcov._numerics.matrices import inverse_root
-from jaxcov._numerics.sharding import is_on_mesh
+from jaxcov._runtime import loops
+from jaxcov._runtime.sharding import is_on_mesh
 
 # The values of the vectors u that are held at one time.
 BASIS_VALUES = 1 << 21

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcov._numerics import loops
 from jaxcov._numerics.matrices import dominant_part
+from jaxcov._runtime import loops
 
 # An eigenvalue this far above the threshold is ruled out before the iteration stops below it.
 MARGIN = 1.1

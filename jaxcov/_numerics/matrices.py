@@ -7,7 +7,7 @@ next pass over the rows needs, and nearly double its time. Products also batch w
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcov._numerics import loops
+from jaxcov._runtime import loops
 
 # McWeeny's iteration moves an eigenvalue away from one half by a factor of 1.5 per step.
 MAX_PURIFICATIONS = 60

@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcov._numerics import loops
-from jaxcov._numerics.staging import stage
+from jaxcov._runtime import loops
+from jaxcov._runtime.staging import stage
 
 SLOT_BITS = 12
 SLOTS = 1 << SLOT_BITS

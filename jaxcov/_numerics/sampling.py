@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcov._numerics import loops
-from jaxcov._numerics.padding import padded_length
-from jaxcov._numerics.sharding import is_on_mesh
+from jaxcov._runtime import loops
+from jaxcov._runtime.padding import padded_length
+from jaxcov._runtime.sharding import is_on_mesh
 
 # The seed of the key that `key=None` stands for.
 DEFAULT_SEED = 0

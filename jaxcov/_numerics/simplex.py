@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcov._numerics import loops
 from jaxcov._numerics.quantiles import BITS_PER_LAUNCH, quantile
-from jaxcov._numerics.staging import stage
+from jaxcov._runtime import loops
+from jaxcov._runtime.staging import stage
 
 # A row's log weight falls no further than this below the largest, where it counts as zero.
 LOG_FLOOR = -60.0

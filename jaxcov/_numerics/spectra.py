@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcov._numerics import loops
+from jaxcov._runtime import loops
 
 # Up to this size LAPACK's eigensolver runs on one thread. Beyond it, it wakes a pool that spins for
 # a tenth of a second on the cores which the passes over the rows need.

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcov._numerics import loops
 from jaxcov._numerics.blocks import Blocks, is_long, map_rows, sum_over_rows
 from jaxcov._numerics.quantiles import quantile
+from jaxcov._runtime import loops
 
 # Rows whose median is the first centre. It need only lie among the good rows.
 CENTRING_ROWS = 63

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcov._numerics.loops import varying
+from jaxcov._runtime.loops import varying
 
 
 class Scaled(NamedTuple):

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxcov._numerics import loops
 from jaxcov._numerics.blocks import Blocks, Panels, Rows, is_large, product_in_panels
 from jaxcov._numerics.columns import Columns
 from jaxcov._numerics.matrices import invert_lower, nearest_projector, square_roots
-from jaxcov._numerics.staging import stage
+from jaxcov._runtime import loops
+from jaxcov._runtime.staging import stage
 
 # Variation under this many roundoffs of a column's spread counts as none, and lowers the rank.
 NOISE_ROUNDOFFS = 32
@@ -87,7 +87,7 @@ def whiten_lazily(x: Array, frame: Frame) -> Blocks:
     return Blocks(x, Partial(whiten_in_panels, frame=frame))
 
 
-def whiten_leanly(x: Array, frame: Frame) -> Rows:
+def whiten_in_blocks(x: Array, frame: Frame) -> Rows:
     """`whiten(x, frame)`, as a copy only where the table is small enough for one."""
     return whiten_lazily(x, frame) if is_large(x) else whiten(x, frame)
 

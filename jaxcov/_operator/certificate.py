@@ -7,9 +7,9 @@ from jax import Array
 
 from jaxcov._numerics.blocks import Blocks, Rows
 from jaxcov._numerics.lanczos import Ritz, lanczos
-from jaxcov._numerics.staging import stage
 from jaxcov._numerics.whitening import Frame
 from jaxcov._operator.points import blockwise_covariance, outer_products, total
+from jaxcov._runtime.staging import stage
 
 # Lanczos steps in a spectral test that does not stop early.
 FULL_STEPS = 20

@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcov._numerics import loops
 from jaxcov._numerics.blocks import Rows, sum_over_rows
-from jaxcov._numerics.staging import stage
-from jaxcov._numerics.whitening import Frame, Refinement, refine, whiten_leanly
+from jaxcov._numerics.whitening import Frame, Refinement, refine, whiten_in_blocks
 from jaxcov._operator.points import outer_products, split_moments, total
+from jaxcov._runtime import loops
+from jaxcov._runtime.staging import stage
 
 # A refinement that moves the moments by less than this lost no digits to conditioning.
 WELL_CONDITIONED = 0.9
@@ -37,7 +37,7 @@ def fit_frame(x: Array, weights: Array, frame: Frame, *, centered: bool) -> tupl
 
     def step(state: tuple[Frame, Array, Array]) -> tuple[Frame, Array, Array]:
         frame, _, passes = state
-        refined = refit(frame, whiten_leanly(x, frame), weights, centered=centered)
+        refined = refit(frame, whiten_in_blocks(x, frame), weights, centered=centered)
         return refined.frame, refined.movement, passes + 1
 
     frame, _, passes = loops.while_loop(

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcov._numerics.loops import by_platform
-from jaxcov._numerics.staging import precise
 from jaxcov._numerics.taylor import taylor_exponential
 from jaxcov._operator.points import Points
+from jaxcov._runtime.loops import by_platform
+from jaxcov._runtime.staging import precise
 
 # The most values in a batch of temporaries on an accelerator: 512 MB in float32.
 BATCH_VALUES = 1 << 27

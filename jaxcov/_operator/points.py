@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcov._numerics.blocks import Blocks, Panels, Rows, quadratic_values, sum_over_rows
-from jaxcov._numerics.loops import varying
+from jaxcov._runtime.loops import varying
 
 
 class Points(NamedTuple):

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcov._numerics import loops
 from jaxcov._numerics.saddlepoint import Law
-from jaxcov._numerics.staging import stage
 from jaxcov._numerics.whitening import Frame, whiten
+from jaxcov._runtime import loops
+from jaxcov._runtime.staging import stage
 from jaxcov._solvers import nulls
 from jaxcov._solvers.suspects import MAX_FORMS, Suspects
 from jaxcov._solvers.tail import MARKS, last_deviate

@@ -12,9 +12,9 @@ from jaxcov._numerics.census import Census, take_census
 from jaxcov._numerics.columns import Columns, describe_columns, repeat_share
 from jaxcov._numerics.sampling import first_rows, key_or_default, pilot_rows, subsample
 from jaxcov._numerics.simplex import removal_budget
-from jaxcov._numerics.staging import stage
 from jaxcov._numerics.whitening import Frame
 from jaxcov._operator.certificate import Certificate
+from jaxcov._runtime.staging import stage
 from jaxcov._solvers.detector import Detector
 
 # With no more rows than this beyond the rank, every row's distance is much the same.
@@ -74,7 +74,7 @@ def without(problem: Problem, removed: Array) -> Problem:
 
 
 @stage("centered", "holes")
-def _look_over(
+def column_statistics(
     x: Array,
     eps: Array,
     key: Array | None,
@@ -103,7 +103,9 @@ def pose(
     holes: bool = False,
 ) -> Problem:
     """Find the usable rows and describe the columns. With `holes`, a row needs only one value."""
-    return Problem(x, *_look_over(x, eps, key, sample_weight, centered=centered, holes=holes))
+    return Problem(
+        x, *column_statistics(x, eps, key, sample_weight, centered=centered, holes=holes)
+    )
 
 
 class Solution(NamedTuple):

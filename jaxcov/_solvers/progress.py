@@ -21,8 +21,8 @@ _numbers = itertools.count()
 
 
 @contextlib.contextmanager
-def listening(progress: Progress | None, *, for_good: bool) -> Iterator[np.int32 | None]:
-    """The number that stands for `progress`. A trace keeps it `for_good`, to be run at any time."""
+def listening(progress: Progress | None, *, persistent: bool) -> Iterator[np.int32 | None]:
+    """The number that stands for `progress`. Under a trace it is `persistent`, to run any time."""
     if progress is None:
         yield None
         return
@@ -31,7 +31,7 @@ def listening(progress: Progress | None, *, for_good: bool) -> Iterator[np.int32
     try:
         yield np.int32(number)
     finally:
-        if not for_good:
+        if not persistent:
             jax.effects_barrier()
             del _listeners[number]
 

@@ -2,7 +2,7 @@
 
 from jax import Array
 
-from jaxcov._numerics.staging import stage
+from jaxcov._runtime.staging import stage
 
 
 @stage()

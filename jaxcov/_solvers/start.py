@@ -7,9 +7,9 @@ from jax import Array
 
 from jaxcov._numerics.blocks import map_rows
 from jaxcov._numerics.quantiles import quantile
-from jaxcov._numerics.staging import stage
 from jaxcov._numerics.whitening import Frame, column_frame, standardise
 from jaxcov._operator.frames import fit_frame
+from jaxcov._runtime.staging import stage
 from jaxcov._solvers.problem import Problem
 
 # Among a few distinct rows, trimming one of them takes a dimension away for good. So there only

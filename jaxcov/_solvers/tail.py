@@ -7,10 +7,10 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr, ndtri
 
-from jaxcov._numerics import loops
 from jaxcov._numerics.quantiles import histogram, interpolate
 from jaxcov._numerics.saddlepoint import Law
-from jaxcov._numerics.staging import stage
+from jaxcov._runtime import loops
+from jaxcov._runtime.staging import stage
 
 # The scores are counted in cells of equal width in asinh(3 · score / interquartile range). The
 # cells are 0.02 standard deviations wide at the median, and reach out to 1e4.

@@ -9,10 +9,10 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxcov._estimators.covariance import robust_covariance
-from jaxcov._numerics import loops
 from jaxcov._numerics.lanczos import lanczos
-from jaxcov._numerics.staging import select, stage
 from jaxcov._operator.points import outer_products
+from jaxcov._runtime import loops
+from jaxcov._runtime.staging import select, stage
 from jaxcov._solvers.filter import Filter
 from jaxcov._solvers.problem import Solver, check_counts
 from jaxcov.attacks.model import Corrupted, checked, choose_rows, colouring

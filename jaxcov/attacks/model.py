@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcov._numerics.staging import stage
+from jaxcov._runtime.staging import stage
 
 
 class Corrupted(NamedTuple):

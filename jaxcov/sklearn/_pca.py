@@ -11,7 +11,7 @@ from sklearn.utils._param_validation import Interval, StrOptions
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 import jaxcov
-from jaxcov._estimators.naming import names_of
+from jaxcov._fits.naming import names_of
 from jaxcov._models import MODELS, ModelName
 from jaxcov.sklearn._fitting import key_from, warn_if_unreliable
 from jaxcov.sklearn._rows import Named, plain_rows

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcov._estimators.containers import as_numbers
+from jaxcov._fits.containers import as_numbers
 
 
 def plain_rows(X: Any, *, seconds: bool = True) -> Any:

@@ -17,7 +17,7 @@ from jaxcov._cli.settings import Settings
 from jaxcov._cli.tables import Table
 from jaxcov._cli.verdict import judge
 from jaxcov._cli.wording import percent
-from jaxcov._estimators.results import FAILED
+from jaxcov._fits.results import FAILED
 from jaxcov._status import Finding
 
 X = np.random.default_rng(0).normal(size=(512, 3))

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 import jaxcov
 from jaxcov import attacks
-from jaxcov._estimators.exporting import KINDS
+from jaxcov._fits.exporting import KINDS
 from tests.samples import attacked, gaussian
 
 NAMES = ["a", "=1+1", "größe", "", "x/y", "5", "a b", "h"]

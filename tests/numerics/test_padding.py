@@ -3,10 +3,9 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxcov._estimators import running
-from jaxcov._numerics import mappings
-from jaxcov._numerics.padding import cut, pad, padded_length
-from jaxcov._numerics.staging import stage
+from jaxcov._runtime import mappings, running
+from jaxcov._runtime.padding import cut, pad, padded_length
+from jaxcov._runtime.staging import stage
 
 
 @given(st.integers(1, 10**8), st.integers(1, 5000))

@@ -8,8 +8,8 @@ from jax import Array
 from jaxcov._models.general.groups import BALL, Regions
 from jaxcov._models.general.scene import Scene
 from jaxcov._models.general.valleys import Interval, strongest, surprise
-from jaxcov._numerics import loops
 from jaxcov._numerics.quantiles import SLOTS, histogram, largest
+from jaxcov._runtime import loops
 from jaxcov._solvers.filter.clusters import CENTRING_STEPS, DIRECTIONS, grid_slots
 
 # Centres are sought in the fullest cells of a fine grid and of a coarse one. Both are fixed, so

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcov._numerics import loops
 from jaxcov._numerics.blocks import Rows, inner_products
 from jaxcov._numerics.whitening import Refinement
+from jaxcov._runtime import loops
 from jaxcov._solvers.nulls import squared_distances
 
 # What a region bounds: the rows' projection on a direction, its size, or the distance to a point.

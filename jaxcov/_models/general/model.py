@@ -19,11 +19,11 @@ from jaxcov._models.general.settle import settle
 from jaxcov._models.traits import Traits, survey
 from jaxcov._numerics.columns import lattice_steps
 from jaxcov._numerics.simplex import STRAY_ROWS, allowance
-from jaxcov._numerics.staging import stage
-from jaxcov._numerics.whitening import whiten_leanly
+from jaxcov._numerics.whitening import whiten_in_blocks
 from jaxcov._operator.certificate import make_certificate, spectral_test
 from jaxcov._operator.frames import fit_frame
 from jaxcov._operator.points import unit_form
+from jaxcov._runtime.staging import stage
 from jaxcov._solvers.detector import gaussian_detector
 from jaxcov._solvers.problem import SPARE_ROWS, Problem, Solution, Solver
 from jaxcov._solvers.suspects import no_suspects
@@ -50,7 +50,7 @@ def _sift(problem: Problem, lumpiness: Array, solver: Solver, *, centered: bool)
     frame, products = fit_frame(x, weights, last.frame, centered=centered)
     start = jax.random.normal(problem.key, (d + 1, d + 1), jnp.float32).astype(x.dtype)
     ritz, threshold = spectral_test(
-        whiten_leanly(x, frame),
+        whiten_in_blocks(x, frame),
         weights,
         frame.onto_range,
         frame,

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcov._numerics import loops
 from jaxcov._numerics.matrices import inverse_root
 from jaxcov._operator.points import total
+from jaxcov._runtime import loops
 
 # Rows of all lengths, most of them long, that are compared with one another to choose the starts.
 CANDIDATES = 256

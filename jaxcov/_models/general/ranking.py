@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcov._numerics import loops
 from jaxcov._numerics.matrices import inverse_root
 from jaxcov._numerics.quantiles import quantile
 from jaxcov._numerics.saddlepoint import Law
 from jaxcov._numerics.whitening import Frame, standardise
 from jaxcov._operator.points import total
+from jaxcov._runtime import loops
 
 # The core is this share of the rows, after this many concentration steps, with this ridge on
 # standardised columns. All were chosen on labelled tables, where their neighbours did as well.

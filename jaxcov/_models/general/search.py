@@ -11,8 +11,8 @@ from jaxcov._models.general.directions import along_directions
 from jaxcov._models.general.groups import CAPACITY, Groups, depth, pick
 from jaxcov._models.general.scene import GROSS, Scene
 from jaxcov._models.general.valleys import SIGNIFICANT
-from jaxcov._numerics import loops
 from jaxcov._numerics.simplex import STRAY_ROWS, allowance
+from jaxcov._runtime import loops
 
 # A group that adds this many times the rest's variance may go although others have used up eps.
 HARMFUL = 3.0

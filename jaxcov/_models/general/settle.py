@@ -11,13 +11,13 @@ from jaxcov._models.general.ranking import no_ranking
 from jaxcov._models.general.scene import Scene, searched_rows
 from jaxcov._models.general.search import Found, search
 from jaxcov._models.general.sieve import Sieve
-from jaxcov._numerics import loops
 from jaxcov._numerics.blocks import squared_norms
 from jaxcov._numerics.quantiles import quantile
 from jaxcov._numerics.simplex import allowance, removal_budget, spend_budget
-from jaxcov._numerics.whitening import Frame, column_frame, whiten, whiten_leanly
+from jaxcov._numerics.whitening import Frame, column_frame, whiten, whiten_in_blocks
 from jaxcov._operator.frames import refit
 from jaxcov._operator.points import total
+from jaxcov._runtime import loops
 from jaxcov._solvers.problem import Problem
 from jaxcov._solvers.progress import report
 from jaxcov._solvers.start import shortest_rows
@@ -98,7 +98,7 @@ def settle(problem: Problem, steps: Array, lumpiness: Array, *, centered: bool) 
         )
 
     def step(state: State) -> State:
-        whitened = whiten_leanly(x, state.frame)
+        whitened = whiten_in_blocks(x, state.frame)
         state = loops.cond(state.started, judge, lambda state, _: state, state, whitened)
         refinement = refit(state.frame, whitened, state.weights, steps / 2, centered=centered)
         return state._replace(

@@ -7,9 +7,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxcov._numerics.batching import in_turn_on_cpu
 from jaxcov._numerics.sampling import tested_size
 from jaxcov._operator.certificate import make_certificate
+from jaxcov._runtime.batching import in_turn_on_cpu
 from jaxcov._solvers import nulls
 from jaxcov._solvers.detector import gaussian_detector
 from jaxcov._solvers.filter.judge import wants_too_much

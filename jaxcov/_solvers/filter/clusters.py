@@ -4,9 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcov._numerics import loops
 from jaxcov._numerics.quantiles import SLOTS, hash_rows, histogram
-from jaxcov._numerics.staging import stage
+from jaxcov._runtime import loops
+from jaxcov._runtime.staging import stage
 from jaxcov._solvers.nulls import squared_distances
 
 # Rows are hashed by their cell in a grid over this many random directions. The grid is as coarse

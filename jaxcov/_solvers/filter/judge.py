@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcov._numerics import loops
 from jaxcov._numerics.blocks import Rows
 from jaxcov._numerics.simplex import STRAY_ROWS, allowance, removal_budget, spend_budget
-from jaxcov._numerics.staging import stage
+from jaxcov._runtime import loops
+from jaxcov._runtime.staging import stage
 from jaxcov._solvers import nulls
 from jaxcov._solvers.detector import no_flags
 from jaxcov._solvers.problem import SPARE_ROWS, Problem

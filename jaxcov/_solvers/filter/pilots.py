@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcov._numerics import loops
 from jaxcov._numerics.whitening import whiten
 from jaxcov._operator.points import outer_products, total
+from jaxcov._runtime import loops
 from jaxcov._solvers.filter.rounds import run_rounds
 from jaxcov._solvers.filter.state import IDLE_ROUNDS, SETTLED, Fit, Plan, State, first_state
 from jaxcov._solvers.problem import Problem

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcov._numerics import loops
 from jaxcov._numerics.matrices import dominant_part
-from jaxcov._numerics.staging import stage
 from jaxcov._operator.points import total
+from jaxcov._runtime import loops
+from jaxcov._runtime.staging import stage
 
 # The starts in one search, and their steps. A random start finds a direction soon only in few
 # dimensions, so only there does the first search use many.

@@ -4,12 +4,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcov._numerics import loops
 from jaxcov._numerics.sampling import spread_rows, subsample, tested_size
-from jaxcov._numerics.staging import select, stage
 from jaxcov._numerics.whitening import whiten_lazily
 from jaxcov._operator.certificate import spectral_test
 from jaxcov._operator.points import unit_form
+from jaxcov._runtime import loops
+from jaxcov._runtime.staging import select, stage
 from jaxcov._solvers.filter.judge import FORGET_BELOW, GUESSED_ROWS, wants_too_much
 from jaxcov._solvers.filter.pursuit import extra_starts, least_gaussian_form
 from jaxcov._solvers.filter.settle import Pass, settle, whitened_rows

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcov._numerics import loops
 from jaxcov._numerics.blocks import Rows, is_large, is_long, squared_norms
 from jaxcov._numerics.sampling import tested_size
-from jaxcov._numerics.staging import blank
 from jaxcov._numerics.whitening import Frame, whiten, whiten_in_panels, whiten_lazily
 from jaxcov._operator.frames import refit
+from jaxcov._runtime import loops
+from jaxcov._runtime.staging import blank
 from jaxcov._solvers import nulls
 from jaxcov._solvers.filter.clusters import densest_point
 from jaxcov._solvers.filter.judge import Judgement, judge, wants_too_much

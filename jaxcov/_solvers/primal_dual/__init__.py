@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcov._numerics.batching import in_turn_on_cpu
 from jaxcov._numerics.simplex import removal_budget
 from jaxcov._operator.certificate import FULL_STEPS, make_certificate
 from jaxcov._operator.points import vectors
+from jaxcov._runtime.batching import in_turn_on_cpu
 from jaxcov._solvers.detector import gaussian_detector
 from jaxcov._solvers.primal_dual.certification import refine_until_certified
 from jaxcov._solvers.primal_dual.diagnosis import diagnose

@@ -11,11 +11,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcov._numerics import loops
-from jaxcov._numerics.staging import select
 from jaxcov._numerics.whitening import Frame, whiten
 from jaxcov._operator.certificate import certify
 from jaxcov._operator.frames import fit_frame
+from jaxcov._runtime import loops
+from jaxcov._runtime.staging import select
 from jaxcov._solvers.primal_dual.refinement import EXTRA_ROUNDS, State, inflated
 from jaxcov._solvers.problem import Problem
 

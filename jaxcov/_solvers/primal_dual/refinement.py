@@ -8,13 +8,13 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import xlogy
 
-from jaxcov._numerics import loops
 from jaxcov._numerics.saddlepoint import log_distance_law, trimmed_variance
 from jaxcov._numerics.simplex import removal_budget, spend_budget
-from jaxcov._numerics.staging import stage
 from jaxcov._numerics.whitening import Frame, augment, refine, whiten
 from jaxcov._operator.certificate import gaussian_edge
 from jaxcov._operator.points import outer_products, split_moments
+from jaxcov._runtime import loops
+from jaxcov._runtime.staging import stage
 from jaxcov._solvers.primal_dual.sdp import Budget
 from jaxcov._solvers.primal_dual.win_win import WinWin, no_outcome, win_win
 from jaxcov._solvers.problem import Problem

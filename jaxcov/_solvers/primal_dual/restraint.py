@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import xlogy
 
-from jaxcov._numerics import loops
-from jaxcov._numerics.staging import select
 from jaxcov._numerics.whitening import whiten
 from jaxcov._operator.certificate import certify
 from jaxcov._operator.frames import refit
+from jaxcov._runtime import loops
+from jaxcov._runtime.staging import select
 from jaxcov._solvers import nulls
 from jaxcov._solvers.primal_dual.certification import Certified
 from jaxcov._solvers.problem import Problem

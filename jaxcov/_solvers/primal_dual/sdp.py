@@ -13,13 +13,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxcov._numerics import loops
 from jaxcov._numerics.lanczos import lanczos
 from jaxcov._numerics.quantiles import quantile
 from jaxcov._numerics.simplex import project_capped, take_largest
-from jaxcov._numerics.staging import precise, select
 from jaxcov._operator.oracle import exponential_oracle
 from jaxcov._operator.points import Points, total
+from jaxcov._runtime import loops
+from jaxcov._runtime.staging import precise, select
 
 # Multiplicative-weights steps at one ρ. The dual matrix is the mean of theirs.
 STEPS_PER_RHO = 4

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcov._estimators.naming import column_name
+from jaxcov._fits.naming import column_name
 
 _EPOCH, _SECOND = np.datetime64(0, "s"), np.timedelta64(1, "s")
 _TIMES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)

@@ -12,6 +12,8 @@ FEWEST_ROWS = 128
 FREE_VALUES = 1 << 15
 # JAX shares a host buffer that is aligned like this, where it would copy any other.
 ALIGNMENT = 64
+# From this many values on, memory matters more than time: 256 MB in float32.
+LARGE = 1 << 26
 
 
 def padded_length(n: int, d: int) -> int:

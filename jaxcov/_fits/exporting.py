@@ -2,10 +2,10 @@
 
 import jax
 
-from jaxcov._estimators.inputs import Units
-from jaxcov._estimators.measures import Model
-from jaxcov._estimators.metric import Metric
-from jaxcov._estimators.moments import Moments
+from jaxcov._fits.measures import Model
+from jaxcov._fits.metric import Metric
+from jaxcov._fits.moments import Moments
+from jaxcov._fits.units import Units
 from jaxcov._models.general.groups import Groups, Regions
 from jaxcov._models.general.ranking import Ranking
 from jaxcov._models.general.sieve import Sieve

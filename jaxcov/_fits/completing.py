@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcov._estimators.metric import Metric
+from jaxcov._fits.metric import Metric
 from jaxcov._models import cells
 from jaxcov._numerics.conditioning import Gaussian, condition, full_distance, gaussian
 

@@ -5,8 +5,8 @@ import os
 from collections.abc import Iterable
 from typing import Any, Self
 
-from jaxcov._estimators import naming, storing
-from jaxcov._estimators.containers import as_numbers
+from jaxcov._fits import naming, storing
+from jaxcov._fits.containers import as_numbers
 
 
 class Kept:

@@ -9,7 +9,7 @@ from typing import Any, ParamSpec, TypeVar, cast
 import jax
 import jax.numpy as jnp
 
-from jaxcov._numerics.loops import varying_like
+from jaxcov._runtime.loops import varying_like
 
 P = ParamSpec("P")
 R = TypeVar("R")

@@ -6,8 +6,8 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 
-from jaxcov._numerics import loops
-from jaxcov._numerics.staging import blank
+from jaxcov._runtime import loops
+from jaxcov._runtime.staging import blank
 
 R = TypeVar("R")
 
@@ -22,7 +22,7 @@ def held_fixed(value: Any) -> Any:
     return jax.lax.stop_gradient(value) if isinstance(value, jax.core.Tracer) else value
 
 
-def maybe(condition: Any, function: Callable[[], R], otherwise: R | None) -> Any:
+def lazy_cond(condition: Any, function: Callable[[], R], otherwise: R | None) -> Any:
     """`function()` if the condition holds. Where that is known now, nothing else is compiled.
 
     Under a trace, None stands for zeros. The branch then sits in a loop of no step or one, because

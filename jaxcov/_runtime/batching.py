@@ -7,8 +7,8 @@ from typing import Any, TypeVar, cast
 import jax
 from jax import lax
 
-from jaxcov._numerics.loops import by_platform
-from jaxcov._numerics.sharding import is_on_mesh
+from jaxcov._runtime.loops import by_platform
+from jaxcov._runtime.sharding import is_on_mesh
 
 F = TypeVar("F", bound=Callable[..., Any])
 

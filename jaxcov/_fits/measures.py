@@ -8,18 +8,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcov._estimators import completing, metric
-from jaxcov._estimators.inputs import Units, loses_digits, narrow
-from jaxcov._estimators.running import is_at_hand, padded, stage_by_stage
+from jaxcov._fits import completing, metric
+from jaxcov._fits.units import Units, loses_digits, narrow
 from jaxcov._models.answer import NAMES
 from jaxcov._models.cells import CUTOFF
 from jaxcov._models.general import sieve
 from jaxcov._models.general.sieve import Sieve
-from jaxcov._numerics import loops
 from jaxcov._numerics.blocks import map_rows
-from jaxcov._numerics.padding import cut, is_on_host
-from jaxcov._numerics.sharding import over_rows
-from jaxcov._numerics.staging import stage
+from jaxcov._runtime import loops
+from jaxcov._runtime.padding import cut, is_on_host
+from jaxcov._runtime.running import is_local_and_concrete, padded, stage_by_stage
+from jaxcov._runtime.sharding import over_rows
+from jaxcov._runtime.staging import stage
 from jaxcov._solvers import detector
 from jaxcov._solvers.detector import Detector
 from jaxcov._solvers.suspects import Suspects
@@ -45,7 +45,7 @@ Measure = Callable[[Model, Array, bool | None], Array]
 def measure_rows(measure: Measure, model: Model, units: Units, x: Array, batch: int) -> Array:
     """The measure of rows of shape (..., d), by a fit with this many leading `batch` axes."""
     d, dtype = x.shape[-1], model.metric.frame.scale.dtype
-    at_hand = not batch and is_at_hand(x, model, units)
+    at_hand = not batch and is_local_and_concrete(x, model, units)
     rows: Any = x
     offsets: Units | None = units
     if at_hand:

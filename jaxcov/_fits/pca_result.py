@@ -9,15 +9,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcov._estimators import doubling, exporting
-from jaxcov._estimators.containers import as_numbers
-from jaxcov._estimators.inputs import loses_digits, narrow
-from jaxcov._estimators.results import _Fit
-from jaxcov._estimators.running import is_at_hand, padded, stage_by_stage
+from jaxcov._fits import exporting, float64_refit
+from jaxcov._fits.containers import as_numbers
+from jaxcov._fits.results import _Fit
+from jaxcov._fits.units import loses_digits, narrow
 from jaxcov._numerics.blocks import map_rows
-from jaxcov._numerics.padding import cut
-from jaxcov._numerics.sharding import over_rows
-from jaxcov._numerics.staging import stage
+from jaxcov._runtime.padding import cut
+from jaxcov._runtime.running import is_local_and_concrete, padded, stage_by_stage
+from jaxcov._runtime.sharding import over_rows
+from jaxcov._runtime.staging import stage
 from jaxcov._status import is_concrete
 
 # A measure takes the fit and rows less its location.
@@ -98,7 +98,9 @@ class PCAFit(_Fit):
     def _measure(self, measure: Measure, x: Any) -> Array:
         x = self._matched(x)
         self._check_shape("x", x, self.location.shape[-1])
-        return doubling.measured(functools.partial(_measured, measure), (self._without_rows(),), x)
+        return float64_refit.measured(
+            functools.partial(_measured, measure), (self._without_rows(),), x
+        )
 
 
 exporting.register(PCAFit)
@@ -109,7 +111,7 @@ def _measured(measure: Measure, fit: PCAFit, x: Any) -> Array:
     n, in_units = x.size // d, single and loses_digits(x, dtype) and is_concrete(fit._offset)
     rows = narrow(x.reshape(n, d), jax.device_get(fit._units))[:n] if in_units else x
     apply = functools.partial(_apply, measure=measure, in_units=in_units)
-    if not (single and is_at_hand(fit, x)):
+    if not (single and is_local_and_concrete(fit, x)):
         return fit._for_each_fit(apply)(fit, rows.reshape(x.shape))
     rows = padded(rows.reshape(n, d).astype(dtype, copy=False))
     with stage_by_stage(rows):

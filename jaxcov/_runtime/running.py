@@ -17,11 +17,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcov._numerics import mappings
-from jaxcov._numerics.blocks import LARGE
-from jaxcov._numerics.padding import cut, pad
-from jaxcov._numerics.sharding import over_rows
-from jaxcov._numerics.staging import stage, stages_run_by
+from jaxcov._runtime import mappings
+from jaxcov._runtime.padding import LARGE, cut, pad
+from jaxcov._runtime.sharding import over_rows
+from jaxcov._runtime.staging import stage, stages_run_by
 from jaxcov._status import Finding, Status
 
 Fit = TypeVar("Fit")
@@ -96,7 +95,7 @@ def stage_by_stage(rows: Array) -> Iterator[None]:
         yield
 
 
-def is_at_hand(*values: Any) -> bool:
+def is_local_and_concrete(*values: Any) -> bool:
     """Whether these values are known now, on one device, with no trace around them."""
 
     def is_elsewhere(leaf: Any) -> bool:
@@ -149,7 +148,7 @@ def estimator(*static: str) -> Callable[[Callable[..., Fit]], Callable[..., Fit]
             return dataclasses.replace(fit, **by_row)
 
         def run(n: int, x: Any, sample_weight: Any, *arrays: Any, **options: Any) -> Any:
-            if not is_at_hand(x, sample_weight, arrays):
+            if not is_local_and_concrete(x, sample_weight, arrays):
                 return whole(x if len(x) == n else x[:n], sample_weight, *arrays, **options)
             rows = padded(x)
             if sample_weight is not None:

@@ -1,0 +1,1 @@
+"""How stages are compiled, looped, batched and sharded. No mathematics."""
