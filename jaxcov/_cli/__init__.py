@@ -5,10 +5,10 @@ import gc
 
 import click
 
-from jaxcov._cli.demo import demo
-from jaxcov._cli.fit import fit
-from jaxcov._cli.options import LiteralGroup
-from jaxcov._cli.score import score
+from jaxcov._cli.commands.demo import demo
+from jaxcov._cli.commands.fit import fit
+from jaxcov._cli.commands.options import LiteralGroup
+from jaxcov._cli.commands.score import score
 
 
 @click.group(

@@ -1,0 +1,68 @@
+"""What a fit says about a table's rows, whether it was made from them or not."""
+
+import jax
+import numpy as np
+
+from jaxcov import CellwiseFit, CovarianceFit
+from jaxcov._cli.analysis.result import Cells, Findings
+from jaxcov._cli.analysis.settings import Settings
+from jaxcov._cli.analysis.wide import Screening
+from jaxcov._cli.files.tables import Table
+from jaxcov._models.cells import CUTOFF
+
+
+def uses_holes(fit: CovarianceFit) -> bool:
+    return fit._model.blur is not None
+
+
+def measure(
+    source: str,
+    table: Table,
+    fit: CovarianceFit,
+    *,
+    settings: Settings | None = None,
+    reference: str | None = None,
+    screening: Screening | None = None,
+) -> Findings:
+    """Give the `settings` that fitted these rows, or the file of a `reference` fit."""
+    values = table.values
+    present = np.isfinite(values)
+    used = present.any(axis=1) if uses_holes(fit) else present.all(axis=1)
+    if table.weights is not None:
+        used &= table.weights.values > 0
+    cells, cleaned = None, None
+    if isinstance(fit, CellwiseFit):
+        cell_scores = np.asarray(fit.score_cells(values))
+        cells = Cells(cell_scores, np.abs(cell_scores) > CUTOFF)
+        cleaned = np.array(fit.impute(values, outliers=True))
+    elif uses_holes(fit):
+        cleaned = np.array(fit.impute(values))
+    if cleaned is not None:
+        cleaned[~present.any(axis=1)] = np.nan
+        _round_replaced(cleaned, values, fit)
+    scores, cutoff = np.asarray(fit.outlier_scores(values)), float(fit.score_cutoff)
+    return Findings(
+        source=source,
+        table=table,
+        settings=settings,
+        reference=reference,
+        fit=jax.device_get(fit),
+        used=used,
+        outliers=used & (np.asarray(fit.outliers) if settings else ~(scores <= cutoff)),
+        distances=np.asarray(fit.mahalanobis(values)),
+        scores=scores,
+        cutoff=cutoff,
+        shares=np.asarray(fit.contributions(values)),
+        cells=cells,
+        cleaned=cleaned,
+        screening=screening,
+    )
+
+
+def _round_replaced(cleaned: np.ndarray, values: np.ndarray, fit: CovarianceFit) -> None:
+    """A predicted cell keeps a ten-thousandth of its column's spread, and no digits of noise."""
+    with np.errstate(divide="ignore"):
+        places = 4 - np.floor(np.log10(np.diag(np.asarray(fit.covariance, np.float64))) / 2)
+    for j in np.flatnonzero(np.isfinite(places)):
+        rows = np.flatnonzero(cleaned[:, j] != values[:, j])
+        cleaned[rows, j] = [round(value, int(places[j])) for value in cleaned[rows, j].tolist()]

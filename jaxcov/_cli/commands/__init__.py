@@ -1,0 +1,1 @@
+"""The subcommands and their flags. They join `files`, `analysis` and `rendering`."""

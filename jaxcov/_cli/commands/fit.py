@@ -1,0 +1,112 @@
+"""`jaxcov fit`: read a table, fit it, and show or write what was found."""
+
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import Any
+
+import click
+
+from jaxcov._cli.analysis.settings import Settings
+from jaxcov._cli.commands.options import (
+    ListingCommand,
+    ShareOrAuto,
+    estimator_options,
+    output_options,
+)
+from jaxcov._cli.commands.reading import read_options, reading_options, source_name
+
+_NAMES = "Names, positions, ranges such as 2-5 or patterns such as 'x*', separated by commas."
+
+
+@click.command(cls=ListingCommand, short_help="Fit a table in a file, and list its outliers.")
+@click.argument("file")
+@estimator_options
+@click.option(
+    "--model",
+    type=click.Choice(["auto", "gaussian", "general", "elliptical"], case_sensitive=False),
+    default="auto",
+    show_default=True,
+    help="What good rows look like; auto takes gaussian if the rows bear it out, else general.",
+)
+@click.option(
+    "--shrinkage",
+    type=ShareOrAuto(),
+    metavar="S|auto",
+    help="Shrink toward the diagonal.  [default: auto for a wide table, else 0]",
+)
+@click.option(
+    "--wide/--no-wide",
+    default=None,
+    help="Add principal components and poison scores.  [default: with few rows for the columns]",
+)
+@click.option("--rank", type=click.IntRange(1), help="How many components; it implies --wide.")
+@click.option(
+    "--incomplete",
+    type=click.Choice(["drop", "use"], case_sensitive=False),
+    help="Leave out a row with a missing value, or use what it holds.  [default: drop]",
+)
+@click.option("--cells", is_flag=True, help="Also find single wrong cells. Uses incomplete rows.")
+@click.option("--weights", metavar="COLUMN", help="The column that says how much each row counts.")
+@click.option("--assume-centered", is_flag=True, help="Take the mean to be zero.")
+@click.option("--columns", multiple=True, metavar="NAMES", help=f"Fit only these. {_NAMES}")
+@click.option("--exclude", multiple=True, metavar="NAMES", help="Leave these columns out.")
+@output_options
+@click.option(
+    "--save",
+    type=click.Path(path_type=Path),
+    metavar="FIT",
+    help="Keep the fit in this file, for jaxcov score.",
+)
+@click.option(
+    "--progress/--no-progress",
+    default=None,
+    help="Show each step of the fit.  [default: on a terminal, for slow fits]",
+)
+@reading_options
+def fit(
+    file: str,
+    top: int,
+    as_json: bool,
+    out: Path | None,
+    report: Path | None,
+    save: Path | None,
+    progress: bool | None,
+    **flags: Any,
+) -> None:
+    """Estimate the covariance of the table in FILE, and list its most outlying rows.
+
+    FILE is CSV, TSV, Parquet, xlsx or .npy, or - for standard input. Its encoding, delimiter,
+    decimal mark and header are found from the file; the last flags below overrule them.
+    """
+    from jaxcov._cli.analysis import wide
+    from jaxcov._cli.commands.delivery import Destinations, deliver, reporting
+    from jaxcov._cli.files.tables import read_table
+    from jaxcov._cli.rendering.csv_files import ESTIMATE_FILES, row_files
+
+    if flags["cells"] and flags["incomplete"] == "drop":
+        raise click.UsageError("--cells uses incomplete rows, so it contradicts --incomplete drop.")
+    if flags["rank"] and flags["wide"] is False:
+        raise click.UsageError("--rank and --no-wide contradict each other.")
+    flags["incomplete"] = flags["incomplete"] or ("use" if flags["cells"] else "drop")
+    settings = Settings(**{field.name: flags.pop(field.name) for field in fields(Settings)})
+    if (settings.wide or settings.rank) and not wide.can_screen(settings):
+        raise click.UsageError(
+            "--wide and --rank need whole rows of equal weight, so they cannot be used with "
+            "--incomplete use, --cells, --weights or --assume-centered."
+        )
+    fills = settings.incomplete == "use"
+    options = read_options(weights=settings.weights, uses_holes=fills, **flags)
+    names = ESTIMATE_FILES + row_files(fills=fills, cells=settings.cells)
+    destinations = Destinations(out=out, names=names, report=report, save=save)
+    with reporting() as notes:
+        destinations.check(file)
+        table = read_table(file, options)
+        notes += table.notices
+        settings = wide.settled(table, settings)
+        if wide.screens(settings):
+            destinations = replace(destinations, names=(*names, "components.csv"))
+            destinations.check(file)
+        from jaxcov._cli.analysis.fitting import analyse
+
+        findings = analyse(source_name(file), table, settings, bar=progress)
+        deliver(findings, destinations, notes, top=top, as_json=as_json)

@@ -1,0 +1,1 @@
+"""Reading and writing files. Only `program_cache` imports JAX."""

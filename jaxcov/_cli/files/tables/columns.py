@@ -1,0 +1,204 @@
+"""From rows of data to a `Table`: which columns are fitted, and which labels the rows."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxcov._cli.files.tables.diagnostics import describe_values, find_codes
+from jaxcov._cli.files.tables.grid import Column, Grid, distinct_names
+from jaxcov._cli.files.tables.identifiers import is_identifier
+from jaxcov._cli.files.tables.memory import check_memory
+from jaxcov._cli.files.tables.numbers import Numbers, column_mark, first_ambiguous, read_numbers
+from jaxcov._cli.files.tables.selection import select, select_exactly, select_one
+from jaxcov._cli.files.tables.table import (
+    ReadOptions,
+    Table,
+    TableError,
+    Weights,
+    counted,
+    listed,
+    quoted,
+)
+
+_DATE = re.compile(
+    r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}|\d{1,2}:\d\d|\d{1,2}[ -][^\W\d]{3,9}[ -]\d{2,4}"
+)
+_IDENTIFIERS = "identifiers, fitted only if named in --columns"
+_UNNAMED = re.compile(r"(?:Unnamed: \d+)?")
+
+
+@dataclass(frozen=True)
+class _Source:
+    """The rows of data, with a name for every column."""
+
+    grid: Grid
+    names: list[str]
+    unnamed: set[int]  # columns that a header passes over
+    options: ReadOptions
+    notices: list[str]
+
+    def place(self, row: int, j: int) -> str:
+        line = "" if self.grid.lines is None else f" (line {self.grid.line(row)})"
+        cell = quoted(self.grid.columns[j].cell(row))
+        return f"column {quoted(self.names[j])} has {cell} in row {row + 1}{line}"
+
+
+def build_table(
+    header: list[str] | None, grid: Grid, options: ReadOptions, limit: float, notices: list[str]
+) -> Table:
+    given = distinct_names(header or [""] * len(grid.columns), notices)
+    names = distinct_names([name or f"column {j + 1}" for j, name in enumerate(given)], notices)
+    unnamed = {j for j, name in enumerate(given) if header and _UNNAMED.fullmatch(name)}
+    source = _Source(grid, names, unnamed, options, notices)
+
+    label = select_one(options.label, names, "--label")
+    weighing = select_one(options.weights, names, "--weights")
+    excluded = set(select(options.exclude, names, "--exclude"))
+    matched = select_exactly(options.reference or (), names)
+    asked = matched or select(options.columns, names, "--columns")
+    wanted = [j for j in asked or range(len(names)) if j not in excluded and (asked or j != label)]
+    wanted = [j for j in wanted if j != weighing]
+    marks = _decimal_marks(source, wanted if weighing is None else [*wanted, weighing])
+    weights = None if weighing is None else _weights(source, weighing, marks[weighing])
+    fitted: dict[int, Numbers] = {}
+    left_out: dict[str, list[int]] = {}
+    for j in wanted:
+        numbers = read_numbers(grid.columns[j], marks[j] or ".", options.missing)
+        reason = _reason_to_leave_out(source, j, numbers)
+        if reason is None or matched or (asked and numbers.count):
+            _check_cells(source, j, numbers, marks[j])
+            fitted[j] = numbers
+        elif asked:
+            raise TableError(f"--columns: {quoted(names[j])} holds no numbers ({reason}).")
+        elif given[j] or grid.columns[j].filled.any():
+            left_out.setdefault(reason, []).append(j)
+    summary = "; ".join(
+        f"{listed([names[j] for j in found], 20)} ({reason})" for reason, found in left_out.items()
+    )
+    if not fitted:
+        raise TableError(
+            f"no column of numbers is left to fit{summary and ', only ' + summary}. "
+            "If the file was split wrongly, pass --delimiter, --decimal or --header-line."
+        )
+    if left_out:
+        notices.append(f"Left out: {summary}.")
+    if not options.decimal and (commas := [names[j] for j in fitted if marks[j] == ","]):
+        notices.append(f"Read with a decimal comma: {listed(commas)} (see --decimal).")
+    if label is None:
+        label = _natural_label(grid, _unmatched(source, matched) if matched else left_out)
+
+    check_memory(limit, cells=len(grid) * len(fitted), columns=len(fitted))
+    values = np.stack([numbers.values for numbers in fitted.values()], axis=1)
+    columns = [names[j] for j in fitted]
+    notices += describe_values(values, columns, options)
+    codes = find_codes(values, columns, notices)
+    return Table(
+        values=values,
+        columns=columns,
+        lines=grid.lines,
+        label_name=None if label is None else names[label],
+        labels=None if label is None else _cells(grid.columns[label]),
+        notices=notices,
+        codes=codes,
+        weights=weights,
+        cells=dict(zip(names, grid.columns, strict=True)) if options.uses_holes else None,
+    )
+
+
+def _weights(source: _Source, j: int, mark: str | None) -> Weights:
+    numbers = read_numbers(source.grid.columns[j], mark or ".", source.options.missing)
+    if wrong := np.flatnonzero(~(np.isfinite(numbers.values) & (numbers.values >= 0))).tolist():
+        raise TableError(
+            f"--weights: {source.place(wrong[0], j)}. "
+            "A weight must be a finite number, at least 0; 0 leaves the row out."
+        )
+    _check_cells(source, j, numbers, mark)
+    if np.count_nonzero(numbers.values) < 2:
+        name = quoted(source.names[j])
+        raise TableError(f"--weights: column {name} must be above 0 in at least 2 rows.")
+    return Weights(source.names[j], numbers.values)
+
+
+def _natural_label(grid: Grid, left_out: dict[str, list[int]]) -> int | None:
+    """A column left out that tells most rows apart, identifiers first; or else any identifier."""
+    identifiers = left_out.get(_IDENTIFIERS, [])
+    for j in identifiers + sorted(j for found in left_out.values() for j in found):
+        if len(set(_cells(grid.columns[j])) - {""}) > 0.9 * len(grid):
+            return j
+    return min(identifiers, default=None)
+
+
+def _unmatched(source: _Source, matched: list[int]) -> dict[str, list[int]]:
+    """The columns beside a saved fit's that a new fit would leave out, by the reason."""
+    found: dict[str, list[int]] = {}
+    for j in sorted(set(range(len(source.names))) - set(matched)):
+        numbers = read_numbers(source.grid.columns[j], ".", source.options.missing)
+        if reason := _reason_to_leave_out(source, j, numbers):
+            found.setdefault(reason, []).append(j)
+    return found
+
+
+def _cells(column: Column) -> list[str]:
+    if np.isnan(column.stored).all():
+        return column.text.tolist()
+    return [column.cell(row) for row in range(len(column.text))]
+
+
+def _decimal_marks(source: _Source, wanted: list[int]) -> dict[int, str | None]:
+    """Each column's mark: as given, or as its own cells prove, or as the other columns agree."""
+    if source.options.decimal:
+        return dict.fromkeys(wanted, source.options.decimal)
+    own = {j: column_mark(source.grid.columns[j]) for j in wanted}
+    proven = set(own.values()) - {None}
+    # Where commas separate fields, a few quoted decimal commas say nothing of other columns.
+    is_agreed = len(proven) == 1 and (proven == {"."} or source.grid.delimiter != ",")
+    common = proven.pop() if is_agreed else None
+    return {j: own[j] or common for j in wanted}
+
+
+def _reason_to_leave_out(source: _Source, j: int, numbers: Numbers) -> str | None:
+    text = source.grid.columns[j].text[numbers.is_text]
+    if len(text) > numbers.count:
+        if all(_DATE.match(cell) for cell in text[:20]):
+            return "dates or times"
+        return f"text, with {counted(numbers.count, 'number')}" if numbers.count else "text"
+    if not numbers.count:
+        return "empty"
+    if j in source.unnamed:
+        values = numbers.values
+        if 2 * numbers.count < len(values):
+            return "unnamed and mostly empty"
+        is_beside = source.unnamed >= set(range(j)) or source.grid.lines is None
+        if is_beside and np.all(values == np.round(values)):
+            return "an unnamed index"
+    if is_identifier(source.names[j], source.grid.columns[j], numbers.values):
+        return _IDENTIFIERS
+    return None
+
+
+def _check_cells(source: _Source, j: int, numbers: Numbers, mark: str | None) -> None:
+    """Stop at a cell that could be misread or lost, and report a unit that was dropped."""
+    column = source.grid.columns[j]
+    # 1.234 is a decimal unless semicolons hint at a country where it is a thousand.
+    doubtful = ".," if source.grid.delimiter == ";" else ","
+    if mark is None and (row := first_ambiguous(column, doubtful)) is not None:
+        raise TableError(
+            f"{source.place(row, j)}, which may be a decimal or have a thousands separator. "
+            "Give the decimal mark with --decimal . or --decimal ,"
+        )
+    if strays := np.flatnonzero(numbers.is_text).tolist():
+        kind = f"a number in {quoted(numbers.unit)}" if numbers.unit else "a number"
+        found = f"{source.place(strays[0], j)}, which is not {kind}"
+        if strays[1:]:
+            found += f"; it also has text in rows {listed([row + 1 for row in strays[1:]])}"
+        if not source.options.text_as_missing:
+            header = " If that line is the header, pass --header-line." * (strays[0] == 0)
+            raise TableError(
+                f"{found}. Correct it, count it as missing with --missing TEXT or "
+                f"--text-as-missing, or leave the column out with --exclude.{header}"
+            )
+        source.notices.append(f"Counted as missing: {found}.")
+    if numbers.unit:
+        name = quoted(source.names[j])
+        source.notices.append(f"Read {name} without its unit {quoted(numbers.unit)}.")

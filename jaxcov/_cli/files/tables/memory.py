@@ -1,0 +1,70 @@
+"""A refusal, before the work starts, of a table that would not fit in memory."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path, PurePosixPath
+
+import psutil
+
+from jaxcov._cli.files.tables.table import ReadOptions, TableError
+
+# Peak use of the whole command, rounded up from measurements.
+BYTES_PER_CELL = 48
+BYTES_PER_TEXT_BYTE = 6
+# The solver holds a few dozen d×d float32 matrices, and the output a few in float64.
+BYTES_PER_COVARIANCE_ENTRY = 256
+# Each column costs time to read, fitted or not. A covariance this wide would need terabytes.
+MOST_COLUMNS = 100_000
+
+
+def memory_limit(requested: float | None) -> float:
+    """Bytes that the command may use: as asked, or what the machine and its container allow."""
+    if requested is not None:
+        return requested
+    return min([psutil.virtual_memory().available, *cgroup_limits(Path("/"))])
+
+
+def cgroup_limits(root: Path) -> Iterator[int]:
+    """The limits of this process's control group and of each above it, in either version."""
+    groups = {"": "/", "memory": "/"}
+    with suppress(OSError, ValueError):  # not Linux
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            groups |= dict.fromkeys(controllers.split(","), path)
+    for controller, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
+        group = PurePosixPath(groups[controller].lstrip("/"))
+        for folder in (group, *group.parents):
+            with suppress(OSError, ValueError):  # not mounted here, or "max"
+                yield int((root / "sys/fs/cgroup" / controller / folder / name).read_text())
+
+
+def check_width(limit: float, options: ReadOptions, *, columns: int, numeric: int = 0) -> None:
+    """Raise before the cells are read, if the columns are too many to read or to fit."""
+    if columns > MOST_COLUMNS:
+        raise TableError(
+            f"the table is too wide: it has {columns:,} columns, and at most {MOST_COLUMNS:,} "
+            "are read. Put each observation on a row of its own, or save fewer columns."
+        )
+    if not (options.columns or options.exclude or options.reference):
+        check_memory(limit, columns=numeric)
+
+
+def check_memory(limit: float, *, cells: int = 0, text_bytes: int = 0, columns: int = 0) -> None:
+    """Raise unless that many cells, that much text and a covariance of that width fit."""
+    covariance = BYTES_PER_COVARIANCE_ENTRY * columns**2
+    needed = BYTES_PER_CELL * cells + BYTES_PER_TEXT_BYTE * text_bytes + covariance
+    if needed <= limit:
+        return
+    remedy = (
+        f"The covariance of {columns:,} columns takes most of that: choose fewer with --columns"
+        if 2 * covariance > needed
+        else "Fit a random sample of the rows"
+    )
+    raise TableError(
+        f"the table is too large for memory: it needs {_size(needed)} or more, and the limit is "
+        f"{_size(limit)}. {remedy}, or raise the limit with --max-memory."
+    )
+
+
+def _size(count: float) -> str:
+    return f"{count / 1e9:,.1f} GB" if count >= 1e9 else f"{count / 1e6:.3g} MB"

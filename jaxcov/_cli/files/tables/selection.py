@@ -1,0 +1,70 @@
+"""The columns that --columns, --exclude and --label name."""
+
+import difflib
+import fnmatch
+import re
+from collections.abc import Sequence
+
+from jaxcov._cli.files.tables.grid import clean_name
+from jaxcov._cli.files.tables.table import TableError, listed, quoted
+
+
+def select(requests: Sequence[str], names: list[str], flag: str) -> list[int]:
+    """Positions, in the order asked for, of names, numbers, ranges like 2-5, and patterns."""
+    chosen: list[int] = []
+    for request in requests:
+        # A name may itself hold a comma.
+        parts = [request] if _named(request, names) else request.split(",")
+        for part in filter(str.strip, parts):
+            chosen += _named(part, names) or _described(part, names) or _unknown(part, names, flag)
+    if requests and not chosen:
+        raise TableError(f"{flag} names no column. The columns are {listed(names, 20)}.")
+    return list(dict.fromkeys(chosen))
+
+
+def select_one(request: str | None, names: list[str], flag: str) -> int | None:
+    if request is None:
+        return None
+    first, *others = select([request], names, flag)
+    if others:
+        raise TableError(f"{flag} takes one column, but {quoted(request)} names several.")
+    return first
+
+
+def select_exactly(fitted: Sequence[str], names: list[str]) -> list[int]:
+    """The positions of a fit's columns. Their names are never read as numbers or patterns."""
+    positions = {name: j for j, name in enumerate(names)}
+    if absent := [name for name in fitted if clean_name(name) not in positions]:
+        raise TableError(
+            f"the fit was made with {listed(absent)}, which this table lacks. "
+            f"Its columns are {listed(names, 20)}. If its header was missed, pass --header-line."
+        )
+    chosen = [positions[clean_name(name)] for name in fitted]
+    if len(set(chosen)) < len(chosen):
+        raise TableError("several of the fit's columns have one name, so they cannot be matched.")
+    return chosen
+
+
+def _named(request: str, names: list[str]) -> list[int]:
+    name = clean_name(request)
+    if name in names:
+        return [names.index(name)]
+    alike = [j for j, other in enumerate(names) if other.casefold() == name.casefold()]
+    return alike if len(alike) == 1 else []
+
+
+def _described(request: str, names: list[str]) -> list[int]:
+    request = clean_name(request)
+    if span := re.fullmatch(r"([0-9]{1,9})(?:-([0-9]{1,9}))?", request):
+        first, last = int(span[1]), int(span[2] or span[1])
+        return list(range(first - 1, last)) if first >= 1 and last <= len(names) else []
+    return [j for j, name in enumerate(names) if fnmatch.fnmatchcase(name, request)]
+
+
+def _unknown(request: str, names: list[str], flag: str) -> list[int]:
+    close = difflib.get_close_matches(request.strip(), names, 1)
+    guess = f" Did you mean {quoted(close[0])}?" if close else ""
+    raise TableError(
+        f"{flag}: there is no column {quoted(request.strip())}.{guess} "
+        f"The columns are {listed(names, 20)}."
+    )

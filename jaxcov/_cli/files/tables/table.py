@@ -1,0 +1,71 @@
+"""What the reader takes, returns and raises."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcov._cli.files.tables.grid import Column
+
+
+class TableError(Exception):
+    """A file cannot be read or written. The message names the cause and, if any, the remedy."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadOptions:
+    """The command's reading flags. Whatever is left unset is found from the file."""
+
+    columns: Sequence[str] = ()
+    exclude: Sequence[str] = ()
+    label: str | None = None
+    sheet: str | None = None
+    table: int | None = None  # from 1, among those that stand one below another
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    skip: int = 0
+    header_line: int | None = None
+    no_header: bool = False
+    missing: Sequence[str] = ()
+    text_as_missing: bool = False
+    max_memory: float | None = None  # in bytes
+    weights: str | None = None
+    uses_holes: bool = False  # whether incomplete rows count; the table then keeps its `cells`
+    reference: Sequence[str] | None = None  # the columns of a fit that scores the rows, if named
+
+
+class Weights(NamedTuple):
+    column: str
+    values: np.ndarray
+
+
+@dataclass(frozen=True, kw_only=True)
+class Table:
+    """The numbers in a file, and what ties them to it."""
+
+    values: np.ndarray  # (n, d) float64, NaN where a value is missing
+    columns: list[str]
+    lines: np.ndarray | None  # each row's line in a text file, or its row in a sheet
+    label_name: str | None
+    labels: list[str] | None
+    notices: list[str]  # everything that was left out, skipped or assumed
+    codes: Sequence[str] = ()  # numbers that were kept, though they seem to stand for no value
+    weights: Weights | None = None
+    cells: dict[str, Column] | None = None  # every column of the file, for a copy of it
+
+
+def quoted(text: str, most: int = 60) -> str:
+    """Users' text for a message: on one line, cut short, with control characters escaped."""
+    return repr(text if len(text) <= most else text[: most - 3] + "...")
+
+
+def listed(items: Sequence[object], most: int = 8) -> str:
+    """The first few items, and how many more there are."""
+    shown = ", ".join(quoted(item) if isinstance(item, str) else str(item) for item in items[:most])
+    return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

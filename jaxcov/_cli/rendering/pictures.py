@@ -1,0 +1,120 @@
+"""The plots that suit the findings, each with a line on how to read it."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import matplotlib.style
+import numpy as np
+from matplotlib.figure import Figure
+
+from jaxcov import Status, plots
+from jaxcov._cli.analysis.result import Findings
+from jaxcov.plots._distances import has_direction
+
+# The pair of columns is chosen by at least this many of the most outlying rows.
+_TELLING_ROWS = 10
+
+
+class Picture(NamedTuple):
+    title: str
+    caption: str
+    png: str  # in base64
+
+
+def pictures(findings: Findings) -> list[Picture]:
+    if findings.used.sum() < 2:
+        return []
+    return [Picture(title, caption, _png(draw)) for title, caption, draw in _chosen(findings)]
+
+
+def _chosen(findings: Findings) -> Iterator[tuple[str, str, Callable[..., Any]]]:
+    fit, table, names = findings.fit, findings.table, findings.table.columns
+    values = np.where(findings.used[:, None], table.values, np.nan)
+    labels = table.labels or range(1, len(values) + 1)
+    is_own = findings.settings is not None
+    # Otherwise every row has the same classical distance, and χ² is no guide.
+    has_rows_enough = not findings.has(Status.TOO_FEW_ROWS)
+
+    def plot(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+        return partial(function, fit, values, flagged=findings.outliers, **options)
+
+    if findings.cells is not None:
+        yield (
+            "Cell map",
+            "Cells that are higher or lower than the rest of their row predicts.",
+            plot(plots.cell_map, names=names, labels=labels),
+        )
+    if findings.screening is not None:
+        yield (
+            "Outlier map",
+            "Rows on the right are extreme along the leading principal components, and rows at "
+            "the top do not follow them.",
+            partial(
+                plots.outlier_map,
+                findings.screening.components,
+                values,
+                flagged=findings.outliers,
+                labels=labels,
+            ),
+        )
+    yield (
+        "Distance by row",
+        "How far each row lies from the centre of the kept rows. A run of far rows points to a "
+        "batch or a period.",
+        plot(plots.distance_by_row, labels=labels, first_row=1),
+    )
+    if is_own and has_rows_enough:
+        yield (
+            "Robust against classical distance",
+            "Rows above the horizontal line and left of the vertical one are outliers that the "
+            "sample covariance hides.",
+            plot(plots.distance_distance, labels=labels),
+        )
+    if len(names) > 1:
+        first, second = _telling_pair(findings)
+        yield (
+            "Tolerance ellipses",
+            f"“{names[first]}” across and “{names[second]}” up: the two columns with the largest "
+            "shares of the most outlying rows' distances.",
+            plot(plots.tolerance_ellipses, columns=(first, second), names=names, labels=labels),
+        )
+    if is_own and len(names) > 1:
+        yield (
+            "Correlations",
+            "Those of the estimate, beside those of all the rows. Where the colours differ, a few "
+            "rows make or hide a correlation.",
+            partial(plots.correlations, fit, values, names=names),
+        )
+    if has_rows_enough:
+        yield (
+            "χ² quantiles",
+            "Gaussian rows follow the line. A steady bend away from it means heavier tails; "
+            "a jump means a separate group.",
+            plot(plots.chi2_quantiles, labels=labels),
+        )
+    if has_direction(fit):
+        yield (
+            "Along the strongest direction",
+            "Bad rows of ordinary length stand apart here even when their distances do not.",
+            plot(plots.direction),
+        )
+
+
+def _png(draw: Callable[..., Any]) -> str:
+    with matplotlib.style.context("default"), warnings.catch_warnings():
+        # A name in a script that the font lacks is still spelled out in the page's text.
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not")
+        figure, png = Figure(figsize=(5.6, 4.2), layout="constrained"), io.BytesIO()
+        draw(ax=figure.subplots())
+        figure.savefig(png, format="png", dpi=150, metadata={"Software": None})
+    return base64.b64encode(png.getvalue()).decode()
+
+
+def _telling_pair(findings: Findings) -> list[int]:
+    rows = [row.row - 1 for row in findings.ranked(max(_TELLING_ROWS, findings.outliers.sum()))]
+    shares = np.nansum(findings.shares[rows], axis=0)
+    return sorted(np.lexsort((-shares, ~(findings.spreads > 0)))[:2].tolist())

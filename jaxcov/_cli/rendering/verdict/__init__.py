@@ -1,0 +1,51 @@
+"""The findings in plain words: what stands apart, why, how far to trust it, and what next."""
+
+from typing import NamedTuple
+
+from jaxcov._cli.analysis.result import Findings
+from jaxcov._cli.rendering.verdict.next_step import next_step
+from jaxcov._cli.rendering.verdict.rows import cells, count, left_out, reason
+from jaxcov._cli.rendering.verdict.trust import Level, assess
+from jaxcov._cli.rendering.verdict.wide import for_wide_table
+
+_WARNINGS = {"sound": "", "caution": "Use with care: ", "unreliable": "Unreliable: "}
+
+
+class Verdict(NamedTuple):
+    level: Level
+    headline: str
+    why: str | None
+    cells: str | None
+    trust: str
+    wide: str | None
+    left_out: str | None
+    next_step: str | None
+
+    @property
+    def lines(self) -> dict[str, str]:
+        """What follows the headline, with a caption each."""
+        lines = {
+            "Why": self.why,
+            "Cells": self.cells,
+            "Trust": self.trust,
+            "Wide": self.wide,
+            "Left out": self.left_out,
+            "Next": self.next_step,
+        }
+        return {caption: text for caption, text in lines.items() if text}
+
+
+def judge(findings: Findings) -> Verdict:
+    level, trust = assess(findings)
+    headline = _WARNINGS[level] + count(findings)
+    headline = headline[0].upper() + headline[1:]
+    return Verdict(
+        level,
+        headline,
+        reason(findings),
+        cells(findings),
+        trust,
+        for_wide_table(findings),
+        left_out(findings),
+        next_step(findings),
+    )

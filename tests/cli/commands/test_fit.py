@@ -1,0 +1,226 @@
+import base64
+import json
+import os
+import re
+from html.parser import HTMLParser
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxcov
+from jaxcov._cli.analysis.fitting import analyse
+from jaxcov._cli.analysis.settings import Settings
+from jaxcov._cli.files.tables import read_table
+
+# One shape throughout, so that the estimator compiles once.
+X = np.random.default_rng(0).normal(size=(512, 3)) * [1, 2, 1000] + [0, 5, 1.7e9]
+X[:20, 1] += 40
+X[100, 0] = -90
+X[200, 2] = np.nan
+PLANTED = {*range(1, 21), 101}
+FRAME = pd.DataFrame(X, pd.Index([f"unit {i + 1}" for i in range(512)], name="id"), ["a", "b", "t"])
+HOSTILE = ["=1+1", "<script>[/bold]$\\x{$", "@\x1b[31m体重"]
+
+
+@pytest.fixture(autouse=True)
+def table(run):
+    FRAME.to_csv("table.csv")
+
+
+@pytest.fixture
+def hostile():
+    FRAME.set_axis(HOSTILE, axis=1).rename(index={"unit 101": "-<b>[red]"}).to_csv("table.csv")
+
+
+def test_summary_and_most_outlying_rows(run):
+    result = run("fit", "table.csv", "--top", "3")
+    headline, verdict, rows, _, details = result.stdout.split("\n\n")
+    assert re.fullmatch(r"2\d of 511 rows stand apart \(4\.\d%\)\.", headline)
+    assert re.match(r"Why +They are far from the rest, chiefly in 'b'", verdict)
+    assert re.search(
+        r"Trust +The kept rows pass.*\nLeft out +1 row with a missing value.$", verdict
+    )
+    assert re.search(r"Status +NONFINITE_ROWS", details)
+    assert re.search(r"Certificate +holds: top eigenvalue [\d.]+, threshold", details)
+    assert re.search(r"Accuracy +.*--eps", details)
+    first, *others = rows.splitlines()[-3:]
+    assert re.fullmatch(r" *101 +102 +unit 101 .* yes +a 100%", first)
+    assert all(
+        (int(line.split()[0]) in PLANTED and " b 9" in line) or "b 100" in line for line in others
+    )
+    assert "'id' (text)" in result.stderr
+    assert "1 row (201)" in result.stderr
+
+
+def test_json_is_the_librarys_fit(run):
+    found = json.loads(run("fit", "table.csv", "--json", "--eps", "0.2").stdout)
+    fit = jaxcov.robust_covariance(X, 0.2)
+    assert_allclose(found["covariance"], fit.covariance, rtol=1e-4)
+    assert_allclose(found["location"], fit.precise_location(), rtol=0, atol=1e-3)
+    first = found["most_outlying"][0]
+    assert first["distance"] == pytest.approx(float(fit.mahalanobis(X)[first["row"] - 1]), rel=1e-4)
+    assert set(found["outliers"]) >= PLANTED
+    assert len(found["outliers"]) <= len(PLANTED) + 5
+    assert (found["columns"], found["incomplete_rows"]) == (["a", "b", "t"], [201])
+
+
+def test_the_reports_fit_measures_rows_in_the_tables_units():
+    table = read_table("table.csv")
+    findings = analyse("table.csv", table, Settings(eps=0.1, solver="filter", seed=None), bar=False)
+    assert_allclose(
+        findings.fit.mahalanobis(table.values), findings.distances, rtol=1e-4, atol=1e-5
+    )
+
+
+def test_units_beyond_float32s_range(run):
+    units = np.array([2.0**-90, 1, 2.0**70])
+    np.save("scaled.npy", X * units)
+    plain, scaled = (
+        json.loads(run("fit", name, "--json").stdout) for name in ("table.csv", "scaled.npy")
+    )
+    assert_allclose(scaled["covariance"], plain["covariance"] * np.outer(units, units), rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_the_covariance_keeps_a_direction_that_needs_float64(run):
+    start, duration = 1e5 * np.random.default_rng(1).normal(size=512), X[:, 0].clip(-3) / 50
+    np.save("times.npy", np.column_stack([start, start + duration, X[:, 1]]))
+    covariance = np.array(json.loads(run("fit", "times.npy", "--json").stdout)["covariance"])
+    assert np.array([1, -1, 0]) @ covariance @ [1, -1, 0] == pytest.approx(duration.var(), rel=0.2)
+
+
+def test_every_format_gives_one_result(run):
+    np.save("table.npy", X)
+    FRAME.to_parquet("table.parquet")
+    FRAME.to_excel("table.xlsx")
+    FRAME.to_csv("table.tsv", sep="\t", decimal=",", encoding="utf-16")
+    expected = json.loads(run("fit", "table.csv", "--json").stdout)
+    for name in ("table.npy", "table.parquet", "table.xlsx", "table.tsv"):
+        for source, stdin in ((name, None), ("-", Path(name).read_bytes())):
+            found = json.loads(run("fit", source, "--json", stdin=stdin).stdout)
+            assert_allclose(found["covariance"], expected["covariance"], rtol=1e-4)
+            assert found["outliers"] == expected["outliers"]
+
+
+@pytest.mark.parametrize(
+    "args",
+    [
+        ["wide.csv", "--exclude", "p", "q"],
+        ["wide.csv", "--exclude=p", "q", "--top", "2"],
+        ["--exclude", "p", "wide.csv", "--label", "q"],
+        ["wide.csv", "--columns", "a,b", "--columns", "t"],
+    ],
+)
+def test_choosing_columns(run, args):
+    FRAME.assign(p=1, q=2).to_csv("wide.csv")
+    assert json.loads(run("fit", *args, "--json").stdout)["columns"] == ["a", "b", "t"]
+
+
+def test_out_writes_named_tables(run):
+    found = json.loads(run("fit", "table.csv", "--json", "--out", "new/results").stdout)
+    covariance = pd.read_csv("new/results/covariance.csv", index_col=0)
+    assert list(covariance.index) == list(covariance.columns) == ["a", "b", "t"]
+    assert_allclose(covariance, found["covariance"])
+    assert_allclose(
+        pd.read_csv("new/results/location.csv").loc[0, ["a", "b", "t"]], found["location"]
+    )
+    rows = pd.read_csv("new/results/rows.csv", index_col="row")
+    assert rows.index[rows.outlier == 1].tolist() == found["outliers"]
+    assert rows.loc[101, ["line", "label", "weight", "top_column"]].tolist() == [
+        102,
+        "unit 101",
+        0,
+        "a",
+    ]
+    assert rows.loc[201, ["weight", "outlier", "incomplete"]].tolist() == [0, 0, 1]
+    assert rows.distance.isna().tolist() == (rows.index == 201).tolist()
+
+
+@pytest.mark.usefixtures("hostile")
+def test_users_text_stays_text(run):
+    shown = run("fit", "table.csv", "--out", ".").stdout
+    assert "[/bold]" in shown
+    assert "-<b>[red]" in shown
+    assert "\x1b" not in shown
+    assert list(pd.read_csv("location.csv")) == ["'=1+1", HOSTILE[1], "'" + HOSTILE[2]]
+    assert pd.read_csv("rows.csv").label[100] == "'-<b>[red]"
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.links, self.texts = set(), [], []
+        self.feed(Path(path).read_text("utf-8"))
+
+    def handle_starttag(self, tag, attrs):
+        self.tags.add(tag)
+        self.links += [value for name, value in attrs if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.texts.append(data)
+
+
+@pytest.mark.usefixtures("hostile")
+def test_report_is_one_page_with_plots_and_flagged_rows(run):
+    run("fit", "table.csv", "--report", "report.html")
+    page = Page("report.html")
+    images = [base64.b64decode(link.removeprefix("data:image/png;base64,")) for link in page.links]
+    assert len(set(images)) == len(images) >= 5
+    assert "rows stand apart" in page.texts[page.texts.index("Why") - 3]
+    assert all(image.startswith(b"\x89PNG") for image in images)
+    assert "script" not in page.tags
+    assert {HOSTILE[1], "-<b>[red]", *(f"unit {row}" for row in range(1, 21))} <= set(page.texts)
+
+
+@pytest.mark.parametrize("link", [os.rename, os.link, os.symlink])
+@pytest.mark.parametrize("destination", [["--out", "."], ["--report", "rows.csv"]])
+def test_the_input_is_never_overwritten(run, link, destination):
+    before = Path("table.csv").read_bytes()
+    link("table.csv", "rows.csv")
+    source = "rows.csv" if link is os.rename else "table.csv"
+    assert "never overwritten" in run("fit", source, *destination, code=1).stderr
+    assert Path(source).read_bytes() == before
+    assert not Path("covariance.csv").exists()
+
+
+@pytest.mark.parametrize(
+    ("args", "code", "message"),
+    [
+        (["absent.csv"], 1, "absent.csv: there is no such file"),
+        (["-"], 1, "standard input: the file is empty"),
+        (["table.csv", "--eps", "0.5"], 2, "--eps"),
+        (["table.csv", "--eps", "nan"], 2, "not a number"),
+        (["table.csv", "--exclude", "z"], 1, "no column 'z'"),
+        (["table.csv", "--out", "table.csv"], 1, "is a file, not a folder"),
+        (["table.csv", "--report", "."], 1, "it is a folder"),
+        (["table.csv", "--out", ".", "--report", "rows.csv"], 1, "also writes"),
+        (["table.csv", "--no-header", "--header-line", "1"], 2, "contradict"),
+        (["table.csv", "--max-memory", "0.0001"], 1, "limit is 0.1 MB"),
+    ],
+)
+def test_bad_input_gets_one_message(run, args, code, message):
+    result = run("fit", *args, code=code)
+    assert message in result.stderr
+    assert (result.stdout, result.stderr.count("Error")) == ("", 1)
+
+
+def test_advice_names_the_flags(run):
+    found = json.loads(run("fit", "table.csv", "--eps", "0.005", "--json").stdout)
+    assert "Raise --eps" in found["message"]
+    assert found["verdict"]["headline"].startswith("Unreliable: ")
+    (advised,) = re.findall(r"again with --eps ([\d.]*\d)", found["verdict"]["next_step"])
+    found = json.loads(run("fit", "table.csv", "--eps", advised, "--json").stdout)
+    assert (found["verdict"]["level"], found["verdict"]["next_step"]) == ("sound", None)
+    assert set(found["outliers"]) >= PLANTED
+
+
+def test_the_progress_bar_shows_the_steps_of_kept_programs(run):
+    run("fit", "table.csv")
+    with jax.no_tracing():
+        result = run("fit", "table.csv", "--progress", "--json")
+    assert re.search(r"Gaussian model.*Scoring the rows", result.stderr, re.S)
+    assert set(json.loads(result.stdout)["outliers"]) >= PLANTED

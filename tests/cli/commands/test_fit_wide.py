@@ -1,0 +1,76 @@
+import json
+import types
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxcov
+from jaxcov._cli.analysis import wide
+from jaxcov._cli.analysis.settings import Settings
+from jaxcov._cli.files.tables import Table
+
+DEFAULTS = {"eps": 0.1, "solver": "filter", "seed": None}
+
+
+def write_planted(n=60, d=80, bad=5):
+    """The bad rows share a direction, and are as long as the others."""
+    x = np.random.default_rng(0).standard_normal((n, d))
+    x[:bad] = 0.5 * x[:bad] + 0.87
+    pd.DataFrame(x).add_prefix("c").to_csv("table.csv", index=False)
+    return x
+
+
+def test_a_wide_table_is_screened_in_its_components_and_says_so(run):
+    x = write_planted()
+    found = json.loads(
+        run("fit", "table.csv", "--json", "--out", "out", "--report", "r.html").stdout
+    )
+    assert found["outliers"] == [1, 2, 3, 4, 5]
+    assert "80 columns for 60 rows" in found["verdict"]["wide"]
+    assert (found["rank"], found["shrinkage"] > 0.5) == (80, True)
+    np.testing.assert_allclose(found["location"], x[5:].mean(0), atol=1e-5)
+    rows, axes = pd.read_csv("out/rows.csv"), pd.read_csv("out/components.csv", index_col=0)
+    np.testing.assert_allclose(rows.poison, jaxcov.poison_scores(x, 0.1), atol=1e-3)
+    largest = np.linalg.eigvalsh(np.cov(x[5:].T))[-1]
+    assert axes.iloc[0, 0] == pytest.approx(largest, rel=0.01)
+    np.testing.assert_allclose(axes.iloc[:, 1:], found["components"]["axes"])
+
+    plain = json.loads(run("fit", "table.csv", "--json", "--no-wide").stdout)
+    assert (plain["outliers"], plain["shrinkage"], plain["verdict"]["wide"]) == ([], 0, None)
+    assert "rank must be from 1 to 60" in run("fit", "table.csv", "--rank", "61", code=1).stderr
+
+
+@pytest.mark.parametrize("flags", [["--rank", "2", "--no-wide"], ["--wide", "--cells"]])
+def test_flags_that_contradict_each_other(run, flags):
+    assert flags[-1] in run("fit", "table.csv", *flags, code=2).stderr
+
+
+@pytest.mark.parametrize(
+    ("rows", "columns", "given", "expected"),
+    [
+        (20, 25, {}, (True, "auto")),
+        (100, 25, {}, (False, 0)),
+        (2499, 50, {}, (True, "auto")),
+        (2500, 50, {}, (False, 0)),
+        (20, 25, {"shrinkage": 0.0}, (True, 0)),
+        (500, 5, {"rank": 2}, (True, "auto")),
+    ],
+)
+def test_the_usable_rows_decide_what_the_flags_do_not(rows, columns, given, expected):
+    values = np.vstack([np.ones((rows, columns)), np.full((30, columns), np.nan)])
+    names = list(map(str, range(columns)))
+    table = Table(
+        values=values, columns=names, lines=None, label_name=None, labels=None, notices=[]
+    )
+    settings = wide.settled(table, Settings(**DEFAULTS, **given))
+    assert (settings.wide, settings.shrinkage) == expected
+
+
+def test_both_tests_together_keep_to_one_budget():
+    rows = np.arange(100)
+    components = types.SimpleNamespace(outliers=rows >= 70)
+    screening = wide.Screening(components, rows.astype(float), None, None)
+    further, left = wide.further_outliers(screening, rows < 15, 0.1)
+    assert np.flatnonzero(further).tolist() == [95, 96, 97, 98, 99]
+    assert 2 * left * 95 == pytest.approx(15)
