@@ -14,6 +14,7 @@ from jaxcov._fits.metric import Metric, frame_for
 from jaxcov._fits.moments import Moments, direct_moments, following
 from jaxcov._fits.naming import names_of
 from jaxcov._fits.results import CovarianceFit
+from jaxcov._fits.units import Units
 from jaxcov._models import fit_model
 from jaxcov._models.answer import Answer, answer
 from jaxcov._numerics.census import kept_share
@@ -245,7 +246,7 @@ def _estimate(
     sample_weight: Array | None,
     eps: Array,
     key: Array | None,
-    units: inputs.Units,
+    units: Units,
     solver: Solver,
     *,
     centered: bool,
@@ -265,7 +266,7 @@ def _finish(
     sample_weight: Array | None,
     problem: Problem,
     found: Answer,
-    units: inputs.Units,
+    units: Units,
     *,
     centered: bool,
     crude: bool,

@@ -5,10 +5,11 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcov._estimators.inputs import Units, valid_eps
+from jaxcov._estimators.inputs import valid_eps
 from jaxcov._fits.measures import Model
 from jaxcov._fits.metric import Metric
 from jaxcov._fits.results import FAILED, CovarianceFit
+from jaxcov._fits.units import Units
 from jaxcov._models.answer import Answer
 from jaxcov._numerics.census import Census, kept_share
 from jaxcov._numerics.whitening import rounding_noise
@@ -113,5 +114,7 @@ def covariance_fit(
         _weightless=problem.census.weightless,
         _units=units,
         _offset=or_nan(offset),
-        _model=Model(metric, solution.detector, answer.sieve, answer.model),
+        _model=Model(
+            metric=metric, detector=solution.detector, sieve=answer.sieve, made_by=answer.model
+        ),
     )

@@ -17,6 +17,7 @@ from jaxcov._fits.containers import as_numbers
 from jaxcov._fits.metric import Metric, frame_for
 from jaxcov._fits.moments import Moments, bessel_factor, following, weighted_moments
 from jaxcov._fits.results import CellwiseFit, CovarianceFit
+from jaxcov._fits.units import Units
 from jaxcov._models import MODELS, ModelName, fit_model
 from jaxcov._models import incomplete as with_holes
 from jaxcov._models.answer import Answer
@@ -157,7 +158,7 @@ def _estimate(
     sample_weight: Array | None,
     eps: Array,
     key: Array | None,
-    units: inputs.Units,
+    units: Units,
     solver: Solver,
     shrinkage: Array | None,
     listener: Array | None,
@@ -202,7 +203,7 @@ def _finish(
     problem: Problem,
     answer: Answer,
     completion: with_holes.Completion | None,
-    units: inputs.Units,
+    units: Units,
     shrinkage: Array | None,
     *,
     plan: _Plan,

@@ -12,6 +12,7 @@ from jaxcov._estimators.assemble import common_findings, final_status
 from jaxcov._fits.moments import following
 from jaxcov._fits.naming import names_of
 from jaxcov._fits.results import MeanFit
+from jaxcov._fits.units import Units
 from jaxcov._numerics.census import kept_share, take_census
 from jaxcov._numerics.lanczos import lanczos
 from jaxcov._numerics.quantiles import quantile
@@ -115,7 +116,7 @@ def _estimate(
     sample_weight: Array | None,
     eps: Array,
     key: Array | None,
-    units: inputs.Units,
+    units: Units,
     solver: Solver,
     sigma: Array | None,
     tau: Array | None,

@@ -12,6 +12,7 @@ from jaxcov._estimators.assemble import common_findings, final_status
 from jaxcov._fits import naming
 from jaxcov._fits.moments import bessel_factor
 from jaxcov._fits.pca_result import PCAFit
+from jaxcov._fits.units import Units
 from jaxcov._models import MODELS, ModelName, components
 from jaxcov._numerics import subspace
 from jaxcov._numerics.quantiles import quantile
@@ -89,7 +90,7 @@ def _estimate(
     _: None,
     eps: Array,
     key: Array | None,
-    units: inputs.Units,
+    units: Units,
     solver: Solver,
     *,
     rank: int,
@@ -116,7 +117,7 @@ def _from_cutoff(residuals: Array, weights: Array) -> Array:
 
 @stage("rank")
 def _finish(
-    x: Array, table: components.Table, last: components.Round, units: inputs.Units, *, rank: int
+    x: Array, table: components.Table, last: components.Round, units: Units, *, rank: int
 ) -> PCAFit:
     origin, found, weights = table.origin, last.subspace, last.weights
     resolved = subspace.is_resolved(origin, found)[:rank]

@@ -31,11 +31,13 @@ class Model(NamedTuple):
 
     metric: metric.Metric
     detector: Detector
-    # A fit that was stored before there was a general model has neither of these.
-    sieve: Sieve | None = None
-    made_by: Array | None = None  # a position in the models' NAMES
+    sieve: Sieve
+    made_by: Array  # a position in the models' NAMES
     # How coarse each standardised column is, if the fit uses rows with holes. Else they get NaN.
     blur: Array | None = None
+    # If given, a row off the range scores at least this many times its distance. Only fits of the
+    # first release have it, since a cutoff on that scale may be stored with them.
+    off_range_gain: Array | None = None
 
 
 # A measure is also told whether the general model made the fit, or None if that is traced.
@@ -129,7 +131,7 @@ def _by_model(
     """Each model scores rows by what it found."""
     model, x = lax.stop_gradient((model, x))
     ways = (lambda: by_sieve(model.sieve, x), lambda: by_detector(model.detector, x))
-    if general is None and model.sieve is not None:
+    if general is None:
         return loops.cond(model.made_by == NAMES.index("general"), *ways)
     return ways[not general]()
 
@@ -138,12 +140,13 @@ def outlier_scores(model: Model, x: Array, general: bool | None) -> Array:
     cutoff = lax.stop_gradient(detector.score_cutoff(model.detector))
     by_sieve = functools.partial(sieve.outlier_scores, cutoff=cutoff)
     scores = _by_model(model, x, general, by_sieve, detector.outlier_scores)
-    if model.sieve is not None:
+    if model.off_range_gain is None:
         return scores
-    # An early stored fit keeps its scale for far rows, since a cutoff may be stored with it.
     distances = lax.stop_gradient(metric.mahalanobis(model.metric, x))
     leaves = distances >= metric.OFF_RANGE_DISTANCE
-    return jnp.where(leaves, jnp.maximum(scores, jnp.sqrt(distances)), scores)
+    return jnp.where(
+        leaves, jnp.maximum(scores, model.off_range_gain * jnp.sqrt(distances)), scores
+    )
 
 
 def predict_outliers(model: Model, x: Array, general: bool | None) -> Array:

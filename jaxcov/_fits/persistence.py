@@ -1,15 +1,15 @@
-"""What every result has beside its arrays: its columns' names, and a way to be kept."""
+"""What every result has beside its arrays: its columns' names, and a way to be stored."""
 
 import copy
 import os
 from collections.abc import Iterable
 from typing import Any, Self
 
-from jaxcov._fits import naming, storing
+from jaxcov._fits import naming
 from jaxcov._fits.containers import as_numbers
 
 
-class Kept:
+class Persistent:
     """The names are no part of the pytree, so fits of different tables share their programs."""
 
     location: Any
@@ -29,6 +29,8 @@ class Kept:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit to a file that `jaxcov.load` reads. It holds arrays and JSON, no pickle."""
+        from jaxcov._fits import storing  # it imports every result class
+
         storing.save(self, path)
 
     def _matched(self, x: Any, *, by_column: bool = False) -> Any:
@@ -47,4 +49,6 @@ class Kept:
         return fit
 
     def __reduce__(self) -> tuple[Any, ...]:
+        from jaxcov._fits import storing
+
         return storing.from_state, (storing.to_state(self),)

@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 
 from jaxcov._fits import exporting, float64_refit, measures
-from jaxcov._fits.measures import Model  # stored fits look for it here
-from jaxcov._fits.persistence import Kept
+from jaxcov._fits.measures import Model
+from jaxcov._fits.persistence import Persistent
 from jaxcov._fits.units import Units, loses_digits
 from jaxcov._models.answer import NAMES
 from jaxcov._models.cells import CUTOFF
@@ -38,7 +38,7 @@ UNCERTIFIED = (
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class _Fit(Kept):
+class _Fit(Persistent):
     location: Array
     weights: Array
     status: Status
@@ -46,7 +46,7 @@ class _Fit(Kept):
     nonfinite_rows: Array
     _units: Units
     _offset: Array  # the location in those units
-    _weightless: Array | int = dataclasses.field(default=0, kw_only=True)  # rows of sample weight 0
+    _weightless: Array  # rows of sample weight 0
 
     @property
     def outliers(self) -> Array:
@@ -154,9 +154,9 @@ class CovarianceFit(_Fit):
     products: Array
     trace: Any
     _model: Model
-    error_bound: Array | float = math.inf  # an early stored fit has none
-    sampled_rows: Array | int = 0
-    shrinkage: Array | float = math.nan  # nor does it say how far it was shrunk
+    error_bound: Array | float
+    sampled_rows: Array
+    shrinkage: Array
 
     @property
     def model(self) -> Any:
@@ -165,10 +165,7 @@ class CovarianceFit(_Fit):
         It needs concrete values, and is an array of names for a batch. Under "auto" the status says
         why: it has `NOT_GAUSSIAN` just when the general model was used.
         """
-        made_by: Any = self._model.made_by
-        if made_by is None:
-            made_by = np.asarray(self._model.detector.directional, int)
-        names = np.asarray(NAMES)[jax.device_get(made_by)]
+        names = np.asarray(NAMES)[jax.device_get(self._model.made_by)]
         return names if names.ndim else str(names)
 
     @property
@@ -276,7 +273,7 @@ class CellwiseFit(CovarianceFit):
             deviations of that prediction. A missing cell scores 0.
     """
 
-    cell_scores: Array = dataclasses.field(kw_only=True)
+    cell_scores: Array
 
     @property
     def cell_outliers(self) -> Array:
@@ -307,7 +304,7 @@ def _numpy_for(*values: Any) -> Any:
     return np if is_local_and_concrete(values) and all(map(is_on_host, values)) else jnp
 
 
-exporting.register(CellwiseFit, CovarianceFit, MeanFit, Status)
+exporting.register(CellwiseFit, CovarianceFit, MeanFit)
 
 
 def describe_bound(fit: CovarianceFit) -> str:

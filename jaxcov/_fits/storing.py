@@ -1,10 +1,9 @@
 """A fit as a versioned state, which both a saved file and a pickle hold.
 
-docs/storing.md describes the format. A change to any part's fields needs a new `VERSION`, and a
-step in `from_state` that brings the earlier one up to it.
+docs/storing.md describes the format, `layout.py` names the arrays, and `migrations.py` reads the
+earlier versions.
 """
 
-import dataclasses
 import io
 import json
 import os
@@ -17,12 +16,22 @@ from typing import Any
 import jax
 import numpy as np
 
-import jaxcov
-from jaxcov._fits import float64_refit
-from jaxcov._fits.exporting import KINDS
+from jaxcov._fits import float64_refit, layout, migrations
+from jaxcov._fits.layout import MODEL, Record
+from jaxcov._fits.migrations import State
+from jaxcov._fits.pca_result import PCAFit
+from jaxcov._fits.persistence import Persistent
+from jaxcov._fits.results import CellwiseFit, CovarianceFit, MeanFit
+from jaxcov._models.answer import NAMES
 from jaxcov._status import is_concrete
 
-FORMAT, VERSION = "jaxcov fit", 1
+FORMAT, VERSION = "jaxcov fit", 2
+KINDS = {
+    "cellwise": Record(CellwiseFit, layout.CELLWISE),
+    "covariance": Record(CovarianceFit, layout.COVARIANCE),
+    "components": Record(PCAFit, layout.COMPONENTS),
+    "mean": Record(MeanFit, layout.MEAN),
+}
 MANIFEST = "manifest.json"
 # What a cut or altered archive can raise, on its way through zipfile, json and NumPy.
 _DAMAGE = (
@@ -42,34 +51,21 @@ class NewerError(ValueError):
     """The state is from a later release."""
 
 
-def to_state(fit: Any) -> dict[str, Any]:
-    """Plain containers: a tree that names the parts, and the arrays by their paths in it."""
-    arrays = {}
-
-    def describe(value: Any, path: str) -> Any:
-        kind = type(value).__name__
-        if value is None:
-            return None
-        if type(value) in KINDS.values():
-            names = getattr(value, "_fields", None) or [f.name for f in dataclasses.fields(value)]
-            fields = {name: describe(getattr(value, name), f"{path}.{name}") for name in names}
-            return {"kind": kind, "fields": fields}
-        if isinstance(value, tuple):
-            return [describe(item, f"{path}.{index}") for index, item in enumerate(value)]
-        arrays[path] = value
-        return path
-
-    columns = getattr(fit, "columns", None)
+def to_state(fit: Persistent) -> State:
+    kind = next(name for name, record in KINDS.items() if isinstance(fit, record.kind))
+    arrays = layout.take_apart(fit, KINDS[kind])
+    if is_concrete(arrays.get(MODEL)):
+        arrays[MODEL] = np.asarray(np.take(NAMES, jax.device_get(arrays[MODEL])))
     return {
         "format": FORMAT,
         "version": VERSION,
-        "columns": None if columns is None else list(columns),
-        "tree": describe(fit, "fit"),
+        "kind": kind,
+        "columns": None if fit.columns is None else list(fit.columns),
         "arrays": arrays,
     }
 
 
-def _check_version(state: dict[str, Any]) -> None:
+def _check_version(state: State) -> None:
     if state["format"] != FORMAT:
         raise ValueError(f"its format is {state['format']!r}")
     if state["version"] > VERSION:
@@ -79,22 +75,19 @@ def _check_version(state: dict[str, Any]) -> None:
         )
 
 
-def from_state(state: dict[str, Any]) -> Any:
+def from_state(state: State) -> Any:
     """Pickles name this function."""
-
-    def build(node: Any) -> Any:
-        if isinstance(node, dict):
-            return KINDS[node["kind"]](**{name: build(v) for name, v in node["fields"].items()})
-        if isinstance(node, list):
-            return tuple(map(build, node))
-        return None if node is None else state["arrays"][node]
-
     _check_version(state)
-    fit = build(state["tree"])
+    while state["version"] < VERSION:
+        state = migrations.STEPS[state["version"]](state)
+    arrays = dict(state["arrays"])
+    if is_concrete(arrays.get(MODEL)):
+        arrays[MODEL] = np.vectorize(NAMES.index, otypes=[np.int32])(arrays[MODEL])
+    fit = layout.put_together(arrays, KINDS[state["kind"]])
     return fit if state["columns"] is None else fit.with_columns(state["columns"])
 
 
-def save(fit: Any, path: str | os.PathLike[str]) -> None:
+def save(fit: Persistent, path: str | os.PathLike[str]) -> None:
     """The file is replaced whole, or not at all."""
     state, path = to_state(fit), Path(os.path.realpath(path))
     arrays = state.pop("arrays")
@@ -105,7 +98,7 @@ def save(fit: Any, path: str | os.PathLike[str]) -> None:
     with tempfile.TemporaryDirectory(dir=path.parent, prefix=".jaxcov-") as folder:
         draft = Path(folder, "fit")
         with zipfile.ZipFile(draft, "w", zipfile.ZIP_DEFLATED) as archive:
-            archive.writestr(MANIFEST, json.dumps(state, indent=1))
+            archive.writestr(MANIFEST, json.dumps(state | {"arrays": list(arrays)}, indent=1))
             for name, array in jax.device_get(arrays).items():
                 with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                     np.save(member, array, allow_pickle=False)
@@ -128,18 +121,16 @@ def load(path: str | os.PathLike[str]) -> Any:
         >>> fit.predict_outliers(x[:2].at[1].add(9.0)).tolist()
         [False, True]
     """
-    for name in jaxcov.__all__:  # each kind of fit registers itself as it is imported
-        if name.endswith("Fit"):
-            getattr(jaxcov, name)
     with open(path, "rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
                 state = json.loads(archive.read(MANIFEST))
                 _check_version(state)
+                # Format 1 has no list of its arrays.
+                members = [name.removesuffix(".npy") for name in archive.namelist()]
                 state["arrays"] = {
-                    name.removesuffix(".npy"): np.load(io.BytesIO(archive.read(name)))
-                    for name in archive.namelist()
-                    if name != MANIFEST
+                    name: np.load(io.BytesIO(archive.read(f"{name}.npy")))
+                    for name in state.get("arrays", set(members) - {MANIFEST})
                 }
             fit = from_state(state)
             return float64_refit.placed(fit).with_columns(fit.columns)

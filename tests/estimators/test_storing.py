@@ -1,3 +1,4 @@
+import copy
 import dataclasses
 import io
 import json
@@ -15,7 +16,8 @@ from hypothesis import strategies as st
 
 import jaxcov
 from jaxcov import attacks
-from jaxcov._fits.exporting import KINDS
+from jaxcov._fits import layout
+from jaxcov._fits.storing import KINDS
 from tests.samples import attacked, gaussian
 
 NAMES = ["a", "=1+1", "größe", "", "x/y", "5", "a b", "h"]
@@ -67,13 +69,35 @@ def test_a_pickle_names_no_class(saved):
     assert OnlyTheState(io.BytesIO(pickle.dumps(saved[0]))).load().columns == tuple(NAMES)
 
 
-def test_the_parts_are_those_of_format_1():
-    """If this fails, raise the version and migrate: see docs/storing.md."""
-    recorded = json.loads((Path(__file__).parents[1] / "stored/format-1.json").read_text())
-    for name, fields in recorded.items():
-        kind = KINDS[name]
-        today = getattr(kind, "_fields", None) or [f.name for f in dataclasses.fields(kind)]
-        assert list(today) == fields
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_arrays_are_those_of_format_2(kind):
+    """If this fails, raise the version and add a step to `migrations.py`."""
+    recorded = json.loads((Path(__file__).parents[1] / "stored/format-2.json").read_text())
+    expected = [
+        name for kinds, names in recorded.items() if kind in kinds.split() for name in names
+    ]
+    names = [part for part in layout.walk(KINDS[kind]) if isinstance(part, str)]
+    assert sorted(names) == sorted(expected)
+
+
+def test_every_field_of_every_record_is_stored():
+    parts = [part for kind in KINDS.values() for part in layout.walk(kind)]
+    for kind, stored in (part for part in parts if isinstance(part, layout.Record)):
+        fields = getattr(kind, "_fields", None) or [f.name for f in dataclasses.fields(kind)]
+        assert set(stored) == set(fields), kind
+
+
+def test_numpy_alone_reads_a_file(saved):
+    fit, path = saved
+    with np.load(path) as arrays:
+        np.testing.assert_array_equal(arrays["fit.covariance"], fit.covariance)
+        assert (arrays["fit.model"], arrays["fit.status.code"]) == ("gaussian", fit.status.code)
+        assert json.loads(arrays["manifest.json"])["kind"] == "covariance"
+
+
+def test_a_fit_without_values_can_be_copied(saved):
+    shapes = jax.eval_shape(lambda fit: fit, saved[0])
+    assert jax.tree.leaves(copy.deepcopy(shapes)) == jax.tree.leaves(shapes)
 
 
 @given(st.floats(0, 1, exclude_max=True), st.integers(1, 255), st.booleans())
@@ -95,7 +119,7 @@ def test_other_files_are_refused_by_name(saved, tmp_path):
 
     def newer(parts):
         return parts | {
-            "manifest.json": json.dumps(json.loads(parts["manifest.json"]) | {"version": 2})
+            "manifest.json": json.dumps(json.loads(parts["manifest.json"]) | {"version": 3})
         }
 
     def with_a_pickle(parts):
@@ -105,7 +129,7 @@ def test_other_files_are_refused_by_name(saved, tmp_path):
     def without_weights(parts):
         return {name: part for name, part in parts.items() if name != "fit.weights.npy"}
 
-    with pytest.raises(ValueError, match="format 2 by a newer jaxcov"):
+    with pytest.raises(ValueError, match="format 3 by a newer jaxcov"):
         jaxcov.load(rewritten(path, tmp_path / "newer", newer))
     (tmp_path / "pickle").write_bytes(pickle.dumps(fit))
     others = [rewritten(path, tmp_path / f.__name__, f) for f in (with_a_pickle, without_weights)]
