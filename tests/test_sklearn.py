@@ -149,10 +149,9 @@ def test_grid_search_over_a_pipeline_pickles():
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
-@pytest.mark.slow
 def test_grid_search_by_the_likelihood_of_clean_rows():
     pipeline = make_pipeline(StandardScaler(), RobustCovariance())
-    folds = [(np.arange(240), 240 + np.flatnonzero(~BAD[240:]))]
+    folds = [(np.arange(320), 320 + np.flatnonzero(~BAD[320:]))]
     search = GridSearchCV(pipeline, {"robustcovariance__eps": [0.0, 0.1]}, cv=folds).fit(X)
     assert search.best_params_ == {"robustcovariance__eps": 0.1}
 
@@ -192,3 +191,10 @@ def test_copies_of_the_training_rows_raise_no_false_alarms():
     detector = RobustOutlierDetector().fit(np.vstack([x, x]))
     assert np.flatnonzero(~detector.support_).tolist() == [3, 23]
     assert (detector.predict(new) == -1).mean() < 0.1
+
+
+@pytest.mark.parametrize("weight", [-1, np.nan])
+def test_the_detector_names_a_bad_weight_among_copies(weight):
+    weights = np.where(np.arange(12) == 7, weight, 1)
+    with pytest.raises(ValueError, match="at index 7"):
+        RobustOutlierDetector().fit(np.vstack([CLEAN[:6]] * 2), sample_weight=weights)

@@ -1,8 +1,28 @@
 """Columns' names, and matching new rows to a fit by them."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+from numpy.typing import DTypeLike
+
 Names = tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class NamedRows:
+    """An array that passes for a data frame, so that a fit and its errors name the columns."""
+
+    values: np.ndarray
+    columns: Sequence[str]
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.values, dtype, copy=copy)
+
+
+def with_names(values: np.ndarray, columns: Sequence[str] | None) -> NamedRows | np.ndarray:
+    return values if columns is None else NamedRows(values, columns)
 
 
 def names_of(x: Any) -> Names | None:

@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 
 from jaxcov import CellwiseFit
 from jaxcov._models.cells import CUTOFF
-from jaxcov.plots._canvas import FLAGGED, GUIDE, KEPT, axes, checked_rows, legend
+from jaxcov.plots._canvas import FLAGGED, GUIDE, KEPT, axes, legend
 from jaxcov.plots._names import PLAIN, column_names, row_labels, shortened
+from jaxcov.plots._rows import checked_rows
 
 ORDINARY = "#e9edf2"
 # A cell has its full colour from this score on, and this share of it at the cutoff.

@@ -7,8 +7,9 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from jaxcov import PCAFit
-from jaxcov.plots._canvas import GUIDE, axes, checked_rows, finish, scatter
+from jaxcov.plots._canvas import GUIDE, axes, finish, scatter
 from jaxcov.plots._labels import label_points, most_outlying
+from jaxcov.plots._rows import checked_rows
 from jaxcov.plots._scales import scale
 
 

@@ -8,8 +8,9 @@ from matplotlib.colors import LinearSegmentedColormap
 from numpy.typing import ArrayLike
 
 from jaxcov import CovarianceFit
-from jaxcov.plots._canvas import FLAGGED, KEPT, axes, checked_rows
+from jaxcov.plots._canvas import FLAGGED, KEPT, axes
 from jaxcov.plots._names import PLAIN, column_names, shortened
+from jaxcov.plots._rows import checked_rows
 
 _COLOURS = LinearSegmentedColormap.from_list("correlation", [KEPT, "#f4f4f4", FLAGGED])
 # With more columns, a cell is too small for its number.

@@ -9,8 +9,10 @@ from numpy.typing import ArrayLike
 from scipy.special import chdtri
 
 from jaxcov import CovarianceFit
-from jaxcov.plots._canvas import FLAGGED, GUIDE, KEPT, axes, checked_rows, finish, scatter
+from jaxcov._fits.inspection import has_direction
+from jaxcov.plots._canvas import FLAGGED, GUIDE, KEPT, axes, finish, scatter
 from jaxcov.plots._labels import label_points, most_outlying
+from jaxcov.plots._rows import checked_rows
 from jaxcov.plots._scales import WIDE, mark, scale
 
 _ORDINARY_SCORE = 3
@@ -139,13 +141,6 @@ def direction(
         "Score along the direction" if has_direction(fit) else "Distance, as no direction was found"
     )
     return finish(ax, f"{what}\n(standard deviations of good rows{note})", "Rows (logarithmic)")
-
-
-def has_direction(fit: CovarianceFit) -> bool:
-    """Whether `fit.direction_scores` are along a direction, and not distances in its stead."""
-    if fit.model == "general" and fit._model.sieve is not None:
-        return bool(fit._model.sieve.groups.size)
-    return any(int(stack.size) for stack in fit._model.detector.suspects)
 
 
 def radius(freedom: int, level: float) -> float:

@@ -7,10 +7,11 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from jaxcov import CovarianceFit
-from jaxcov.plots._canvas import GUIDE, axes, checked_rows, finish, scatter
+from jaxcov.plots._canvas import GUIDE, axes, finish, scatter
 from jaxcov.plots._distances import radius
 from jaxcov.plots._labels import label_points, most_outlying
 from jaxcov.plots._names import column_names, shortened
+from jaxcov.plots._rows import checked_rows
 
 _LONGEST_NAME = 50
 # In robust standard deviations. At this range the ellipse is still a few points wide.

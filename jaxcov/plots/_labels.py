@@ -1,13 +1,14 @@
 """Names beside the most outlying points."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 
-from jaxcov.plots._canvas import GUIDE, Rows
+from jaxcov.plots._canvas import GUIDE
 from jaxcov.plots._names import PLAIN, row_labels, shortened
+from jaxcov.plots._rows import DrawnRows
 
 # As shares of the axes: the height that a label needs, and how far it stands from its point.
 _LINE, _ASIDE = 0.045, 0.04
@@ -15,7 +16,7 @@ _LONGEST = 18
 
 
 def most_outlying(
-    x: Any, rows: Rows, distances: np.ndarray, labels: Sequence[object] | None, most: int
+    x: ArrayLike, rows: DrawnRows, distances: np.ndarray, labels: Sequence[object] | None, most: int
 ) -> dict[int, object]:
     """The labels of the farthest rows, flagged ones first, by their positions among those drawn."""
     if most < 0:

@@ -3,13 +3,17 @@
 from collections.abc import Sequence
 from typing import Any
 
+from numpy.typing import ArrayLike
+
+from jaxcov._fits.naming import names_of
+
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
-def column_names(x: Any, names: Sequence[str] | None, width: int) -> list[str]:
+def column_names(x: ArrayLike, names: Sequence[str] | None, width: int) -> list[str]:
     """`names`, or else a DataFrame's own."""
     if names is None:
-        names = getattr(x, "columns", [f"column {j}" for j in range(width)])
+        names = names_of(x) or [f"column {j}" for j in range(width)]
     if len(names) != width:
         raise ValueError(f"names must have one name for each of {width} columns, not {len(names)}.")
     return [str(name) for name in names]

@@ -2,7 +2,7 @@
 
 import functools
 from numbers import Real
-from typing import Any, ClassVar, Literal, Self
+from typing import ClassVar, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,10 +12,16 @@ from sklearn.utils._param_validation import Interval, StrOptions
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 import jaxcov
-from jaxcov._fits.naming import names_of
-from jaxcov._models import MODELS, ModelName
-from jaxcov.sklearn._fitting import key_from, warn_if_unreliable
-from jaxcov.sklearn._rows import Named, plain_rows
+from jaxcov._fits.naming import Names, names_of, with_names
+from jaxcov._models import ModelName
+from jaxcov.sklearn._conventions import (
+    SHARED_CONSTRAINTS,
+    Constraints,
+    RandomState,
+    key_from,
+    warn_if_unreliable,
+)
+from jaxcov.sklearn._rows import plain_rows
 
 
 class RobustCovariance(EmpiricalCovariance):
@@ -59,15 +65,12 @@ class RobustCovariance(EmpiricalCovariance):
     n_features_in_, feature_names_in_ : as everywhere in scikit-learn
     """
 
-    _parameter_constraints: ClassVar[dict[str, list[Any]]] = {
+    _parameter_constraints: ClassVar[Constraints] = {
         **EmpiricalCovariance._parameter_constraints,
-        "eps": [Interval(Real, 0, 0.5, closed="left")],
-        "model": [StrOptions(set(MODELS))],
-        "solver": [jaxcov.Filter, jaxcov.PrimalDual, None],
+        **SHARED_CONSTRAINTS,
         "shrinkage": [Interval(Real, 0, 1, closed="both"), StrOptions({"auto"})],
         "incomplete": [StrOptions({"drop", "use"})],
         "cellwise": ["boolean"],
-        "random_state": ["random_state"],
     }
 
     # An estimator that was stored before these existed has none of its own.
@@ -79,13 +82,13 @@ class RobustCovariance(EmpiricalCovariance):
         *,
         eps: float = 0.1,
         model: ModelName = "auto",
-        solver: Any = None,
+        solver: jaxcov.Filter | jaxcov.PrimalDual | None = None,
         shrinkage: float | Literal["auto"] = 0.0,
         incomplete: Literal["drop", "use"] = "drop",
         cellwise: bool = False,
         assume_centered: bool = False,
         store_precision: bool = True,
-        random_state: int | np.random.RandomState | None = None,
+        random_state: RandomState = None,
     ) -> None:
         super().__init__(store_precision=store_precision, assume_centered=assume_centered)
         self.eps = eps
@@ -129,11 +132,11 @@ class RobustCovariance(EmpiricalCovariance):
         return x
 
     def _estimate(
-        self, x: np.ndarray, names: tuple[str, ...] | None, eps: float, sample_weight: Any
+        self, x: np.ndarray, names: Names | None, eps: float, sample_weight: ArrayLike | None
     ) -> jaxcov.CovarianceFit:
-        estimate: Any = functools.partial(jaxcov.robust_covariance, incomplete=self.incomplete)
-        return (jaxcov.robust_covariance_cellwise if self.cellwise else estimate)(
-            Named(x, names),
+        by_rows = functools.partial(jaxcov.robust_covariance, incomplete=self.incomplete)
+        return (jaxcov.robust_covariance_cellwise if self.cellwise else by_rows)(
+            with_names(x, names),
             float(eps),
             key=key_from(self.random_state),
             assume_centered=bool(self.assume_centered),
@@ -167,9 +170,9 @@ class RobustCovariance(EmpiricalCovariance):
     def impute(self, X: ArrayLike) -> np.ndarray:
         """`X` with missing cells, and with `cellwise` wrong ones, at their conditional means."""
         x = self._new_rows(X)
-        fit: Any = self.result_
-        wrong = {"outliers": True} if isinstance(fit, jaxcov.CellwiseFit) else {}
-        return np.array(fit.impute(x, **wrong), np.float64)
+        if isinstance(self.result_, jaxcov.CellwiseFit):
+            return np.array(self.result_.impute(x, outliers=True), np.float64)
+        return np.array(self.result_.impute(x), np.float64)
 
     def _new_rows(self, X: ArrayLike) -> np.ndarray:
         check_is_fitted(self)

@@ -1,7 +1,7 @@
 """An outlier detector on the robust covariance."""
 
 from numbers import Real
-from typing import Any, ClassVar, Literal, Self
+from typing import ClassVar, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,10 +9,15 @@ from sklearn.base import OutlierMixin
 from sklearn.metrics import accuracy_score
 from sklearn.utils._param_validation import Interval, StrOptions
 
-from jaxcov import CovarianceFit
+from jaxcov import CovarianceFit, Filter, PrimalDual
+from jaxcov._fits.naming import Names
 from jaxcov._models import ModelName
+from jaxcov.sklearn._conventions import (
+    Constraints,
+    RandomState,
+)
 from jaxcov.sklearn._covariance import RobustCovariance
-from jaxcov.sklearn._repeats import merged
+from jaxcov.sklearn._repeats import distinct_rows
 
 # `contamination` may be 0.5, as in EllipticEnvelope, but eps must stay below it.
 _LARGEST_EPS = 0.499
@@ -42,7 +47,7 @@ class RobustOutlierDetector(OutlierMixin, RobustCovariance):
         `RobustCovariance`.
     """
 
-    _parameter_constraints: ClassVar[dict[str, list[Any]]] = {
+    _parameter_constraints: ClassVar[Constraints] = {
         **RobustCovariance._parameter_constraints,
         "contamination": [StrOptions({"auto"}), Interval(Real, 0, 0.5, closed="right")],
     }
@@ -56,13 +61,13 @@ class RobustOutlierDetector(OutlierMixin, RobustCovariance):
         contamination: float | str = "auto",
         eps: float = 0.1,
         model: ModelName = "auto",
-        solver: Any = None,
+        solver: Filter | PrimalDual | None = None,
         shrinkage: float | Literal["auto"] = 0.0,
         incomplete: Literal["drop", "use"] = "drop",
         cellwise: bool = False,
         assume_centered: bool = False,
         store_precision: bool = True,
-        random_state: int | np.random.RandomState | None = None,
+        random_state: RandomState = None,
     ) -> None:
         super().__init__(
             eps=eps,
@@ -124,9 +129,9 @@ class RobustOutlierDetector(OutlierMixin, RobustCovariance):
         return float(accuracy_score(y, self.predict(X), sample_weight=sample_weight))
 
     def _estimate(
-        self, x: np.ndarray, names: tuple[str, ...] | None, eps: float, sample_weight: Any
+        self, x: np.ndarray, names: Names | None, eps: float, sample_weight: ArrayLike | None
     ) -> CovarianceFit:
-        if self.cellwise or (table := merged(x, sample_weight)) is None:
+        if self.cellwise or (table := distinct_rows(x, sample_weight)) is None:
             return super()._estimate(x, names, eps, sample_weight)
         return table.for_given_rows(super()._estimate(table.rows, names, eps, table.weights))
 
@@ -138,7 +143,7 @@ class RobustOutlierDetector(OutlierMixin, RobustCovariance):
         return scores
 
 
-def _cut(scores: np.ndarray, share: float, sample_weight: Any) -> tuple[float, float]:
+def _cut(scores: np.ndarray, share: float, sample_weight: ArrayLike | None) -> tuple[float, float]:
     """The score under which this share of the weight lies, and the share of its ties to flag."""
     weights = np.ones_like(scores) if sample_weight is None else np.asarray(sample_weight, float)
     present = ~np.isnan(scores) & (weights > 0)

@@ -1,20 +1,26 @@
 """`robust_pca` as a scikit-learn transformer."""
 
-from numbers import Integral, Real
-from typing import Any, ClassVar, Self
+from numbers import Integral
+from typing import ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import Tags, check_array
-from sklearn.utils._param_validation import Interval, StrOptions
+from sklearn.utils._param_validation import Interval
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 import jaxcov
-from jaxcov._fits.naming import names_of
-from jaxcov._models import MODELS, ModelName
-from jaxcov.sklearn._fitting import key_from, warn_if_unreliable
-from jaxcov.sklearn._rows import Named, plain_rows
+from jaxcov._fits.naming import names_of, with_names
+from jaxcov._models import ModelName
+from jaxcov.sklearn._conventions import (
+    SHARED_CONSTRAINTS,
+    Constraints,
+    RandomState,
+    key_from,
+    warn_if_unreliable,
+)
+from jaxcov.sklearn._rows import plain_rows
 
 # A float32 table is not copied, since a wide one can be large.
 _TYPES = [np.float64, np.float32]
@@ -43,12 +49,9 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
     n_components_, n_features_in_, feature_names_in_ : as in `PCA`
     """
 
-    _parameter_constraints: ClassVar[dict[str, list[Any]]] = {
+    _parameter_constraints: ClassVar[Constraints] = {
         "n_components": [Interval(Integral, 1, None, closed="left")],
-        "eps": [Interval(Real, 0, 0.5, closed="left")],
-        "model": [StrOptions(set(MODELS))],
-        "solver": [jaxcov.Filter, jaxcov.PrimalDual, None],
-        "random_state": ["random_state"],
+        **SHARED_CONSTRAINTS,
     }
 
     def __init__(
@@ -57,8 +60,8 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         *,
         eps: float = 0.1,
         model: ModelName = "auto",
-        solver: Any = None,
-        random_state: int | np.random.RandomState | None = None,
+        solver: jaxcov.Filter | jaxcov.PrimalDual | None = None,
+        random_state: RandomState = None,
     ) -> None:
         self.n_components = n_components
         self.eps = eps
@@ -81,7 +84,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
                 f"{rows} finite rows and n_features={d}."
             )
         fit = jaxcov.robust_pca(
-            Named(x, names_of(X)),
+            with_names(x, names_of(X)),
             self.n_components,
             float(self.eps),
             key=key_from(self.random_state),

@@ -6,19 +6,21 @@ with the copies' weight is left out whole.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxcov import CovarianceFit
+from jaxcov._estimators import inputs
 from jaxcov._models.few_rows import most_rows
 
 # With more copies of a typical row the table is discrete, and new rows repeat the old ones.
 MOST_COPIES = 4
 
 
-class Merged(NamedTuple):
+class DistinctRows(NamedTuple):
     rows: np.ndarray
     weights: np.ndarray
     places: np.ndarray  # of each given row among `rows`, or -1 if it has no weight
@@ -30,18 +32,15 @@ class Merged(NamedTuple):
         )
 
 
-def merged(x: np.ndarray, sample_weight: Any) -> Merged | None:
+def distinct_rows(x: np.ndarray, sample_weight: ArrayLike | None) -> DistinctRows | None:
     """The distinct rows in a fixed order, or None if the table is to be fitted as it is.
 
     Copies among a minority stay apart, since they may be an attack, which is found by its count.
     """
-    weights = np.ones(len(x)) if sample_weight is None else np.asarray(sample_weight)
-    if weights.shape != x.shape[:1] or weights.dtype.kind not in "biuf":
-        return None
-    present = weights > 0
-    is_valid = np.isfinite(weights).all() and (weights >= 0).all()
-    most = most_rows(x.shape[1])
-    if not (is_valid and 0 < present.sum() <= MOST_COPIES * most and np.isfinite(x).all()):
+    checked = inputs.as_weights(sample_weight, len(x), inputs.working_type(x.dtype))
+    weights = np.ones(len(x)) if checked is None else np.asarray(checked, np.float64)
+    present, most = weights > 0, most_rows(x.shape[1])
+    if present.sum() > MOST_COPIES * most or not np.isfinite(x).all():
         return None
     rows, inverse, copies = np.unique(x[present], axis=0, return_inverse=True, return_counts=True)
     inverse = inverse.ravel()
@@ -51,4 +50,4 @@ def merged(x: np.ndarray, sample_weight: Any) -> Merged | None:
         return None
     places = np.full(len(x), -1)
     places[present] = inverse
-    return Merged(rows, np.bincount(inverse, weights[present].astype(float)), places)
+    return DistinctRows(rows=rows, weights=np.bincount(inverse, weights[present]), places=places)

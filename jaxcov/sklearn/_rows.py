@@ -22,15 +22,3 @@ def plain_rows(X: Any, *, seconds: bool = True) -> Any:
     parts = X if isinstance(X, list | tuple) else [X]
     is_masked = any(isinstance(part, np.ma.MaskedArray) for part in parts)
     return as_numbers(X) if is_timed or is_masked else X
-
-
-class Named:
-    """Validated rows with their names, so that the fit has them and an error can give them."""
-
-    def __init__(self, rows: np.ndarray, names: tuple[str, ...] | None) -> None:
-        self.rows = rows
-        if names is not None:
-            self.columns = names
-
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
-        return self.rows

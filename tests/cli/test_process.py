@@ -1,17 +1,21 @@
 """What only a process of its own can show."""
 
+import json
 import os
+import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
 
-def python(*args, stdin=None):
+def python(*args, **options):
     command = [sys.executable, *args]
-    return subprocess.run(command, stdin=stdin, capture_output=True, text=True, check=False)
+    return subprocess.run(command, capture_output=True, text=True, check=False, **options)
 
 
 @pytest.mark.parametrize(("args", "code"), [(["--help"], 0), (["fit", "absent.csv"], 1)])
@@ -23,16 +27,55 @@ def test_help_and_file_errors_load_nothing_heavy(args, code):
     assert not loaded & {"jax", "pandas", "pyarrow", "matplotlib", "sklearn"}
 
 
-def test_a_kept_program_runs_in_a_new_process(run):
-    np.save("table.npy", np.random.default_rng(0).normal(size=(512, 3)))
-    first = run("fit", "table.npy", "--json")
+@pytest.fixture(scope="module")
+def first_run(tmp_path_factory):
+    """The folder in which a process has fitted a table and kept its programs, and its output."""
+    folder = tmp_path_factory.mktemp("first_run")
+    x = np.random.default_rng(0).normal(size=(512, 3))
+    x[0] = 50
+    np.save(folder / "table.npy", x)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.delenv("JAX_COMPILATION_CACHE_DIR")
+        patch.setenv("JAXCOV_CACHE_DIR", str(folder / "programs"))
+        result = python("-m", "jaxcov", "fit", "table.npy", "--json", cwd=folder)
+    assert result.returncode == 0, result.stderr
+    return folder, result.stdout
+
+
+@pytest.fixture
+def programs(run, first_run, monkeypatch):
+    """Later runs find that table and those programs."""
+    folder, _ = first_run
+    shutil.copy(folder / "table.npy", ".")
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
+    monkeypatch.setenv("JAXCOV_CACHE_DIR", str(folder / "programs"))
+    jax_cache = jax.config.values["jax_compilation_cache_dir"]
+    jax.config.update("jax_compilation_cache_dir", None)
+    yield folder / "programs"
+    jax.config.update("jax_compilation_cache_dir", jax_cache)
+
+
+def test_a_kept_program_runs_in_a_new_process(first_run, programs):
+    def entries():  # one that is compiled again is a new file
+        return {path: path.stat().st_ino for path in programs.iterdir()}
+
+    before = entries()
     second = python("-m", "jaxcov", "fit", "table.npy", "--json")
-    assert (second.returncode, second.stderr, second.stdout) == (0, "", first.stdout)
+    assert (second.returncode, second.stderr, second.stdout) == (0, "", first_run[1])
+    assert entries() == before != {}
 
 
-def test_files_are_written_when_nobody_reads_the_output(run):
-    np.save("table.npy", np.random.default_rng(0).normal(size=(512, 3)))
+@pytest.mark.usefixtures("programs")
+def test_the_progress_bar_shows_the_steps_of_kept_programs(run):
     run("fit", "table.npy")
+    with jax.no_tracing():
+        result = run("fit", "table.npy", "--progress", "--json")
+    assert re.search(r"Gaussian model.*Scoring the rows", result.stderr, re.S)
+    assert 1 in json.loads(result.stdout)["outliers"]
+
+
+@pytest.mark.usefixtures("programs")
+def test_files_are_written_when_nobody_reads_the_output():
     reader, writer = os.pipe()
     os.close(reader)
     command = [sys.executable, "-m", "jaxcov", "fit", "table.npy", "--out", "out", "--progress"]

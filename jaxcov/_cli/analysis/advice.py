@@ -15,14 +15,3 @@ def as_flags(message: str) -> str:
         message = message.replace(theirs, ours)
     message = re.sub(r'\b(model|incomplete|shrinkage)="(\w+)"', r"--\1 \2", message)
     return re.sub(r"(?<![\w-])(eps|shrinkage)\b", r"--\1", message)
-
-
-def percent(share: float) -> str:
-    """Never 0% for something, nor 100% for less than everything."""
-    if 0 < share < 0.001:
-        return "under 0.1%"
-    return "over 99.9%" if 0.999 < share < 1 else f"{100 * share:.1f}".removesuffix(".0") + "%"
-
-
-def joined(items: list[str]) -> str:
-    return f"{', '.join(items[:-1])} and {items[-1]}" if items[1:] else "".join(items)

@@ -1,20 +1,17 @@
 """A saved fit, and new rows scored by it."""
 
-from dataclasses import replace
-
 import numpy as np
 
 import jaxcov
 from jaxcov import CovarianceFit
-from jaxcov._cli.analysis.result import Findings
-from jaxcov._cli.analysis.scoring import measure
-from jaxcov._cli.commands.running import running
+from jaxcov._cli.analysis.result import Analysis
+from jaxcov._cli.analysis.scoring import score_rows
 from jaxcov._cli.files.tables import Table, TableError
 from jaxcov._cli.files.tables.table import counted, listed
 from jaxcov._fits.results import FAILED
 
 
-def load(path: str) -> CovarianceFit:
+def load_reference(path: str) -> CovarianceFit:
     try:
         fit = jaxcov.load(path)
     except OSError as error:
@@ -30,19 +27,18 @@ def load(path: str) -> CovarianceFit:
     return fit
 
 
-def score_rows(source: str, table: Table, fit: CovarianceFit, path: str) -> Findings:
+def score_new_rows(source: str, table: Table, fit: CovarianceFit, path: str) -> Analysis:
     if fit.columns is None:
         table = _by_position(source, table, len(fit.location))
-    with running(bar=False, doing="Scoring"):
-        findings = measure(source, table, fit, reference=path)
-    if not findings.used.any():
+    analysis = score_rows(source, table, fit, reference=path)
+    if not analysis.used.any():
         gaps = (~np.isfinite(table.values)).sum(axis=0)
         names = [table.columns[j] for j in np.argsort(-gaps, kind="stable") if gaps[j]]
         raise TableError(
             f"{source}: no row can be scored, for missing values in {listed(names)}. A fit that "
             "is made with --incomplete use scores any row that has a value."
         )
-    return findings
+    return analysis
 
 
 def _by_position(source: str, table: Table, width: int) -> Table:
@@ -51,5 +47,6 @@ def _by_position(source: str, table: Table, width: int) -> Table:
             f"{source}: the fit has {counted(width, 'column')} without names, and this table has "
             f"{len(table.columns):,}. Save the fit with names: fit.with_columns(names).save(path)."
         )
-    note = f"The fit's columns have no names, and were taken to be {listed(table.columns)}."
-    return replace(table, notices=[*table.notices, note])
+    return table.with_notice(
+        f"The fit's columns have no names, and were taken to be {listed(table.columns)}."
+    )

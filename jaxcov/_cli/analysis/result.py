@@ -7,18 +7,18 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from jaxcov._cli.analysis.settings import Settings
-from jaxcov._cli.analysis.wide import Screening
 from jaxcov._cli.files.tables import Table
 
 if TYPE_CHECKING:
     from jaxcov import CovarianceFit
+    from jaxcov._estimators.wide import ComponentScores
 
 # A row is explained by at most this many columns, each with at least this share of its distance.
 _MOST_CAUSES = 3
 _LEAST_SHARE = 0.05
 
 
-class Row(NamedTuple):
+class OutlyingRow(NamedTuple):
     row: int  # counted from 1, without the header and blank lines
     line: int | None
     label: str | None
@@ -30,7 +30,7 @@ class Row(NamedTuple):
     columns: dict[str, float]  # the largest shares of the distance
 
 
-class Cell(NamedTuple):
+class FlaggedCell(NamedTuple):
     row: int
     line: int | None
     label: str | None
@@ -40,7 +40,7 @@ class Cell(NamedTuple):
     score: float
 
 
-class Cells(NamedTuple):
+class CellScores(NamedTuple):
     """Both are (n, d)."""
 
     scores: np.ndarray
@@ -48,7 +48,7 @@ class Cells(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Findings:
+class Analysis:
     source: str
     table: Table
     settings: Settings | None  # None if the rows were scored by a saved fit,
@@ -60,9 +60,9 @@ class Findings:
     scores: np.ndarray
     cutoff: float  # the score that clean rows are unlikely to reach
     shares: np.ndarray  # (n, d), of each row's distance
-    cells: Cells | None
+    cells: CellScores | None
     cleaned: np.ndarray | None  # the values, with missing and flagged cells replaced
-    screening: Screening | None = None  # of a wide table
+    components: "ComponentScores | None" = None  # of a wide table
 
     @cached_property
     def weights(self) -> np.ndarray | None:
@@ -86,28 +86,30 @@ class Findings:
     def has(self, finding: int) -> bool:
         """Whether the fit has any of these findings, or its components found too many bad rows."""
         code = int(self.fit.status)
-        if self.screening is not None:
-            code |= int(self.screening.components.status) & self.fit.status.TOO_MANY_OUTLIERS
+        if self.components is not None:
+            code |= int(self.components.pca.status) & self.fit.status.TOO_MANY_OUTLIERS
         return bool(code & finding)
 
-    def ranked(self, most: int, *, flagged_only: bool = False) -> list[Row]:
+    def ranked(self, most: int, *, flagged_only: bool = False) -> list[OutlyingRow]:
         """The judged rows with the highest scores: the flagged ones, and then the others."""
         rows = np.flatnonzero(self.outliers if flagged_only else self.used)
         keys = [-self.distances, -self.scores]
-        keys += [] if self.screening is None else [-self.screening.poison]
+        keys += [] if self.components is None else [-self.components.poison]
         order = np.lexsort([key[rows] for key in (*keys, ~self.outliers)])
         return [self._row(int(index)) for index in rows[order[:most]]]
 
-    def wrong_cells(self, most: int | None = None) -> list[Cell]:
+    def flagged_cells(self, most: int | None = None) -> list[FlaggedCell]:
         """The flagged cells, the farthest from what was expected first."""
         if self.cells is None or self.cleaned is None:
             return []
         table, (scores, flagged) = self.table, self.cells
         order = np.argsort(-np.abs(scores[flagged]), kind="stable")[:most]
         return [
-            Cell(
-                *self._place(i),
-                table.columns[j],
+            FlaggedCell(
+                row=i + 1,
+                line=self._line(i),
+                label=self._label(i),
+                column=table.columns[j],
                 value=float(table.values[i, j]),
                 expected=float(self.cleaned[i, j]),
                 score=round(float(scores[i, j]), 2),
@@ -115,21 +117,24 @@ class Findings:
             for i, j in np.argwhere(flagged)[order].tolist()
         ]
 
-    def _place(self, index: int) -> tuple[int, int | None, str | None]:
-        lines, labels = self.table.lines, self.table.labels
-        line = None if lines is None else int(lines[index])
-        return index + 1, line, None if labels is None else labels[index]
+    def _line(self, index: int) -> int | None:
+        return None if self.table.lines is None else int(self.table.lines[index])
 
-    def _row(self, index: int) -> Row:
+    def _label(self, index: int) -> str | None:
+        return None if self.table.labels is None else self.table.labels[index]
+
+    def _row(self, index: int) -> OutlyingRow:
         table, shares = self.table, self.shares[index]
         largest = np.argsort(-shares, kind="stable")[:_MOST_CAUSES]
         least = min(_LEAST_SHARE, shares[largest[0]])
-        return Row(
-            *self._place(index),
+        return OutlyingRow(
+            row=index + 1,
+            line=self._line(index),
+            label=self._label(index),
             weight=None if self.weights is None else float(self.weights[index]),
             distance=float(self.distances[index]),
             score=float(self.scores[index]),
-            poison=None if self.screening is None else float(self.screening.poison[index]),
+            poison=None if self.components is None else float(self.components.poison[index]),
             outlier=bool(self.outliers[index]),
             columns={table.columns[j]: float(shares[j]) for j in largest if shares[j] >= least > 0},
         )

@@ -4,44 +4,38 @@ import jax
 import numpy as np
 
 from jaxcov import CellwiseFit, CovarianceFit
-from jaxcov._cli.analysis.result import Cells, Findings
+from jaxcov._cli.analysis.result import Analysis, CellScores
 from jaxcov._cli.analysis.settings import Settings
-from jaxcov._cli.analysis.wide import Screening
 from jaxcov._cli.files.tables import Table
+from jaxcov._estimators.wide import ComponentScores
+from jaxcov._fits.inspection import uses_holes
 from jaxcov._models.cells import CUTOFF
 
 
-def uses_holes(fit: CovarianceFit) -> bool:
-    return fit._model.blur is not None
-
-
-def measure(
+def score_rows(
     source: str,
     table: Table,
     fit: CovarianceFit,
     *,
     settings: Settings | None = None,
     reference: str | None = None,
-    screening: Screening | None = None,
-) -> Findings:
+    components: ComponentScores | None = None,
+) -> Analysis:
     """Give the `settings` that fitted these rows, or the file of a `reference` fit."""
     values = table.values
-    present = np.isfinite(values)
-    used = present.any(axis=1) if uses_holes(fit) else present.all(axis=1)
-    if table.weights is not None:
-        used &= table.weights.values > 0
+    used = table.usable_rows(uses_holes=uses_holes(fit))
     cells, cleaned = None, None
     if isinstance(fit, CellwiseFit):
         cell_scores = np.asarray(fit.score_cells(values))
-        cells = Cells(cell_scores, np.abs(cell_scores) > CUTOFF)
+        cells = CellScores(scores=cell_scores, flagged=np.abs(cell_scores) > CUTOFF)
         cleaned = np.array(fit.impute(values, outliers=True))
     elif uses_holes(fit):
         cleaned = np.array(fit.impute(values))
     if cleaned is not None:
-        cleaned[~present.any(axis=1)] = np.nan
+        cleaned[~np.isfinite(values).any(axis=1)] = np.nan
         _round_replaced(cleaned, values, fit)
     scores, cutoff = np.asarray(fit.outlier_scores(values)), float(fit.score_cutoff)
-    return Findings(
+    return Analysis(
         source=source,
         table=table,
         settings=settings,
@@ -55,7 +49,7 @@ def measure(
         shares=np.asarray(fit.contributions(values)),
         cells=cells,
         cleaned=cleaned,
-        screening=screening,
+        components=components,
     )
 
 

@@ -1,9 +1,26 @@
 """The estimator's options, as the flags give them."""
 
-from dataclasses import dataclass
-from typing import Any, Literal
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Literal, TypedDict
 
 import jaxcov
+
+if TYPE_CHECKING:
+    from jax import Array
+
+    from jaxcov._cli.files.tables import Table
+    from jaxcov._models import ModelName
+
+# From about this many columns, the d² rows that the covariance's own tests need are seldom there.
+MANY_COLUMNS = 50
+
+
+class SharedKeywords(TypedDict):
+    """Those that every estimator takes."""
+
+    key: "Array | None"
+    model: "ModelName"
+    solver: "jaxcov.Filter | jaxcov.PrimalDual"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -11,7 +28,7 @@ class Settings:
     eps: float
     solver: str
     seed: int | None
-    model: str = "auto"
+    model: "ModelName" = "auto"
     # These three are None where the table's shape decides.
     shrinkage: float | Literal["auto"] | None = None
     wide: bool | None = None
@@ -21,14 +38,34 @@ class Settings:
     cells: bool = False
     weights: str | None = None  # a column's name
 
-    def options(self) -> dict[str, Any]:
-        """The keywords that `robust_covariance` and `robust_covariance_cellwise` share."""
+    @property
+    def uses_holes(self) -> bool:
+        return self.incomplete == "use"
+
+    @property
+    def allows_components(self) -> bool:
+        """Components and poison scores are for whole rows of equal weight, about their own mean."""
+        return not (self.uses_holes or self.weights or self.assume_centered)
+
+    @property
+    def uses_components(self) -> bool:
+        return bool(self.wide) and self.allows_components
+
+    def for_table(self, table: "Table") -> "Settings":
+        """With the choices that were left to the table's shape."""
+        wide, shrinkage = self.wide, self.shrinkage
+        if wide is None:
+            n, d = int(table.usable_rows(uses_holes=self.uses_holes).sum()), len(table.columns)
+            wide = self.rank is not None or n <= d or (d >= MANY_COLUMNS and n < d * d)
+        if shrinkage is None:
+            shrinkage = "auto" if wide else 0.0
+        return replace(self, wide=wide, shrinkage=shrinkage)
+
+    def keywords(self) -> SharedKeywords:
         import jax
 
-        return {
-            "key": None if self.seed is None else jax.random.PRNGKey(self.seed),
-            "shrinkage": self.shrinkage or 0.0,
-            "assume_centered": self.assume_centered,
-            "model": self.model,
-            "solver": jaxcov.Filter() if self.solver == "filter" else jaxcov.PrimalDual(),
-        }
+        return SharedKeywords(
+            key=None if self.seed is None else jax.random.PRNGKey(self.seed),
+            model=self.model,
+            solver=jaxcov.Filter() if self.solver == "filter" else jaxcov.PrimalDual(),
+        )

@@ -58,8 +58,8 @@ def demo(rows: int, columns: int, attack: str, eps: float, solver: str, seed: in
     corrupt = jax.jit(getattr(jaxcov.attacks, attack.replace("-", "_")), static_argnums=2)
     x, bad = map(np.asarray, corrupt(jax.random.key(seed or 0), clean, eps))
 
-    options = Settings(eps=eps, solver=solver, seed=seed).options()
-    with running(bar=False):
+    options = Settings(eps=eps, solver=solver, seed=seed).keywords()
+    with running():
         start = time.perf_counter()
         jaxcov.robust_covariance(x, eps, **options)
         ready = time.perf_counter()

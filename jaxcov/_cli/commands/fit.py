@@ -8,13 +8,16 @@ import click
 
 from jaxcov._cli.analysis.settings import Settings
 from jaxcov._cli.commands.options import (
-    ListingCommand,
-    ShareOrAuto,
     estimator_options,
     output_options,
+    read_options,
+    reading_options,
+    source_name,
 )
-from jaxcov._cli.commands.reading import read_options, reading_options, source_name
+from jaxcov._cli.commands.parsing import ListingCommand, ShareOrAuto
 
+# The steps are shown from about this much work, n·d², where the fit takes several seconds.
+_SLOW_WORK = 2e10
 _NAMES = "Names, positions, ranges such as 2-5 or patterns such as 'x*', separated by commas."
 
 
@@ -78,9 +81,10 @@ def fit(
     FILE is CSV, TSV, Parquet, xlsx or .npy, or - for standard input. Its encoding, delimiter,
     decimal mark and header are found from the file; the last flags below overrule them.
     """
-    from jaxcov._cli.analysis import wide
-    from jaxcov._cli.commands.delivery import Destinations, deliver, reporting
+    from jaxcov._cli.commands.delivery import collected_notes, deliver
+    from jaxcov._cli.files.destinations import Destinations
     from jaxcov._cli.files.tables import read_table
+    from jaxcov._cli.rendering.console import console
     from jaxcov._cli.rendering.csv_files import ESTIMATE_FILES, row_files
 
     if flags["cells"] and flags["incomplete"] == "drop":
@@ -89,24 +93,30 @@ def fit(
         raise click.UsageError("--rank and --no-wide contradict each other.")
     flags["incomplete"] = flags["incomplete"] or ("use" if flags["cells"] else "drop")
     settings = Settings(**{field.name: flags.pop(field.name) for field in fields(Settings)})
-    if (settings.wide or settings.rank) and not wide.can_screen(settings):
+    if (settings.wide or settings.rank) and not settings.allows_components:
         raise click.UsageError(
             "--wide and --rank need whole rows of equal weight, so they cannot be used with "
             "--incomplete use, --cells, --weights or --assume-centered."
         )
-    fills = settings.incomplete == "use"
-    options = read_options(weights=settings.weights, uses_holes=fills, **flags)
-    names = ESTIMATE_FILES + row_files(fills=fills, cells=settings.cells)
+    options = read_options(weights=settings.weights, uses_holes=settings.uses_holes, **flags)
+    names = ESTIMATE_FILES + row_files(uses_holes=settings.uses_holes, cells=settings.cells)
     destinations = Destinations(out=out, names=names, report=report, save=save)
-    with reporting() as notes:
+    with collected_notes() as notes:
         destinations.check(file)
         table = read_table(file, options)
         notes += table.notices
-        settings = wide.settled(table, settings)
-        if wide.screens(settings):
+        settings = settings.for_table(table)
+        if settings.uses_components:
             destinations = replace(destinations, names=(*names, "components.csv"))
             destinations.check(file)
-        from jaxcov._cli.analysis.fitting import analyse
+        from jaxcov._cli.analysis.fitting import fit_table
+        from jaxcov._cli.commands.running import running
 
-        findings = analyse(source_name(file), table, settings, bar=progress)
-        deliver(findings, destinations, notes, top=top, as_json=as_json)
+        if progress is None:
+            work = table.values.size * len(table.columns)
+            is_slow = settings.solver != "filter" or work >= _SLOW_WORK
+            progress = is_slow and console(stderr=True).is_terminal
+        with running(bar=progress):
+            analysis = fit_table(source_name(file), table, settings)
+        notes[:] = analysis.table.notices  # the fit may add to the reader's
+        deliver(analysis, destinations, notes, top=top, as_json=as_json)

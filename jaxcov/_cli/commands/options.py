@@ -1,82 +1,27 @@
-"""Flags that need more than click gives them, and those that the subcommands share."""
+"""The flags that the subcommands share."""
 
-import math
-import os
-import re
-import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import reduce
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
+from jaxcov._cli.commands.parsing import FiniteRange
 
-class FiniteRange(click.FloatRange):
-    """A range that also refuses NaN, which compares as inside every one."""
-
-    name = "number"
-
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
-        number = super().convert(value, param, ctx)
-        if math.isnan(number):
-            self.fail(f"{value} is not a number.", param, ctx)
-        return number
+if TYPE_CHECKING:
+    from jaxcov._cli.files.tables import ReadOptions
 
 
-class ShareOrAuto(FiniteRange):
-    """A number from 0 to 1, or the word auto."""
-
-    def __init__(self) -> None:
-        super().__init__(0, 1)
-
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
-        return "auto" if str(value).lower() == "auto" else super().convert(value, param, ctx)
+_Decorator = Callable[[Callable[..., None]], Callable[..., None]]
 
 
-class LiteralGroup(click.Group):
-    """On Windows, click would replace a pattern of columns such as 'x*' by the names of files."""
-
-    def main(self, args: Sequence[str] | None = None, *others: Any, **options: Any) -> Any:
-        if args is None and os.name == "nt":  # its shells leave ~ to the program
-            args = [
-                os.path.expanduser(word) if re.match(r"~[/\\]", word) else word
-                for word in sys.argv[1:]
-            ]
-        return super().main(args, *others, **options)
-
-
-class ListingCommand(click.Command):
-    """Reads `FILE --exclude a b` as `FILE --exclude a --exclude b`."""
-
-    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        options = {
-            name: param
-            for param in self.params
-            for name in param.opts
-            if isinstance(param, click.Option) and not param.is_flag
-        }
-        expanded: list[str] = []
-        flag, has_file, is_value = "", False, False
-        for word in args:
-            if is_value:
-                is_value = False
-            elif word.startswith("-") and word != "-":
-                flag, is_value = word.partition("=")[0], word in options
-            elif not has_file:
-                flag, has_file = "", True
-            elif flag in options and options[flag].multiple:
-                expanded.append(flag)
-            expanded.append(word)
-        return super().parse_args(ctx, expanded)
-
-
-def together(*options: Callable[[Any], Any]) -> Callable[[Any], Any]:
+def _together(*options: _Decorator) -> _Decorator:
     """One decorator for several flags, which the help lists in this order."""
     return lambda command: reduce(lambda inner, option: option(inner), reversed(options), command)
 
 
-estimator_options = together(
+estimator_options = _together(
     click.option(
         "--eps",
         type=FiniteRange(0, 0.5, max_open=True),
@@ -96,7 +41,7 @@ estimator_options = together(
     ),
 )
 
-output_options = together(
+output_options = _together(
     click.option(
         "--top",
         type=click.IntRange(0),
@@ -118,3 +63,49 @@ output_options = together(
         help="Write one page with plots and the flagged rows.",
     ),
 )
+
+
+# Each sets the field of `ReadOptions` that has its name.
+reading_options = _together(
+    click.option("--label", metavar="NAME", help="The column that names the rows."),
+    click.option("--sheet", metavar="NAME", help="The workbook's sheet, by name or number."),
+    click.option(
+        "--table", type=click.IntRange(1), metavar="N", help="Which of the tables in one file."
+    ),
+    click.option(
+        "--skip",
+        type=click.IntRange(0, 2**31),
+        default=0,
+        metavar="N",
+        help="Pass over the first N lines.",
+    ),
+    click.option("--encoding", metavar="NAME", help="The text's encoding, such as cp1251."),
+    click.option("--delimiter", metavar="CHAR", help="What separates fields; also 'tab', 'space'."),
+    click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),
+    click.option(
+        "--header-line", type=click.IntRange(1), metavar="N", help="The line of the names."
+    ),
+    click.option("--no-header", is_flag=True, help="The columns have no names."),
+    click.option("--missing", multiple=True, metavar="TEXT", help="A word or code for no value."),
+    click.option(
+        "--text-as-missing", is_flag=True, help="Count any word among numbers as missing."
+    ),
+    click.option(
+        "--max-memory",
+        type=FiniteRange(0, min_open=True),
+        metavar="GB",
+        help="Refuse a table that needs more.  [default: the memory available]",
+    ),
+)
+
+
+def read_options(*, max_memory: float | None, **flags: Any) -> "ReadOptions":
+    from jaxcov._cli.files.tables import ReadOptions
+
+    if flags["no_header"] and flags["header_line"]:
+        raise click.UsageError("--no-header and --header-line contradict each other.")
+    return ReadOptions(max_memory=max_memory and max_memory * 1e9, **flags)
+
+
+def source_name(file: str) -> str:
+    return "standard input" if file == "-" else file

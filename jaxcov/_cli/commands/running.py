@@ -1,6 +1,6 @@
 """Running the estimator for the command: kept programs, what the user sees, and failures."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -8,7 +8,8 @@ import click
 import jax
 
 from jaxcov._cli.files.program_cache import compiled
-from jaxcov._cli.rendering.console import console, printable
+from jaxcov._cli.rendering.console import printable
+from jaxcov._cli.rendering.progress import progress_bar, spinner
 from jaxcov._runtime.running import programs_called_by
 
 # What the user is told, by the module that a stage is from.
@@ -27,7 +28,7 @@ _DOING = {
 
 
 @contextmanager
-def running(*, bar: bool, doing: str = "Fitting") -> Iterator[None]:
+def running(*, bar: bool = False, doing: str = "Fitting") -> Iterator[None]:
     """Keep the stages that run inside, and show them in a bar or else show a spinner."""
     programs: dict[Any, Any] = {}
 
@@ -41,39 +42,10 @@ def running(*, bar: bool, doing: str = "Fitting") -> Iterator[None]:
         return jax.block_until_ready(programs[key](*arrays))
 
     try:
-        with _bar() if bar else _spinner(doing) as announce, programs_called_by(call):
+        with progress_bar() if bar else spinner(doing) as announce, programs_called_by(call):
             yield
     except (ValueError, TypeError) as error:
         raise click.ClickException(printable(str(error))) from error
     except (MemoryError, jax.errors.JaxRuntimeError) as error:
         cause = str(error).partition("\n")[0] or "out of memory"
         raise click.ClickException(f"the fit could not be run: {cause}") from error
-
-
-@contextmanager
-def _spinner(doing: str) -> Iterator[Callable[[str], None]]:
-    with console(stderr=True).status(f"{doing} (a table of a new size is compiled first)"):
-        yield lambda _: None
-
-
-@contextmanager
-def _bar() -> Iterator[Callable[[str], None]]:
-    """A line for each step, with the time that it took."""
-    from rich.progress import BarColumn, Progress, TimeElapsedColumn
-
-    errors = console(stderr=True)
-    columns = ("{task.description}", BarColumn(), TimeElapsedColumn())
-    with Progress(*columns, console=errors, transient=errors.is_terminal) as display:
-
-        def finish() -> None:
-            if display.tasks:
-                display.update(display.task_ids[-1], total=1, completed=1)
-
-        def announce(doing: str) -> None:
-            if not display.tasks or display.tasks[-1].description != doing:
-                finish()
-                display.add_task(doing, total=None)
-
-        announce("Describing the columns")
-        yield announce
-        finish()

@@ -5,8 +5,7 @@ from typing import Any
 
 import click
 
-from jaxcov._cli.commands.options import output_options
-from jaxcov._cli.commands.reading import read_options, reading_options, source_name
+from jaxcov._cli.commands.options import output_options, read_options, reading_options, source_name
 
 
 @click.command(short_help="Screen new rows against a fit that was saved.")
@@ -29,18 +28,22 @@ def score(
     `jaxcov fit`.
     """
     from jaxcov import CellwiseFit
-    from jaxcov._cli.analysis.reference import load, score_rows
-    from jaxcov._cli.analysis.scoring import uses_holes
-    from jaxcov._cli.commands.delivery import Destinations, deliver, reporting
+    from jaxcov._cli.analysis.reference import load_reference, score_new_rows
+    from jaxcov._cli.commands.delivery import collected_notes, deliver
+    from jaxcov._cli.commands.running import running
+    from jaxcov._cli.files.destinations import Destinations
     from jaxcov._cli.files.tables import read_table
     from jaxcov._cli.rendering.csv_files import row_files
+    from jaxcov._fits.inspection import uses_holes
 
-    with reporting() as notes:
-        fit = load(saved)
+    with collected_notes() as notes:
+        fit = load_reference(saved)
         options = read_options(reference=fit.columns or (), uses_holes=uses_holes(fit), **flags)
-        names = row_files(fills=uses_holes(fit), cells=isinstance(fit, CellwiseFit))
+        names = row_files(uses_holes=uses_holes(fit), cells=isinstance(fit, CellwiseFit))
         destinations = Destinations(out=out, names=names, report=report)
         destinations.check(saved, file)
-        findings = score_rows(source_name(file), read_table(file, options), fit, saved)
-        notes += findings.table.notices
-        deliver(findings, destinations, notes, top=top, as_json=as_json)
+        table = read_table(file, options)
+        with running(doing="Scoring"):
+            analysis = score_new_rows(source_name(file), table, fit, saved)
+        notes += analysis.table.notices
+        deliver(analysis, destinations, notes, top=top, as_json=as_json)

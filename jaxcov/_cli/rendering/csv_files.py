@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from decimal import Decimal
 from pathlib import Path
 
-from jaxcov._cli.analysis.result import Findings
+from jaxcov._cli.analysis.result import Analysis
 from jaxcov._cli.files.tables.grid import Column
 from jaxcov._cli.files.writing import write_csv
 from jaxcov._cli.rendering.formatting import shortest
@@ -15,67 +15,67 @@ ESTIMATE_FILES = ("covariance.csv", "location.csv")
 _NEGATIVE = re.compile(r"-(?:0|[1-9][0-9]*)(?:\.[0-9]+)?(?:[eE][-+]?[0-9]{1,3})?")
 
 
-def row_files(*, fills: bool, cells: bool) -> tuple[str, ...]:
-    return ("rows.csv",) + ("cells.csv",) * cells + ("cleaned.csv",) * fills
+def row_files(*, uses_holes: bool, cells: bool) -> tuple[str, ...]:
+    return ("rows.csv",) + ("cells.csv",) * cells + ("cleaned.csv",) * uses_holes
 
 
-def _covariance(findings: Findings, path: Path) -> None:
-    names = findings.table.columns
-    named = zip(names, shortest(findings.covariance), strict=True)
+def _covariance(analysis: Analysis, path: Path) -> None:
+    names = analysis.table.columns
+    named = zip(names, shortest(analysis.covariance), strict=True)
     write_csv(path, ["", *names], ([name, *row] for name, row in named))
 
 
-def _location(findings: Findings, path: Path) -> None:
-    write_csv(path, findings.table.columns, [shortest(findings.fit.precise_location())])
+def _location(analysis: Analysis, path: Path) -> None:
+    write_csv(path, analysis.table.columns, [shortest(analysis.fit.precise_location())])
 
 
-def _components(findings: Findings, path: Path) -> None:
+def _components(analysis: Analysis, path: Path) -> None:
     rows = []
-    if findings.screening is not None:
-        fit = findings.screening.components
+    if analysis.components is not None:
+        fit = analysis.components.pca
         pairs = zip(shortest(fit.variances), shortest(fit.components), strict=True)
         rows = [[number, variance, *axis] for number, (variance, axis) in enumerate(pairs, 1)]
-    write_csv(path, ["", "variance along it", *findings.table.columns], rows)
+    write_csv(path, ["", "variance along it", *analysis.table.columns], rows)
 
 
-def _rows(findings: Findings, path: Path) -> None:
-    table = findings.table
+def _rows(analysis: Analysis, path: Path) -> None:
+    table = analysis.table
     results = {
         "row": range(1, len(table.values) + 1),
         "line": None if table.lines is None else table.lines.tolist(),
         "label": table.labels,
-        "weight": None if findings.weights is None else shortest(findings.weights),
-        "distance": shortest(findings.distances),
-        "score": shortest(findings.scores),
-        "outlier": findings.outliers.astype(int).tolist(),
-        "incomplete": findings.incomplete.astype(int).tolist(),
+        "weight": None if analysis.weights is None else shortest(analysis.weights),
+        "distance": shortest(analysis.distances),
+        "score": shortest(analysis.scores),
+        "outlier": analysis.outliers.astype(int).tolist(),
+        "incomplete": analysis.incomplete.astype(int).tolist(),
         "top_column": [
             table.columns[j] if share > 0 else None
-            for j, share in zip(findings.shares.argmax(1), findings.shares.max(1), strict=True)
+            for j, share in zip(analysis.shares.argmax(1), analysis.shares.max(1), strict=True)
         ],
     }
-    if (screening := findings.screening) is not None:
-        results["poison"] = shortest(screening.poison)
-        results["distance_within"] = shortest(screening.within)
-        results["distance_from"] = shortest(screening.beyond)
+    if (components := analysis.components) is not None:
+        results["poison"] = shortest(components.poison)
+        results["distance_within"] = shortest(components.distance_within)
+        results["distance_from"] = shortest(components.distance_from)
     present = {name: cells for name, cells in results.items() if cells is not None}
     write_csv(path, list(present), zip(*present.values(), strict=True))
 
 
-def _cells(findings: Findings, path: Path) -> None:
-    table = findings.table
+def _cells(analysis: Analysis, path: Path) -> None:
+    table = analysis.table
     names = ["row"] + ["line"] * (table.lines is not None) + ["label"] * (table.labels is not None)
     names += ["column", "value", "expected", "score"]
-    cells = findings.wrong_cells()
+    cells = analysis.flagged_cells()
     write_csv(path, names, ([_as_written(getattr(cell, name)) for name in names] for cell in cells))
 
 
-def _cleaned(findings: Findings, path: Path) -> None:
+def _cleaned(analysis: Analysis, path: Path) -> None:
     """The file's own columns in their order. Those that were not fitted are copied."""
-    table = findings.table
-    assert findings.cleaned is not None
+    table = analysis.table
+    assert analysis.cleaned is not None
     assert table.cells is not None
-    numbers = dict(zip(table.columns, findings.cleaned.T, strict=True))
+    numbers = dict(zip(table.columns, analysis.cleaned.T, strict=True))
     if table.weights is not None:
         numbers[table.weights.column] = table.weights.values
     columns = [
@@ -100,7 +100,7 @@ def _as_written(cell: object) -> object:
     return cell if math.isfinite(cell) else None
 
 
-WRITERS: dict[str, Callable[[Findings, Path], None]] = {
+WRITERS: dict[str, Callable[[Analysis, Path], None]] = {
     "covariance.csv": _covariance,
     "location.csv": _location,
     "components.csv": _components,

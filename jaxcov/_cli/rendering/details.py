@@ -4,53 +4,53 @@ import numpy as np
 
 from jaxcov import Status
 from jaxcov._cli.analysis.advice import as_flags
-from jaxcov._cli.analysis.result import Findings
+from jaxcov._cli.analysis.result import Analysis
 from jaxcov._cli.analysis.settings import Settings
 from jaxcov._cli.files.tables.table import counted, quoted
 from jaxcov._fits.results import describe_bound, describe_certificate
 
 
-def details(findings: Findings) -> dict[str, str]:
-    fit, used, flagged = findings.fit, findings.used.sum(), findings.outliers.sum()
-    lines = {"File": findings.source, "Table": _table(findings)}
-    if findings.settings is None:
+def details(analysis: Analysis) -> dict[str, str]:
+    fit, used, flagged = analysis.fit, analysis.used.sum(), analysis.outliers.sum()
+    lines = {"File": analysis.source, "Table": _table(analysis)}
+    if analysis.settings is None:
         return lines | {
-            "Reference": f"{findings.reference}: {counted(len(fit.weights), 'row')}, "
+            "Reference": f"{analysis.reference}: {counted(len(fit.weights), 'row')}, "
             f"{fit.model} model, status {fit.status.name}",
-            "Cutoff": f"a row is an outlier above a score of {findings.cutoff:.3g}",
+            "Cutoff": f"a row is an outlier above a score of {analysis.cutoff:.3g}",
         }
     return lines | {
-        "Method": _method(findings, findings.settings),
+        "Method": _method(analysis, analysis.settings),
         "Outliers": f"{flagged:,} of {used:,} rows ({flagged / max(used, 1):.1%})",
         "Status": fit.status.name,
-        "Certificate": _certificate(findings),
+        "Certificate": _certificate(analysis),
         "Accuracy": as_flags(describe_bound(fit)),
     }
 
 
-def _certificate(findings: Findings) -> str:
-    text = describe_certificate(findings.fit)
-    if findings.has(Status.NOT_GAUSSIAN) and text.startswith("fails"):
+def _certificate(analysis: Analysis) -> str:
+    text = describe_certificate(analysis.fit)
+    if analysis.has(Status.NOT_GAUSSIAN) and text.startswith("fails"):
         return text.replace("fails", "is for Gaussian rows, and does not apply", 1)
     return text
 
 
-def _table(findings: Findings) -> str:
-    values = findings.table.values
-    unused, holes = np.sum(~findings.used), np.sum(~np.isfinite(values[findings.used]))
+def _table(analysis: Analysis) -> str:
+    values = analysis.table.values
+    unused, holes = np.sum(~analysis.used), np.sum(~np.isfinite(values[analysis.used]))
     rows = counted(len(values), "row") + (f" ({unused:,} not used)" if unused else "")
-    size = f"{rows}, {counted(values.shape[1], 'column')}, rank {findings.fit.rank}"
+    size = f"{rows}, {counted(values.shape[1], 'column')}, rank {analysis.fit.rank}"
     return size + (f", {counted(holes, 'missing cell')}" if holes else "")
 
 
-def _method(findings: Findings, settings: Settings) -> str:
-    fit = findings.fit
+def _method(analysis: Analysis, settings: Settings) -> str:
+    fit = analysis.fit
     parts = [f"eps {settings.eps:g}", f"{fit.model} model", f"{settings.solver} solver"]
     if settings.shrinkage:
         chosen = " (chosen from the rows)" if settings.shrinkage == "auto" else ""
         parts.append(f"shrinkage {float(fit.shrinkage):.3g}{chosen}")
     if settings.incomplete == "use":
         parts.append("cell by cell" if settings.cells else "incomplete rows used")
-    if findings.table.weights is not None:
-        parts.append(f"weighted by {quoted(findings.table.weights.column)}")
+    if analysis.table.weights is not None:
+        parts.append(f"weighted by {quoted(analysis.table.weights.column)}")
     return ", ".join(parts)

@@ -1,35 +1,34 @@
-"""The findings as one JSON object."""
+"""The analysis as one JSON object."""
 
 import json
 import math
 from dataclasses import asdict
-from typing import Any
 
 import numpy as np
 
 from jaxcov._cli.analysis.advice import as_flags
-from jaxcov._cli.analysis.result import Cell, Findings, Row
+from jaxcov._cli.analysis.result import Analysis, FlaggedCell, OutlyingRow
 from jaxcov._cli.rendering.formatting import shortest
-from jaxcov._cli.rendering.verdict import judge
+from jaxcov._cli.rendering.verdict import verdict_on
 
 
-def record(findings: Findings, top: int) -> str:
-    table = findings.table
+def as_json_object(analysis: Analysis, top: int) -> str:
+    table = analysis.table
     found = {
-        "verdict": judge(findings)._asdict(),
+        "verdict": verdict_on(analysis)._asdict(),
         "columns": table.columns,
         "rows": len(table.values),
-        **_estimate(findings),
-        "outliers": _numbered(findings.outliers),
-        "incomplete_rows": _numbered(findings.incomplete),
-        "unused_rows": _numbered(~findings.used),
-        "most_outlying": list(map(_fields, findings.ranked(top))),
+        **_estimate(analysis),
+        "outliers": _numbered(analysis.outliers),
+        "incomplete_rows": _numbered(analysis.incomplete),
+        "unused_rows": _numbered(~analysis.used),
+        "most_outlying": list(map(_fields, analysis.ranked(top))),
         "notices": table.notices,
     }
-    if findings.cells is not None:
-        found["cells"] = list(map(_fields, findings.wrong_cells()))
-    if findings.screening is not None:
-        fit = findings.screening.components
+    if analysis.cells is not None:
+        found["cells"] = list(map(_fields, analysis.flagged_cells()))
+    if analysis.components is not None:
+        fit = analysis.components.pca
         found["components"] = {
             "axes": shortest(fit.components),
             "variances": shortest(fit.variances),
@@ -39,14 +38,14 @@ def record(findings: Findings, top: int) -> str:
     return json.dumps(found, allow_nan=False)
 
 
-def _estimate(findings: Findings) -> dict[str, Any]:
-    fit = findings.fit
+def _estimate(analysis: Analysis) -> dict[str, object]:
+    fit = analysis.fit
     about = {"model": fit.model, "status": fit.status.name, "certified": bool(fit.certified)}
-    if findings.settings is None:
-        cutoff = shortest(findings.cutoff)
-        return {"reference": {"file": findings.reference, **about, "score_cutoff": cutoff}}
+    if analysis.settings is None:
+        cutoff = shortest(analysis.cutoff)
+        return {"reference": {"file": analysis.reference, **about, "score_cutoff": cutoff}}
     return {
-        "covariance": shortest(findings.covariance),
+        "covariance": shortest(analysis.covariance),
         "location": shortest(fit.precise_location()),
         "rank": int(fit.rank),
         "shrinkage": shortest(fit.shrinkage),
@@ -54,7 +53,7 @@ def _estimate(findings: Findings) -> dict[str, Any]:
         "message": as_flags(fit.status.message),
         "error_bound": shortest(fit.error_bound),
         "certificate": {name: shortest(value) for name, value in fit.certificate._asdict().items()},
-        "settings": asdict(findings.settings),
+        "settings": asdict(analysis.settings),
     }
 
 
@@ -62,7 +61,7 @@ def _numbered(rows: np.ndarray) -> list[int]:
     return (np.flatnonzero(rows) + 1).tolist()
 
 
-def _fields(item: Row | Cell) -> dict[str, Any]:
+def _fields(item: OutlyingRow | FlaggedCell) -> dict[str, object]:
     return {
         name: None if isinstance(value, float) and not math.isfinite(value) else value
         for name, value in item._asdict().items()

@@ -5,10 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcov._cli.analysis.result import Cell, Findings, Row
+from jaxcov._cli.analysis.result import Analysis, FlaggedCell, OutlyingRow
+from jaxcov._cli.rendering.formatting import within_spread
 
-# A heading, whether it is over numbers, and the cells.
-_Column = tuple[str, bool, list[str]]
+
+class _Column(NamedTuple):
+    header: str
+    cells: list[str]
+    is_numeric: bool = True
 
 
 class Listing(NamedTuple):
@@ -17,64 +21,61 @@ class Listing(NamedTuple):
     numeric: set[int]  # the positions of the columns of numbers
 
 
-def within_spread(value: float, spread: float) -> str:
-    """A value with enough digits to place it within its column's spread."""
-    with np.errstate(all="ignore"):
-        extra = int(np.nan_to_num(np.log10(np.abs(value) / spread)).clip(0, 11))
-    return f"{float(f'{value:.{4 + extra}g}'):.15g}"
-
-
-def list_rows(findings: Findings, rows: list[Row]) -> Listing:
+def list_rows(analysis: Analysis, rows: list[OutlyingRow]) -> Listing:
     causes = [", ".join(f"{name} {share:.0%}" for name, share in r.columns.items()) for r in rows]
-    weights = [("Weight", True, [f"{r.weight:.2f}" for r in rows])] if findings.settings else []
-    poison = []
-    if findings.screening is not None and np.isfinite(findings.screening.poison).any():
-        poison = [("Poison", True, [f"{r.poison:.3g}" for r in rows])]
+    weights, poison = [], []
+    if analysis.settings:
+        weights = [_Column("Weight", [f"{r.weight:.2f}" for r in rows])]
+    if analysis.components is not None and np.isfinite(analysis.components.poison).any():
+        poison = [_Column("Poison", [f"{r.poison:.3g}" for r in rows])]
     return _listing(
-        *_places(findings, rows),
+        *_places(analysis, rows),
         *poison,
-        ("Score", True, [f"{r.score:.4g}" for r in rows]),
-        ("Distance", True, [f"{r.distance:.4g}" for r in rows]),
+        _Column("Score", [f"{r.score:.4g}" for r in rows]),
+        _Column("Distance", [f"{r.distance:.4g}" for r in rows]),
         *weights,
-        ("Outlier", False, ["yes" if r.outlier else "no" for r in rows]),
-        ("Mostly from", False, causes),
+        _Column("Outlier", ["yes" if r.outlier else "no" for r in rows], is_numeric=False),
+        _Column("Mostly from", causes, is_numeric=False),
     )
 
 
-def list_cells(findings: Findings, cells: list[Cell]) -> Listing:
-    spreads = dict(zip(findings.table.columns, findings.spreads, strict=True))
+def list_cells(analysis: Analysis, cells: list[FlaggedCell]) -> Listing:
+    spreads = dict(zip(analysis.table.columns, analysis.spreads, strict=True))
     return _listing(
-        *_places(findings, cells),
-        ("Column", False, [c.column for c in cells]),
-        ("Value", True, [within_spread(c.value, spreads[c.column]) for c in cells]),
-        ("Expected", True, [within_spread(c.expected, spreads[c.column]) for c in cells]),
-        ("Score", True, [f"{c.score:+.3g}" for c in cells]),
+        *_places(analysis, cells),
+        _Column("Column", [c.column for c in cells], is_numeric=False),
+        _Column("Value", [within_spread(c.value, spreads[c.column]) for c in cells]),
+        _Column("Expected", [within_spread(c.expected, spreads[c.column]) for c in cells]),
+        _Column("Score", [f"{c.score:+.3g}" for c in cells]),
     )
 
 
-def list_columns(findings: Findings) -> Listing:
+def list_columns(analysis: Analysis) -> Listing:
     return _listing(
-        ("Column", False, findings.table.columns),
-        ("Location", True, locations(findings)),
-        ("Standard deviation", True, [within_spread(s, s) for s in findings.spreads]),
+        _Column("Column", analysis.table.columns, is_numeric=False),
+        _Column("Location", locations(analysis)),
+        _Column("Standard deviation", [within_spread(s, s) for s in analysis.spreads]),
     )
 
 
-def locations(findings: Findings) -> list[str]:
-    return list(map(within_spread, findings.fit.precise_location(), findings.spreads))
+def locations(analysis: Analysis) -> list[str]:
+    return list(map(within_spread, analysis.fit.precise_location(), analysis.spreads))
 
 
-def _places(findings: Findings, items: Sequence[Row | Cell]) -> list[_Column]:
-    table = findings.table
-    columns = [("Row", True, [str(item.row) for item in items])]
+def _places(analysis: Analysis, items: Sequence[OutlyingRow | FlaggedCell]) -> list[_Column]:
+    table = analysis.table
+    columns = [_Column("Row", [str(item.row) for item in items])]
     if table.lines is not None:
-        columns.append(("Line", True, [str(item.line) for item in items]))
+        columns.append(_Column("Line", [str(item.line) for item in items]))
     if table.label_name is not None:
-        columns.append((table.label_name, False, [str(item.label) for item in items]))
+        labels = [str(item.label) for item in items]
+        columns.append(_Column(table.label_name, labels, is_numeric=False))
     return columns
 
 
 def _listing(*columns: _Column) -> Listing:
-    headers, is_numeric, cells = zip(*columns, strict=True)
-    numeric = {position for position, flag in enumerate(is_numeric) if flag}
-    return Listing(list(headers), [list(row) for row in zip(*cells, strict=True)], numeric)
+    return Listing(
+        headers=[column.header for column in columns],
+        rows=[list(row) for row in zip(*(column.cells for column in columns), strict=True)],
+        numeric={position for position, column in enumerate(columns) if column.is_numeric},
+    )

@@ -1,22 +1,25 @@
-"""The plots that suit the findings, each with a line on how to read it."""
+"""The plots that suit the analysis, each with a line on how to read it."""
 
 import base64
 import io
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import matplotlib.style
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxcov import Status, plots
-from jaxcov._cli.analysis.result import Findings
-from jaxcov.plots._distances import has_direction
+from jaxcov._cli.analysis.result import Analysis
+from jaxcov._fits.inspection import has_direction
 
 # The pair of columns is chosen by at least this many of the most outlying rows.
 _TELLING_ROWS = 10
+
+_Plot = Callable[..., Axes]
 
 
 class Picture(NamedTuple):
@@ -25,39 +28,42 @@ class Picture(NamedTuple):
     png: str  # in base64
 
 
-def pictures(findings: Findings) -> list[Picture]:
-    if findings.used.sum() < 2:
+def pictures(analysis: Analysis) -> list[Picture]:
+    if analysis.used.sum() < 2:
         return []
-    return [Picture(title, caption, _png(draw)) for title, caption, draw in _chosen(findings)]
+    return [
+        Picture(title=title, caption=caption, png=_png(draw))
+        for title, caption, draw in _chosen(analysis)
+    ]
 
 
-def _chosen(findings: Findings) -> Iterator[tuple[str, str, Callable[..., Any]]]:
-    fit, table, names = findings.fit, findings.table, findings.table.columns
-    values = np.where(findings.used[:, None], table.values, np.nan)
+def _chosen(analysis: Analysis) -> Iterator[tuple[str, str, _Plot]]:
+    fit, table, names = analysis.fit, analysis.table, analysis.table.columns
+    values = np.where(analysis.used[:, None], table.values, np.nan)
     labels = table.labels or range(1, len(values) + 1)
-    is_own = findings.settings is not None
+    is_own = analysis.settings is not None
     # Otherwise every row has the same classical distance, and χ² is no guide.
-    has_rows_enough = not findings.has(Status.TOO_FEW_ROWS)
+    has_rows_enough = not analysis.has(Status.TOO_FEW_ROWS)
 
-    def plot(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
-        return partial(function, fit, values, flagged=findings.outliers, **options)
+    def plot(function: _Plot, **options: object) -> _Plot:
+        return partial(function, fit, values, flagged=analysis.outliers, **options)
 
-    if findings.cells is not None:
+    if analysis.cells is not None:
         yield (
             "Cell map",
             "Cells that are higher or lower than the rest of their row predicts.",
             plot(plots.cell_map, names=names, labels=labels),
         )
-    if findings.screening is not None:
+    if analysis.components is not None:
         yield (
             "Outlier map",
             "Rows on the right are extreme along the leading principal components, and rows at "
             "the top do not follow them.",
             partial(
                 plots.outlier_map,
-                findings.screening.components,
+                analysis.components.pca,
                 values,
-                flagged=findings.outliers,
+                flagged=analysis.outliers,
                 labels=labels,
             ),
         )
@@ -75,7 +81,7 @@ def _chosen(findings: Findings) -> Iterator[tuple[str, str, Callable[..., Any]]]
             plot(plots.distance_distance, labels=labels),
         )
     if len(names) > 1:
-        first, second = _telling_pair(findings)
+        first, second = _telling_pair(analysis)
         yield (
             "Tolerance ellipses",
             f"“{names[first]}” across and “{names[second]}” up: the two columns with the largest "
@@ -104,7 +110,7 @@ def _chosen(findings: Findings) -> Iterator[tuple[str, str, Callable[..., Any]]]
         )
 
 
-def _png(draw: Callable[..., Any]) -> str:
+def _png(draw: _Plot) -> str:
     with matplotlib.style.context("default"), warnings.catch_warnings():
         # A name in a script that the font lacks is still spelled out in the page's text.
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not")
@@ -114,7 +120,7 @@ def _png(draw: Callable[..., Any]) -> str:
     return base64.b64encode(png.getvalue()).decode()
 
 
-def _telling_pair(findings: Findings) -> list[int]:
-    rows = [row.row - 1 for row in findings.ranked(max(_TELLING_ROWS, findings.outliers.sum()))]
-    shares = np.nansum(findings.shares[rows], axis=0)
-    return sorted(np.lexsort((-shares, ~(findings.spreads > 0)))[:2].tolist())
+def _telling_pair(analysis: Analysis) -> list[int]:
+    rows = [row.row - 1 for row in analysis.ranked(max(_TELLING_ROWS, analysis.outliers.sum()))]
+    shares = np.nansum(analysis.shares[rows], axis=0)
+    return sorted(np.lexsort((-shares, ~(analysis.spreads > 0)))[:2].tolist())

@@ -1,35 +1,34 @@
-"""The findings on the terminal."""
+"""The analysis on the terminal."""
 
-from typing import Any
-
+from rich.console import RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from jaxcov._cli.analysis.result import Findings
+from jaxcov._cli.analysis.result import Analysis
 from jaxcov._cli.rendering.console import console, plain_table, printable
 from jaxcov._cli.rendering.details import details
 from jaxcov._cli.rendering.listings import Listing, list_cells, list_rows, locations
-from jaxcov._cli.rendering.verdict import judge
+from jaxcov._cli.rendering.verdict import verdict_on
 
 # A wider covariance does not fit a terminal.
 _WIDEST_SHOWN = 6
 _STYLES = {"sound": "bold", "caution": "bold yellow", "unreliable": "bold red"}
 
 
-def show(findings: Findings, top: int) -> None:
-    out, verdict = console(), judge(findings)
-    parts: list[Any] = [
+def show(analysis: Analysis, top: int) -> None:
+    out, verdict = console(), verdict_on(analysis)
+    parts: list[RenderableType] = [
         Text(verdict.headline, _STYLES[verdict.level]),
         "",
         _captioned(verdict.lines),
     ]
     if top:
-        parts += ["", "Most outlying rows", _table(list_rows(findings, findings.ranked(top)))]
-    if cells := findings.wrong_cells(top):
-        parts += ["", "Most outlying cells", _table(list_cells(findings, cells))]
-    if findings.settings and len(findings.table.columns) <= _WIDEST_SHOWN:
-        parts += ["", _estimate(findings)]
-    parts += ["", _captioned(details(findings))]
+        parts += ["", "Most outlying rows", _table(list_rows(analysis, analysis.ranked(top)))]
+    if cells := analysis.flagged_cells(top):
+        parts += ["", "Most outlying cells", _table(list_cells(analysis, cells))]
+    if analysis.settings and len(analysis.table.columns) <= _WIDEST_SHOWN:
+        parts += ["", _estimate(analysis)]
+    parts += ["", _captioned(details(analysis))]
     with out.capture() as captured:
         for part in parts:
             out.print(part)
@@ -53,9 +52,9 @@ def _table(listing: Listing) -> Table:
     return table
 
 
-def _estimate(findings: Findings) -> Table:
-    names = [printable(name) for name in findings.table.columns]
+def _estimate(analysis: Analysis) -> Table:
+    names = [printable(name) for name in analysis.table.columns]
     table = plain_table("Covariance", *names, "Location", numeric=range(1, len(names) + 2))
-    for name, row, location in zip(names, findings.covariance, locations(findings), strict=True):
+    for name, row, location in zip(names, analysis.covariance, locations(analysis), strict=True):
         table.add_row(name, *(f"{value:.4g}" for value in row), location)
     return table

@@ -5,14 +5,13 @@ import re
 from html.parser import HTMLParser
 from pathlib import Path
 
-import jax
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 import jaxcov
-from jaxcov._cli.analysis.fitting import analyse
+from jaxcov._cli.analysis.fitting import fit_table
 from jaxcov._cli.analysis.settings import Settings
 from jaxcov._cli.files.tables import read_table
 
@@ -70,9 +69,9 @@ def test_json_is_the_librarys_fit(run):
 
 def test_the_reports_fit_measures_rows_in_the_tables_units():
     table = read_table("table.csv")
-    findings = analyse("table.csv", table, Settings(eps=0.1, solver="filter", seed=None), bar=False)
+    analysis = fit_table("table.csv", table, Settings(eps=0.1, solver="filter", seed=None))
     assert_allclose(
-        findings.fit.mahalanobis(table.values), findings.distances, rtol=1e-4, atol=1e-5
+        analysis.fit.mahalanobis(table.values), analysis.distances, rtol=1e-4, atol=1e-5
     )
 
 
@@ -85,7 +84,20 @@ def test_units_beyond_float32s_range(run):
     assert_allclose(scaled["covariance"], plain["covariance"] * np.outer(units, units), rtol=1e-5)
 
 
-@pytest.mark.slow
+def test_the_terminal_says_when_the_components_overflow(run):
+    FRAME.assign(t=X[:, 2] * 2.0**70).to_csv("table.csv")
+    result = run("fit", "table.csv", "--rank", "2", "--json")
+    found = json.loads(result.stdout)
+    assert "too large or too small for principal components" in found["notices"][-1]
+    assert result.stderr.splitlines() == [f"Note: {notice}" for notice in found["notices"]]
+    assert "components" not in found
+
+
+def test_the_readers_notes_precede_an_error_of_the_fit(run):
+    error = run("fit", "table.csv", "--rank", "4", code=1).stderr
+    assert re.search(r"Note: .*'id' \(text\).*Error: rank must be from 1 to 3", error, re.S)
+
+
 def test_the_covariance_keeps_a_direction_that_needs_float64(run):
     start, duration = 1e5 * np.random.default_rng(1).normal(size=512), X[:, 0].clip(-3) / 50
     np.save("times.npy", np.column_stack([start, start + duration, X[:, 1]]))
@@ -216,11 +228,3 @@ def test_advice_names_the_flags(run):
     found = json.loads(run("fit", "table.csv", "--eps", advised, "--json").stdout)
     assert (found["verdict"]["level"], found["verdict"]["next_step"]) == ("sound", None)
     assert set(found["outliers"]) >= PLANTED
-
-
-def test_the_progress_bar_shows_the_steps_of_kept_programs(run):
-    run("fit", "table.csv")
-    with jax.no_tracing():
-        result = run("fit", "table.csv", "--progress", "--json")
-    assert re.search(r"Gaussian model.*Scoring the rows", result.stderr, re.S)
-    assert set(json.loads(result.stdout)["outliers"]) >= PLANTED

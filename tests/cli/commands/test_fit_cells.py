@@ -76,7 +76,6 @@ def test_the_cell_map_colours_cells_by_their_sign(run):
     assert_allclose([colours[0, 1], colours[1, 2]], [to_rgb(KEPT), to_rgb(FLAGGED)])
 
 
-@pytest.mark.slow
 def test_a_table_without_a_complete_row_is_fitted(run):
     holes = np.arange(512)[:, None] % 3 == np.arange(3)
     pd.DataFrame(np.where(holes, np.nan, TRUTH), columns=list("abc")).to_csv("holes.csv")
@@ -93,7 +92,6 @@ def test_columns_that_are_never_seen_together_are_named(run):
     assert "columns 'a' and 'b' never have a value in the same row" in error
 
 
-@pytest.mark.slow
 def test_weights_are_numpys(run):
     weights = np.arange(512.0)
     pd.DataFrame(TRUTH).add_prefix("x").assign(w=weights, depth=0).to_csv("table.csv", index=False)
@@ -102,7 +100,6 @@ def test_weights_are_numpys(run):
     assert (result["unused_rows"], result["outliers"]) == ([1], [])
 
 
-@pytest.mark.slow
 def test_automatic_shrinkage_is_the_librarys(run):
     fit = jaxcov.robust_covariance(X, shrinkage="auto")
     assert found(run, "--shrinkage", "auto")["shrinkage"] == pytest.approx(float(fit.shrinkage))

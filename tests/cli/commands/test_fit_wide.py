@@ -1,16 +1,10 @@
 import json
-import types
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import jaxcov
-from jaxcov._cli.analysis import wide
-from jaxcov._cli.analysis.settings import Settings
-from jaxcov._cli.files.tables import Table
-
-DEFAULTS = {"eps": 0.1, "solver": "filter", "seed": None}
 
 
 def write_planted(n=60, d=80, bad=5):
@@ -44,33 +38,3 @@ def test_a_wide_table_is_screened_in_its_components_and_says_so(run):
 @pytest.mark.parametrize("flags", [["--rank", "2", "--no-wide"], ["--wide", "--cells"]])
 def test_flags_that_contradict_each_other(run, flags):
     assert flags[-1] in run("fit", "table.csv", *flags, code=2).stderr
-
-
-@pytest.mark.parametrize(
-    ("rows", "columns", "given", "expected"),
-    [
-        (20, 25, {}, (True, "auto")),
-        (100, 25, {}, (False, 0)),
-        (2499, 50, {}, (True, "auto")),
-        (2500, 50, {}, (False, 0)),
-        (20, 25, {"shrinkage": 0.0}, (True, 0)),
-        (500, 5, {"rank": 2}, (True, "auto")),
-    ],
-)
-def test_the_usable_rows_decide_what_the_flags_do_not(rows, columns, given, expected):
-    values = np.vstack([np.ones((rows, columns)), np.full((30, columns), np.nan)])
-    names = list(map(str, range(columns)))
-    table = Table(
-        values=values, columns=names, lines=None, label_name=None, labels=None, notices=[]
-    )
-    settings = wide.settled(table, Settings(**DEFAULTS, **given))
-    assert (settings.wide, settings.shrinkage) == expected
-
-
-def test_both_tests_together_keep_to_one_budget():
-    rows = np.arange(100)
-    components = types.SimpleNamespace(outliers=rows >= 70)
-    screening = wide.Screening(components, rows.astype(float), None, None)
-    further, left = wide.further_outliers(screening, rows < 15, 0.1)
-    assert np.flatnonzero(further).tolist() == [95, 96, 97, 98, 99]
-    assert 2 * left * 95 == pytest.approx(15)

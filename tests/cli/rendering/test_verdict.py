@@ -12,11 +12,11 @@ from hypothesis import strategies as st
 
 import jaxcov
 from jaxcov import Status
-from jaxcov._cli.analysis.advice import percent
-from jaxcov._cli.analysis.scoring import measure
+from jaxcov._cli.analysis.scoring import score_rows
 from jaxcov._cli.analysis.settings import Settings
 from jaxcov._cli.files.tables import Table
-from jaxcov._cli.rendering.verdict import judge
+from jaxcov._cli.rendering.formatting import percent
+from jaxcov._cli.rendering.verdict import verdict_on
 from jaxcov._fits.results import FAILED
 from jaxcov._status import Finding
 
@@ -29,19 +29,19 @@ STATUSES = st.sets(st.sampled_from(list(~FAILED))).map(
 
 
 @functools.cache
-def findings():
+def analysis():
     table = Table(
         values=X, columns=list("abc"), lines=None, label_name=None, labels=None, notices=[]
     )
     options = Settings(eps=0.1, solver="filter", seed=None)
-    return measure("table", table, jaxcov.robust_covariance(X), settings=options)
+    return score_rows("table", table, jaxcov.robust_covariance(X), settings=options)
 
 
 def verdict(status, **options):
-    found = findings()
+    found = analysis()
     fit = dataclasses.replace(found.fit, status=Status(np.int32(status)))
     options = dataclasses.replace(found.settings, **options)
-    return judge(dataclasses.replace(found, fit=fit, settings=options))
+    return verdict_on(dataclasses.replace(found, fit=fit, settings=options))
 
 
 @settings(max_examples=200)
@@ -83,8 +83,8 @@ def test_the_next_step_fits_the_cause(status, options, step):
 
 
 def test_rows_of_ordinary_length_are_not_called_far():
-    flagged = findings().outliers | (findings().distances < np.sort(findings().distances)[4])
-    why = judge(dataclasses.replace(findings(), outliers=flagged)).why
+    flagged = analysis().outliers | (analysis().distances < np.sort(analysis().distances)[4])
+    why = verdict_on(dataclasses.replace(analysis(), outliers=flagged)).why
     assert why.startswith("10 are far from the rest, chiefly in 'b'. 4 are at an ordinary distance")
 
 

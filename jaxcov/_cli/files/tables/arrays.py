@@ -1,13 +1,16 @@
 """Parquet and .npy files, which state their own names and types."""
 
 import math
-from typing import Any, BinaryIO
+from typing import TYPE_CHECKING, BinaryIO
 
 import numpy as np
 
 from jaxcov._cli.files.tables.grid import EXACT_IN_FLOAT64, Column, Grid
 from jaxcov._cli.files.tables.memory import check_memory, check_width
 from jaxcov._cli.files.tables.table import ReadOptions, TableError
+
+if TYPE_CHECKING:
+    import pyarrow
 
 
 def read_npy(file: BinaryIO, options: ReadOptions, limit: float) -> tuple[list[str] | None, Grid]:
@@ -65,13 +68,13 @@ def _numpy_column(values: np.ndarray) -> Column:
     return Column.of_text(values.astype(str))
 
 
-def _is_numeric(kind: Any) -> bool:
+def _is_numeric(kind: "pyarrow.DataType") -> bool:
     from pyarrow import types
 
     return types.is_integer(kind) or types.is_floating(kind) or types.is_decimal(kind)
 
 
-def _arrow_column(column: Any) -> Column:
+def _arrow_column(column: "pyarrow.ChunkedArray") -> Column:
     import pyarrow as pa
 
     if _is_numeric(column.type):

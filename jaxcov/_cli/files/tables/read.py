@@ -10,7 +10,8 @@ import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Any, BinaryIO
+from types import ModuleType
+from typing import IO, BinaryIO
 
 from jaxcov._cli.files.tables.arrays import read_npy, read_parquet
 from jaxcov._cli.files.tables.columns import build_table
@@ -22,7 +23,7 @@ from jaxcov._cli.files.tables.memory import check_memory, memory_limit
 from jaxcov._cli.files.tables.table import ReadOptions, Table, TableError, listed
 from jaxcov._cli.files.tables.workbook import read_workbook
 
-_COMPRESSIONS: dict[bytes, Any] = {
+_COMPRESSIONS: dict[bytes, ModuleType] = {
     rb"\x1f\x8b": gzip,
     rb"BZh[1-9](?:1AY&SY|\x17rE8P)": bz2,
     rb"\xfd7zXZ\x00": lzma,

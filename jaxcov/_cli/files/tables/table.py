@@ -1,7 +1,7 @@
 """What the reader takes, returns and raises."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -54,6 +54,15 @@ class Table:
     codes: Sequence[str] = ()  # numbers that were kept, though they seem to stand for no value
     weights: Weights | None = None
     cells: dict[str, Column] | None = None  # every column of the file, for a copy of it
+
+    def usable_rows(self, *, uses_holes: bool) -> np.ndarray:
+        """Which rows count: those with a weight, and with every value or else with any."""
+        present = np.isfinite(self.values)
+        usable = present.any(axis=1) if uses_holes else present.all(axis=1)
+        return np.asarray(usable if self.weights is None else usable & (self.weights.values > 0))
+
+    def with_notice(self, notice: str) -> "Table":
+        return replace(self, notices=[*self.notices, notice])
 
 
 def quoted(text: str, most: int = 60) -> str:

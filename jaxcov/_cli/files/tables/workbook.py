@@ -5,7 +5,7 @@ import warnings
 import zipfile
 from datetime import datetime
 from itertools import islice, zip_longest
-from typing import Any, BinaryIO
+from typing import TYPE_CHECKING, BinaryIO
 
 import numpy as np
 
@@ -13,6 +13,9 @@ from jaxcov._cli.files.tables.cells import any_number
 from jaxcov._cli.files.tables.grid import EXACT_IN_FLOAT64, HEAD_ROWS, Column, Grid, clean_name
 from jaxcov._cli.files.tables.memory import check_memory, check_width
 from jaxcov._cli.files.tables.table import ReadOptions, TableError, listed, quoted
+
+if TYPE_CHECKING:
+    from openpyxl.worksheet.worksheet import Worksheet
 
 _UNCALCULATED = re.compile(rb"</f>(?:<v ?/>|<v></v>)?</c>")
 
@@ -54,7 +57,7 @@ def read_workbook(file: BinaryIO, options: ReadOptions, limit: float, notices: l
     return Grid(columns, np.array(list(rows)))
 
 
-def _choose_sheet(sheets: list[Any], name: str | None, notices: list[str]) -> Any:
+def _choose_sheet(sheets: list["Worksheet"], name: str | None, notices: list[str]) -> "Worksheet":
     titles = [sheet.title for sheet in sheets]
     if name is not None:
         for sheet in sheets:
@@ -75,7 +78,7 @@ def _choose_sheet(sheets: list[Any], name: str | None, notices: list[str]) -> An
     return chosen
 
 
-def _rows_with_numbers(sheet: Any) -> int:
+def _rows_with_numbers(sheet: "Worksheet") -> int:
     rows = islice(sheet.iter_rows(values_only=True), HEAD_ROWS)
     return sum(any(_is_number(cell) or any_number(_text(cell)) for cell in row) for row in rows)
 

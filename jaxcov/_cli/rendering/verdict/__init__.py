@@ -1,9 +1,9 @@
-"""The findings in plain words: what stands apart, why, how far to trust it, and what next."""
+"""The analysis in plain words: what stands apart, why, how far to trust it, and what next."""
 
 from typing import NamedTuple
 
-from jaxcov._cli.analysis.result import Findings
-from jaxcov._cli.rendering.verdict.next_step import next_step
+from jaxcov._cli.analysis.result import Analysis
+from jaxcov._cli.rendering.verdict.remedy import next_step
 from jaxcov._cli.rendering.verdict.rows import cells, count, left_out, reason
 from jaxcov._cli.rendering.verdict.trust import Level, assess
 from jaxcov._cli.rendering.verdict.wide import for_wide_table
@@ -35,17 +35,16 @@ class Verdict(NamedTuple):
         return {caption: text for caption, text in lines.items() if text}
 
 
-def judge(findings: Findings) -> Verdict:
-    level, trust = assess(findings)
-    headline = _WARNINGS[level] + count(findings)
-    headline = headline[0].upper() + headline[1:]
+def verdict_on(analysis: Analysis) -> Verdict:
+    level, trust = assess(analysis)
+    headline = _WARNINGS[level] + count(analysis)
     return Verdict(
-        level,
-        headline,
-        reason(findings),
-        cells(findings),
-        trust,
-        for_wide_table(findings),
-        left_out(findings),
-        next_step(findings),
+        level=level,
+        headline=headline[0].upper() + headline[1:],
+        why=reason(analysis),
+        cells=cells(analysis),
+        trust=trust,
+        wide=for_wide_table(analysis),
+        left_out=left_out(analysis),
+        next_step=next_step(analysis),
     )

@@ -1,7 +1,7 @@
 """At most one next step. It must not lead to a worse answer, so it says when it applies."""
 
 from jaxcov import Status
-from jaxcov._cli.analysis.result import Findings
+from jaxcov._cli.analysis.result import Analysis
 from jaxcov._cli.rendering.verdict.trust import fails_its_test
 
 # The values of --eps that are suggested. A fit may remove twice its eps, so one that fell short
@@ -9,14 +9,14 @@ from jaxcov._cli.rendering.verdict.trust import fails_its_test
 _LARGER_EPS = (0.1, 0.2, 0.3, 0.4, 0.45)
 
 
-def next_step(findings: Findings) -> str | None:
-    settings, has = findings.settings, findings.has
+def next_step(analysis: Analysis) -> str | None:
+    settings, has = analysis.settings, analysis.has
     if settings is None:
         return None
     if has(Status.OVERFLOW):
         return "Look for huge values in the table. If they are right, rescale their columns."
-    misfits = has(Status.TOO_MANY_OUTLIERS | Status.HEAVY_TAILS) or fails_its_test(findings)
-    if misfits and settings.model in ("gaussian", "elliptical") and not findings.fit.certified:
+    misfits = has(Status.TOO_MANY_OUTLIERS | Status.HEAVY_TAILS) or fails_its_test(analysis)
+    if misfits and settings.model in ("gaussian", "elliptical") and not analysis.fit.certified:
         return "Run again with --model auto, which tells bad rows from rows of another shape."
     if has(Status.TOO_MANY_OUTLIERS):
         return _with_more_bad_rows(settings.eps)
@@ -26,7 +26,7 @@ def next_step(findings: Findings) -> str | None:
         return "Run again with --incomplete use, so that rows with missing values count too."
     if has(Status.EXACT_FIT):
         return "If the flagged rows are good, leave out a column of that relation with --exclude."
-    if findings.cells is not None and has(Status.NOT_GAUSSIAN):
+    if analysis.cells is not None and has(Status.NOT_GAUSSIAN):
         return "Check the flagged cells before you use the cleaned table."
     if has(Status.GROUPS):
         return "If the table mixes batches or kinds of rows, fit each by itself."
