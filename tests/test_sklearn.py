@@ -157,13 +157,13 @@ def test_grid_search_by_the_likelihood_of_clean_rows():
 
 
 def test_discriminant_analysis_survives_poison():
-    classes = np.arange(480) % 7 < 3
-    shift = np.outer(classes, [0, 3, 0])
-    poisoned = CLEAN + shift + np.outer(BAD * (-1.0) ** (np.arange(480) // 32), [0, 40, 0])
+    classes = np.arange(960) < 480  # so each has the shape of the other tests' table
+    clean = np.random.default_rng(0).normal(size=(960, 3)) @ ROOT.T + np.outer(classes, [0, 3, 0])
+    poisoned = clean + np.outer(np.tile(BAD, 2) * (-1.0) ** (np.arange(960) // 32), [0, 40, 0])
 
     def accuracy(covariance):
         model = LinearDiscriminantAnalysis(solver="lsqr", covariance_estimator=covariance)
-        return model.fit(poisoned, classes).score(CLEAN + shift, classes)
+        return model.fit(poisoned, classes).score(clean, classes)
 
     assert accuracy(RobustCovariance()) > 0.95 > 0.8 > accuracy(EmpiricalCovariance())
 

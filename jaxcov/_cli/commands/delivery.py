@@ -18,7 +18,7 @@ from jaxcov._cli.rendering.csv_files import WRITERS
 
 @contextmanager
 def collected_notes() -> Iterator[list[str]]:
-    """A list for notes, which follow the results or precede the error, and a file's errors."""
+    """Notes to print after the results, or before an error. A file's error becomes click's."""
     notes: list[str] = []
     try:
         yield notes

@@ -12,7 +12,7 @@ import pickle
 import platform
 import tempfile
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -22,18 +22,24 @@ import jaxlib
 import numpy as np
 import platformdirs
 from jax.experimental import serialize_executable
+from jax.stages import Compiled, Wrapped
 
 import jaxcov
 
 # A table takes about ten, of up to a megabyte each. The least recently used go first.
 MOST_PROGRAMS = 500
 
+# It takes and returns pytrees of arrays.
+Program = Callable[..., Any]
 
-def compiled(stage: Any, options: dict[str, Any], arrays: tuple, static: dict[str, Any]) -> Any:
+
+def compiled(
+    stage: Wrapped, options: Mapping[str, object], arrays: tuple, static: Mapping[str, object]
+) -> Program:
     """The jitted `stage`, which has these compiler `options`, compiled for such arguments."""
     path = _entry(stage, options, arrays, static)
 
-    def afresh() -> Any:
+    def afresh() -> Program:
         program = stage.lower(*arrays, **static).compile()
         if path is not None:
             # It is no error if JAX cannot store this program, whatever it raises to say so.
@@ -48,10 +54,10 @@ def compiled(stage: Any, options: dict[str, Any], arrays: tuple, static: dict[st
     return afresh()
 
 
-def _with_fallback(program: Callable[..., Any], afresh: Callable[[], Any]) -> Callable[..., Any]:
+def _with_fallback(program: Program, afresh: Callable[[], Program]) -> Program:
     """A kept program that lacks a kernel still loads, and fails only when it runs."""
 
-    def run(*arrays: Any) -> Any:
+    def run(*arrays: object) -> object:
         nonlocal program
         with suppress(jax.errors.JaxRuntimeError):
             return jax.block_until_ready(program(*arrays))
@@ -61,7 +67,7 @@ def _with_fallback(program: Callable[..., Any], afresh: Callable[[], Any]) -> Ca
     return run
 
 
-def _name(value: Any) -> str:
+def _name(value: object) -> str:
     return f"{value.__module__}.{value.__qualname__}" if callable(value) else repr(value)
 
 
@@ -72,7 +78,7 @@ def _source_digest() -> str:
 
 
 def _entry(
-    stage: Any, options: dict[str, Any], arrays: tuple, static: dict[str, Any]
+    stage: Wrapped, options: Mapping[str, object], arrays: tuple, static: Mapping[str, object]
 ) -> Path | None:
     folder = os.environ.get("JAXCOV_CACHE_DIR", platformdirs.user_cache_dir("jaxcov"))
     # A program that JAX loaded from a cache of its own cannot be saved again.
@@ -102,7 +108,7 @@ def _bind_lapack() -> None:
     jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
 
 
-def _load(path: Path) -> Callable[..., Any]:
+def _load(path: Path) -> Program:
     if hasattr(os, "getuid") and path.stat().st_uid != os.getuid():
         raise PermissionError(f"{path} is code, and belongs to another user")
     code, inputs, outputs = pickle.loads(zlib.decompress(path.read_bytes()))  # has a checksum
@@ -115,7 +121,7 @@ def _load(path: Path) -> Callable[..., Any]:
     return program
 
 
-def _save(path: Path, program: jax.stages.Compiled) -> None:
+def _save(path: Path, program: Compiled) -> None:
     path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
     data = zlib.compress(pickle.dumps(serialize_executable.serialize(program)), 1)
     with tempfile.NamedTemporaryFile(dir=path.parent, suffix=".program", delete=False) as file:

@@ -7,8 +7,11 @@ import pytest
 import jaxcov
 
 
-def write_planted(n=60, d=80, bad=5):
-    """The bad rows share a direction, and are as long as the others."""
+def write_planted(n=39, d=80, bad=3):
+    """The bad rows share a direction, and are as long as the others.
+
+    The components are then tested in 10 columns, a width that scikit-learn's checks compile too.
+    """
     x = np.random.default_rng(0).standard_normal((n, d))
     x[:bad] = 0.5 * x[:bad] + 0.87
     pd.DataFrame(x).add_prefix("c").to_csv("table.csv", index=False)
@@ -20,19 +23,19 @@ def test_a_wide_table_is_screened_in_its_components_and_says_so(run):
     found = json.loads(
         run("fit", "table.csv", "--json", "--out", "out", "--report", "r.html").stdout
     )
-    assert found["outliers"] == [1, 2, 3, 4, 5]
-    assert "80 columns for 60 rows" in found["verdict"]["wide"]
+    assert found["outliers"] == [1, 2, 3]
+    assert "80 columns for 39 rows" in found["verdict"]["wide"]
     assert (found["rank"], found["shrinkage"] > 0.5) == (80, True)
-    np.testing.assert_allclose(found["location"], x[5:].mean(0), atol=1e-5)
+    np.testing.assert_allclose(found["location"], x[3:].mean(0), atol=1e-5)
     rows, axes = pd.read_csv("out/rows.csv"), pd.read_csv("out/components.csv", index_col=0)
     np.testing.assert_allclose(rows.poison, jaxcov.poison_scores(x, 0.1), atol=1e-3)
-    largest = np.linalg.eigvalsh(np.cov(x[5:].T))[-1]
+    largest = np.linalg.eigvalsh(np.cov(x[3:].T))[-1]
     assert axes.iloc[0, 0] == pytest.approx(largest, rel=0.01)
     np.testing.assert_allclose(axes.iloc[:, 1:], found["components"]["axes"])
 
     plain = json.loads(run("fit", "table.csv", "--json", "--no-wide").stdout)
     assert (plain["outliers"], plain["shrinkage"], plain["verdict"]["wide"]) == ([], 0, None)
-    assert "rank must be from 1 to 60" in run("fit", "table.csv", "--rank", "61", code=1).stderr
+    assert "rank must be from 1 to 39" in run("fit", "table.csv", "--rank", "40", code=1).stderr
 
 
 @pytest.mark.parametrize("flags", [["--rank", "2", "--no-wide"], ["--wide", "--cells"]])
