@@ -67,7 +67,7 @@ def _with_fallback(program: Program, afresh: Callable[[], Program]) -> Program:
     return run
 
 
-def _name(value: object) -> str:
+def _name(value: Any) -> str:
     return f"{value.__module__}.{value.__qualname__}" if callable(value) else repr(value)
 
 
