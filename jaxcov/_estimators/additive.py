@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxcov._estimators import inputs
 from jaxcov._estimators.assemble import covariance_fit
+from jaxcov._estimators.estimator import estimator
 from jaxcov._fits.metric import Metric, frame_for
 from jaxcov._fits.moments import Moments, direct_moments, following
 from jaxcov._fits.naming import names_of
@@ -25,7 +26,6 @@ from jaxcov._operator.certificate import certify, make_certificate
 from jaxcov._operator.frames import fit_frame
 from jaxcov._runtime import loops
 from jaxcov._runtime.branching import held_fixed
-from jaxcov._runtime.running import estimator
 from jaxcov._runtime.staging import blank, select, stage
 from jaxcov._solvers.filter import Filter
 from jaxcov._solvers.problem import Problem, Solution, Solver, pose

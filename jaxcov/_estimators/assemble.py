@@ -6,9 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcov._estimators.inputs import valid_eps
-from jaxcov._fits.measures import Model
+from jaxcov._fits.base import FAILED
 from jaxcov._fits.metric import Metric
-from jaxcov._fits.results import FAILED, CovarianceFit
+from jaxcov._fits.results import CovarianceFit
+from jaxcov._fits.scoring import Scorer
 from jaxcov._fits.units import Units
 from jaxcov._models.answer import Answer
 from jaxcov._numerics.census import Census, kept_share
@@ -114,7 +115,7 @@ def covariance_fit(
         _weightless=problem.census.weightless,
         _units=units,
         _offset=or_nan(offset),
-        _model=Model(
+        _model=Scorer(
             metric=metric, detector=solution.detector, sieve=answer.sieve, made_by=answer.model
         ),
     )

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from jaxcov._estimators import inputs
 from jaxcov._estimators.assemble import covariance_fit
 from jaxcov._estimators.bound import error_bound
+from jaxcov._estimators.estimator import estimator
 from jaxcov._estimators.shrinking import automatic, shrink
 from jaxcov._fits import float64_refit, naming
 from jaxcov._fits.completing import cell_scores
@@ -24,7 +25,7 @@ from jaxcov._models.answer import Answer
 from jaxcov._models.overlap import UnobservedError
 from jaxcov._numerics.columns import lattice_steps
 from jaxcov._runtime.branching import held_fixed
-from jaxcov._runtime.running import estimator, is_local_and_concrete
+from jaxcov._runtime.running import is_plain_call
 from jaxcov._runtime.staging import select, stage
 from jaxcov._solvers.filter import Filter
 from jaxcov._solvers.problem import Problem, Solver, pose
@@ -126,7 +127,7 @@ def estimate(
             "shrinkage", 0 if chosen else shrinkage, given.x.dtype, "in [0, 1]", _valid_shrinkage
         )
         wanted = None if inputs.is_concrete(share) and share == 0 else share
-        persistent = progress is not None and not is_local_and_concrete(given, wanted)
+        persistent = progress is not None and not is_plain_call(given, wanted)
         with listening(progress, persistent=persistent) as listener:
             return _estimate(*given, wanted, listener, plan=plan)
 

@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxcov._estimators import inputs
 from jaxcov._estimators.assemble import common_findings, final_status
+from jaxcov._estimators.estimator import estimator
 from jaxcov._fits.moments import following
 from jaxcov._fits.naming import names_of
 from jaxcov._fits.results import MeanFit
@@ -22,7 +23,6 @@ from jaxcov._numerics.simplex import take_largest
 from jaxcov._operator.certificate import Certificate, make_certificate
 from jaxcov._operator.points import total, vectors
 from jaxcov._runtime.branching import held_fixed
-from jaxcov._runtime.running import estimator
 from jaxcov._runtime.staging import stage
 from jaxcov._solvers.filter import Filter
 from jaxcov._solvers.problem import MeanProblem, Solver

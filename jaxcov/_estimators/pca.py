@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxcov._estimators import inputs
 from jaxcov._estimators.assemble import common_findings, final_status
+from jaxcov._estimators.estimator import estimator
 from jaxcov._fits import naming
 from jaxcov._fits.moments import bessel_factor
 from jaxcov._fits.pca_result import PCAFit
@@ -18,7 +19,6 @@ from jaxcov._numerics import subspace
 from jaxcov._numerics.quantiles import quantile
 from jaxcov._operator.certificate import Certificate, make_certificate
 from jaxcov._runtime.branching import held_fixed
-from jaxcov._runtime.running import estimator
 from jaxcov._runtime.staging import stage
 from jaxcov._solvers.filter import Filter
 from jaxcov._solvers.problem import SPARE_ROWS, Solver

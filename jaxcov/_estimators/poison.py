@@ -17,8 +17,8 @@ from jaxcov._numerics.sampling import key_or_default
 from jaxcov._numerics.simplex import take_largest
 from jaxcov._runtime import loops
 from jaxcov._runtime.branching import held_fixed
-from jaxcov._runtime.padding import beside, cut
-from jaxcov._runtime.running import is_local_and_concrete, padded, stage_by_stage
+from jaxcov._runtime.padding import beside
+from jaxcov._runtime.running import is_plain_call, on_rows
 from jaxcov._runtime.sharding import over_rows
 from jaxcov._runtime.staging import stage
 
@@ -62,20 +62,14 @@ def poison_scores(
     n, rows, _ = inputs.as_table(x, centered=False, isotropic=True)
     eps = inputs.as_eps(eps, rows.dtype)
     codes = None if labels is None else _encoded(labels, n)[1]
-    if not is_local_and_concrete(rows, eps, key, codes):
-        return _scores(held_fixed(rows if len(rows) == n else rows[:n]), codes, eps, key)
-
-    def of_one_class(rows: Any) -> Array:
-        rows = padded(rows)
-        with stage_by_stage(rows):
-            return _scores(rows, None, eps, key)
-
-    if codes is None:
-        return cut(of_one_class(rows), n)
+    if codes is None or not is_plain_call(rows, eps, key, codes):
+        return _scores(n, held_fixed(rows), codes, eps, key).by_row
     scores, table = np.full(n, np.nan, rows.dtype), jax.device_get(rows)
     for code in np.flatnonzero(np.bincount(codes) >= poison.FEWEST_ROWS):
         members = np.flatnonzero(codes == code)
-        scores[members] = jax.device_get(of_one_class(table[members]))[: len(members)]
+        scores[members] = jax.device_get(
+            _scores(len(members), table[members], None, eps, key).by_row
+        )
     return beside(scores, rows)
 
 
@@ -113,7 +107,7 @@ def poison_by_class(
         name: _lead_of_highest(scores, codes, name if found is None else places.get(name, -1), eps)
         for name in (places if classes is None else classes)
     }
-    if not is_local_and_concrete(list(means.values())):
+    if not is_plain_call(list(means.values())):
         return means
     return dict(sorted(means.items(), key=lambda item: np.nan_to_num(-float(item[1]), nan=np.inf)))
 
@@ -141,23 +135,21 @@ def _encoded(labels: Any, n: int) -> tuple[list[Any] | None, Any]:
     return classes.tolist(), codes.astype(np.int32)
 
 
+@on_rows()
 @stage()
-def _scores(x: Array, labels: Array | None, eps: Array, key: Array | None) -> Array:
-    def of_rows(x: Array, labels: Array | None, eps: Array, key: Array) -> tuple[Array, None]:
-        usable = finite_rows(x) * inputs.valid_eps(eps)
-        if labels is None:
-            return poison.scores(x, usable, eps, key), None
+def _scores(x: Array, labels: Array | None, eps: Array, key: Array | None) -> tuple[Array, None]:
+    usable, key = finite_rows(x) * inputs.valid_eps(eps), key_or_default(key)
+    if labels is None:
+        return poison.scores(x, usable, eps, key), None
 
-        def next_class(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            scores, waiting = state
-            members = labels == labels[jnp.argmax(waiting)]
-            own = poison.scores(x, usable * members, eps, key)
-            return jnp.where(members, own, scores), waiting & ~members
+    def next_class(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        scores, waiting = state
+        members = labels == labels[jnp.argmax(waiting)]
+        own = poison.scores(x, usable * members, eps, key)
+        return jnp.where(members, own, scores), waiting & ~members
 
-        first = (jnp.full_like(usable, jnp.nan), labels == labels)
-        return loops.while_loop(lambda state: state[1].any(), next_class, first)[0], None
-
-    return over_rows(of_rows, x, labels, eps, key_or_default(key))[0]
+    first = (jnp.full_like(usable, jnp.nan), labels == labels)
+    return loops.while_loop(lambda state: state[1].any(), next_class, first)[0], None
 
 
 @stage()

@@ -2,7 +2,8 @@
 
 import datetime
 import numbers
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,14 @@ import numpy as np
 from jax import Array
 
 from jaxcov._fits.naming import column_name
+
+
+class _Convertible(Protocol):
+    def __array__(self) -> np.ndarray: ...
+
+
+# An array, a data frame, an Arrow table, or nested sequences of numbers.
+TableLike = _Convertible | Sequence[Any]
 
 _EPOCH, _SECOND = np.datetime64(0, "s"), np.timedelta64(1, "s")
 _TIMES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)

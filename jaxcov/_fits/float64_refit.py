@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from jaxcov._fits.units import CENTRING_ROWS
-from jaxcov._runtime.running import is_local_and_concrete
+from jaxcov._runtime.running import is_plain_call
 from jaxcov._status import Finding
 
 # A direction is real if the rows vary along it by this many of their own roundoffs.
@@ -27,11 +27,7 @@ def _double() -> contextlib.AbstractContextManager[Any]:
 
 def hides_a_direction(x: Any, fit: Any, *, centered: bool) -> bool:
     """Whether the kept rows of this host table span more than the fit's rank."""
-    if not (
-        isinstance(x, np.ndarray)
-        and fit.location.dtype == np.float32
-        and is_local_and_concrete(fit)
-    ):
+    if not (isinstance(x, np.ndarray) and fit.location.dtype == np.float32 and is_plain_call(fit)):
         return False
     if np.can_cast(x.dtype, np.float32) or any(d.platform == "tpu" for d in fit.rank.devices()):
         return False
@@ -68,7 +64,7 @@ def measured(function: Callable[..., Any], state: Any, *rows: Any) -> Any:
     """`function(*state, *rows)`, in the type of the fit's private `state` if possible."""
     if jax.config.values["jax_enable_x64"] or jax.tree.leaves(state)[0].dtype != np.float64:
         return function(*state, *rows)
-    if not is_local_and_concrete(state, rows):
+    if not is_plain_call(state, rows):
         return function(*jax.device_put(state), *rows)
     with _double():
         values = jax.device_get(function(*jax.device_put(state), *rows))

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 from jax.typing import ArrayLike
 
-from jaxcov._fits.measures import Model
 from jaxcov._fits.metric import Metric
 from jaxcov._fits.moments import Moments
+from jaxcov._fits.scoring import Scorer
 from jaxcov._fits.units import Units
 from jaxcov._models.general.groups import Groups, Regions
 from jaxcov._models.general.ranking import Ranking
@@ -140,7 +140,7 @@ COVARIANCE: dict[str, Layout] = MEAN | {
     "sampled_rows": "fit.sampled_rows",
     "shrinkage": "fit.shrinkage",
     "_model": record(
-        Model,
+        Scorer,
         metric=_ESTIMATE,
         detector=_TAIL_TESTS,
         sieve=_GENERAL_MODEL,

@@ -1,8 +1,8 @@
 """The immutable pytrees that the estimators return."""
 
 import dataclasses
-import functools
 import math
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -10,107 +10,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcov._fits import exporting, float64_refit, measures
-from jaxcov._fits.measures import Model
-from jaxcov._fits.persistence import Persistent
-from jaxcov._fits.units import Units, loses_digits
+from jaxcov._fits import exporting, float64_refit, scoring
+from jaxcov._fits.base import FAILED, Fit
+from jaxcov._fits.containers import TableLike
+from jaxcov._fits.measures import for_each_fit
+from jaxcov._fits.units import loses_digits
 from jaxcov._models.answer import NAMES
 from jaxcov._models.cells import CUTOFF
 from jaxcov._numerics.lanczos import MARGIN
-from jaxcov._operator.certificate import Certificate
 from jaxcov._runtime.branching import on_host
-from jaxcov._runtime.padding import beside, is_on_host
-from jaxcov._runtime.running import is_local_and_concrete
+from jaxcov._runtime.running import is_for_numpy
 from jaxcov._solvers import detector
-from jaxcov._status import Finding, Status, is_concrete
-
-# Findings under which the estimate is NaN, and those under which it is never certified.
-FAILED = Finding.NO_DATA | Finding.INVALID_ARGUMENT | Finding.UNOBSERVED
-UNCERTIFIED = (
-    FAILED
-    | Finding.OVERFLOW
-    | Finding.TOO_FEW_ROWS
-    | Finding.TOO_MANY_OUTLIERS
-    | Finding.OUT_OF_STEPS
-    | Finding.NOT_CERTIFIED
-    | Finding.GROUPS
-)
-
-
-@dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class _Fit(Persistent):
-    location: Array
-    weights: Array
-    status: Status
-    certificate: Certificate
-    nonfinite_rows: Array
-    _units: Units
-    _offset: Array  # the location in those units
-    _weightless: Array  # rows of sample weight 0
-
-    @property
-    def outliers(self) -> Array:
-        """(n,) booleans: the rows that lost over half of their weight, and those that had none."""
-        if is_local_and_concrete(self.weights) and is_on_host(self.weights):
-            return beside(jax.device_get(self.weights) < 0.5, self.weights)
-        with jax.transfer_guard_host_to_device("allow"):
-            return self.weights < 0.5
-
-    @property
-    def certified(self) -> Array:
-        """Whether the certificate holds for the returned weights, and nothing voids it."""
-        return ~self.status.has(UNCERTIFIED)
-
-    def precise_location(self) -> np.ndarray:
-        """The location as NumPy float64, with the digits that float32 drops from a timestamp."""
-        offset = np.asarray(self._offset, np.float64) * np.asarray(self._units.unit)
-        return self._units.precise_origin() + offset
-
-    def _details(self) -> str:
-        return ""
-
-    def _accuracy(self) -> str:
-        return ""
-
-    def __repr__(self) -> str:
-        name = type(self).__name__
-        if not (is_concrete(self.weights) and is_concrete(self.status.code)):
-            return f"{name}(weights={self.weights!r}, ...)"
-        *batch, n = self.weights.shape
-        size = f"{n} rows, {self.location.shape[-1]} columns"
-        if batch:
-            certified = int(self.certified.sum())
-            return f"{name}: batch {tuple(batch)} of {size}; {certified} certified"
-        nonfinite, weightless = int(self.nonfinite_rows), int(self._weightless)
-        ignored = nonfinite + weightless
-        removed = (n - ignored - float(self.weights.sum())) / max(n - ignored, 1)
-        flagged = int(self.outliers.sum()) - ignored
-        rest = f"; {nonfinite} more not finite" if nonfinite else ""
-        rest += f"; {weightless} more of sample weight 0" if weightless else ""
-        return (
-            f"{name}: {size}{self._details()}\n"
-            f"  outliers     {flagged} rows; {removed:.1%} of the weight removed{rest}\n"
-            f"  certificate  {describe_certificate(self)}\n"
-            f"{self._accuracy()}"
-            f"  status       {self.status}"
-        )
-
-
-def describe_certificate(fit: _Fit) -> str:
-    """Whether one fit's certificate holds, what voids it if its numbers pass, and the numbers."""
-    eigenvalue, threshold, sensitivity = (float(value) for value in fit.certificate)
-    verdict = "holds" if fit.certified else "fails"
-    if not fit.certified and not eigenvalue > threshold:
-        verdict = f"voided by {Status(fit.status.code & int(UNCERTIFIED)).name}"
-    numbers = f"top eigenvalue {eigenvalue:.3g}, threshold {threshold:.3g}"
-    if sampled := int(getattr(fit, "sampled_rows", 0)):
-        verdict += f" on a random sample of {sampled} rows"
-    return f"{verdict}: {numbers}, sensitivity {sensitivity:.3g}"
+from jaxcov._solvers.primal_dual.refinement import Trace
+from jaxcov._status import Finding
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class MeanFit(_Fit):
+class MeanFit(Fit):
     """The result of `robust_mean`.
 
     Attributes:
@@ -124,7 +41,7 @@ class MeanFit(_Fit):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class CovarianceFit(_Fit):
+class CovarianceFit(Fit):
     """The result of a covariance estimator.
 
     The methods take rows of shape (..., d) and give NaN for a row that is not finite, unless the
@@ -152,8 +69,8 @@ class CovarianceFit(_Fit):
     covariance: Array
     rank: Array
     products: Array
-    trace: Any
-    _model: Model
+    trace: Trace | None
+    _model: scoring.Scorer
     error_bound: Array | float
     sampled_rows: Array
     shrinkage: Array
@@ -171,10 +88,8 @@ class CovarianceFit(_Fit):
     @property
     def precision(self) -> Array:
         """(d, d) the inverse of the covariance, or its pseudo-inverse if it is singular."""
-        function: Any = measures.precision
-        for _ in self.location.shape[:-1]:
-            function = jax.vmap(function)
-        return float64_refit.measured(function, (self._model, self._units))
+        function = for_each_fit(scoring.precision, self.location.ndim - 1)
+        return float64_refit.measured(function, (self._model.estimate, self._units))
 
     def precise_covariance(self) -> np.ndarray:
         """The covariance as NumPy float64, with every digit that the fit has."""
@@ -190,50 +105,56 @@ class CovarianceFit(_Fit):
         """The outlier score that a clean sample of this size is unlikely to reach."""
         return float64_refit.measured(detector.score_cutoff, (self._model.detector,))
 
-    def whiten(self, x: Any) -> Array:
+    def whiten(self, x: TableLike) -> Array:
         """(x − location) L⁻ᵀ, for the Cholesky factor L of the covariance.
 
         If the covariance is singular, the kept rows get a projector of its rank as covariance.
         """
-        return self._measure(measures.whiten, x)
+        return self._measure(scoring.whiten, self._model.estimate, x)
 
-    def mahalanobis(self, x: Any) -> Array:
+    def mahalanobis(self, x: TableLike) -> Array:
         """Squared distances. A row that leaves a singular estimate's range gets over 10⁶."""
-        return self._measure(measures.mahalanobis, x)
+        return self._measure(scoring.mahalanobis, self._model.estimate, x)
 
-    def outlier_scores(self, x: Any) -> Array:
+    def outlier_scores(self, x: TableLike) -> Array:
         """How unlike a good row each row is, in standard deviations of a normal.
 
         It takes in the distance and the directions and clusters that were found, so it ranks bad
         rows of ordinary length above good ones, and flagged rows above kept ones.
         """
-        return self._measure(measures.outlier_scores, x)
+        return self._measure(scoring.outlier_scores, scoring.rule_of(self._model), x)
 
-    def predict_outliers(self, x: Any) -> Array:
+    def predict_outliers(self, x: TableLike) -> Array:
         """Whether each row's score is over `score_cutoff`, or the row is not finite."""
-        return self._measure(measures.predict_outliers, x)
+        return self._measure(scoring.predict_outliers, scoring.rule_of(self._model), x)
 
-    def contributions(self, x: Any) -> Array:
+    def contributions(self, x: TableLike) -> Array:
         """Each column's share of each row's distance. The shares are at least 0 and sum to 1."""
-        return self._measure(measures.contributions, self._matched(x, by_column=True))
+        return self._measure(
+            scoring.contributions, self._model.estimate, self._matched(x, by_column=True)
+        )
 
-    def direction_scores(self, x: Any) -> Array:
+    def direction_scores(self, x: TableLike) -> Array:
         """The rows along the first direction that the solver found, in standard deviations.
 
         If it found none, these are the normal deviates of the distances.
         """
-        return self._measure(measures.direction_scores, x)
+        return self._measure(scoring.direction_scores, scoring.rule_of(self._model), x)
 
-    def impute(self, x: Any) -> Any:
+    def impute(self, x: TableLike) -> Array | np.ndarray:
         """The rows with each missing or infinite cell replaced by its conditional mean.
 
         Every other cell is as it was. So NumPy rows that are wider than the fit's type come back as
         NumPy float64.
         """
         x = self._matched(x, by_column=True)
-        return self._replaced(x, ~_numpy_for(x).isfinite(x), self._measure(measures.impute, x))
+        return self._replaced(
+            x, ~_numpy_for(x).isfinite(x), self._measure(scoring.impute, self._model.estimate, x)
+        )
 
-    def _replaced(self, x: Any, cells: Any, values: Array) -> Any:
+    def _replaced(
+        self, x: Array | np.ndarray, cells: Array | np.ndarray, values: Array
+    ) -> Array | np.ndarray:
         """`x`, with these cells set to values that are in the fit's units."""
         xp = _numpy_for(x, values)
         origin, remainder, unit = (
@@ -250,15 +171,6 @@ class CovarianceFit(_Fit):
 
     def _accuracy(self) -> str:
         return f"  accuracy     {describe_bound(self)}\n"
-
-    def _measure(self, measure: measures.Measure, x: Any) -> Array:
-        x = self._matched(x)
-        *batch, d = self.location.shape
-        if x.ndim <= len(batch) or x.shape[-1] != d or list(x.shape[: len(batch)]) != batch:
-            expected = ", ".join([*map(str, batch), "...", str(d)])
-            raise ValueError(f"x must have shape ({expected}), but its shape is {x.shape}.")
-        function = functools.partial(measures.measure_rows, measure, batch=len(batch))
-        return float64_refit.measured(function, (self._model, self._units), x)
 
 
 @jax.tree_util.register_dataclass
@@ -280,18 +192,22 @@ class CellwiseFit(CovarianceFit):
         """(n, d) booleans: the cells whose score is beyond ±2.58, as one good cell in 100 is."""
         return jnp.asarray(abs(on_host(self.cell_scores)) > CUTOFF)
 
-    def score_cells(self, x: Any) -> Array:
+    def score_cells(self, x: TableLike) -> Array:
         """`cell_scores` for any rows."""
-        return self._measure(measures.cell_scores, self._matched(x, by_column=True))
+        return self._measure(
+            scoring.cell_scores, self._model.estimate, self._matched(x, by_column=True)
+        )
 
-    def impute(self, x: Any, *, outliers: bool = False) -> Any:
+    def impute(self, x: TableLike, *, outliers: bool = False) -> Array | np.ndarray:
         """As for any fit. With `outliers`, wrong cells are replaced too, and predict no other."""
         if not outliers:
             return super().impute(x)
         x = self._matched(x, by_column=True)
         scores = on_host(self.score_cells(x))
         cells = (abs(scores) > CUTOFF) | ~_numpy_for(x).isfinite(x)
-        return self._replaced(x, cells, self._measure(measures.expected_cells, x))
+        return self._replaced(
+            x, cells, self._measure(scoring.expected_cells, self._model.estimate, x)
+        )
 
     def _accuracy(self) -> str:
         flagged = np.asarray(self.cell_outliers)
@@ -299,9 +215,9 @@ class CellwiseFit(CovarianceFit):
         return f"  cells        {cells}\n{super()._accuracy()}"
 
 
-def _numpy_for(*values: Any) -> Any:
-    """NumPy where the values are at hand, since it compiles nothing and has float64."""
-    return np if is_local_and_concrete(values) and all(map(is_on_host, values)) else jnp
+def _numpy_for(*values: Array | np.ndarray) -> ModuleType:
+    """NumPy where it can be used, since it compiles nothing and has float64."""
+    return np if is_for_numpy(*values) else jnp
 
 
 exporting.register(CellwiseFit, CovarianceFit, MeanFit)

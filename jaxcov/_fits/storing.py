@@ -17,10 +17,10 @@ import jax
 import numpy as np
 
 from jaxcov._fits import float64_refit, layout, migrations
+from jaxcov._fits.base import Fit
 from jaxcov._fits.layout import MODEL, Record
 from jaxcov._fits.migrations import State
 from jaxcov._fits.pca_result import PCAFit
-from jaxcov._fits.persistence import Persistent
 from jaxcov._fits.results import CellwiseFit, CovarianceFit, MeanFit
 from jaxcov._models.answer import NAMES
 from jaxcov._status import is_concrete
@@ -51,7 +51,7 @@ class NewerError(ValueError):
     """The state is from a later release."""
 
 
-def to_state(fit: Persistent) -> State:
+def to_state(fit: Fit) -> State:
     kind = next(name for name, record in KINDS.items() if isinstance(fit, record.kind))
     arrays = layout.take_apart(fit, KINDS[kind])
     if is_concrete(arrays.get(MODEL)):
@@ -87,7 +87,7 @@ def from_state(state: State) -> Any:
     return fit if state["columns"] is None else fit.with_columns(state["columns"])
 
 
-def save(fit: Persistent, path: str | os.PathLike[str]) -> None:
+def save(fit: Fit, path: str | os.PathLike[str]) -> None:
     """The file is replaced whole, or not at all."""
     state, path = to_state(fit), Path(os.path.realpath(path))
     arrays = state.pop("arrays")

@@ -6,14 +6,18 @@ and XLA crashes when they run out, so a loop over thirty table shapes would end 
 
 from pathlib import Path
 
-# One more program must fit, and so must whatever the caller compiles.
+# The programs that other threads are compiling must still fit, and so must the caller's own.
 CROWDED = 0.6
 
 
-def are_crowded() -> bool:
-    """Whether this process has used most of its mappings. Other systems have no such limit."""
+def share_used() -> float:
+    """Of the mappings that this process may have. Other systems have no such limit."""
     try:
         limit = int(Path("/proc/sys/vm/max_map_count").read_bytes())
-        return Path("/proc/self/maps").read_bytes().count(b"\n") > CROWDED * limit
+        return Path("/proc/self/maps").read_bytes().count(b"\n") / limit
     except OSError:
-        return False
+        return 0.0
+
+
+def are_crowded() -> bool:
+    return share_used() > CROWDED

@@ -1,7 +1,5 @@
 """A few numbers of rows, so that tables of similar length share their compiled programs."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,7 +20,7 @@ def padded_length(n: int, d: int) -> int:
     return n + -n % min(power, max(free, power // 16))
 
 
-def room_for(n: int, d: int, dtype: Any) -> np.ndarray:
+def room_for(n: int, d: int, dtype: np.dtype) -> np.ndarray:
     """An array of the padded length, whose first n rows are yet to be set and the others NaN."""
     size = padded_length(n, d) * d * np.dtype(dtype).itemsize
     memory = np.empty(size + ALIGNMENT, np.uint8)
@@ -32,18 +30,23 @@ def room_for(n: int, d: int, dtype: Any) -> np.ndarray:
     return rows
 
 
-def is_on_host(x: Any) -> bool:
+def is_on_host(x: Array | np.ndarray) -> bool:
     return not isinstance(x, jax.Array) or all(device.platform == "cpu" for device in x.devices())
 
 
-def beside(values: np.ndarray, like: Any) -> Array:
-    return jax.device_put(values, like.sharding if getattr(like, "committed", False) else None)
+def beside(values: np.ndarray, like: Array | np.ndarray) -> Array:
+    """The values on the device that `like` is committed to, if it is."""
+    sharding = like.sharding if isinstance(like, jax.Array) and like.committed else None
+    return jax.device_put(values, sharding)
 
 
 def pad(x: Array | np.ndarray) -> Array:
-    """The rows on their device, with NaN rows below. On CPU that is done without compiling."""
+    """The rows on their device, with NaN rows below. On CPU that is done without compiling.
+
+    A large table that is on its device stays as it is, since padding would copy it.
+    """
     n, d = x.shape
-    if padded_length(n, d) == n:
+    if padded_length(n, d) == n or (isinstance(x, jax.Array) and x.size >= LARGE):
         return x if isinstance(x, jax.Array) else jax.device_put(x)
     if not is_on_host(x):
         return jnp.pad(x, ((0, padded_length(n, d) - n), (0, 0)), constant_values=np.nan)
@@ -52,11 +55,8 @@ def pad(x: Array | np.ndarray) -> Array:
     return beside(rows, x)
 
 
-def cut(values: Array, n: int, shape: tuple[int, ...] | None = None) -> Array:
-    """The first n rows, with that axis in this `shape`."""
-    shape = (*((n,) if shape is None else shape), *values.shape[1:])
-    if shape == values.shape:
+def cut(values: Array, n: int) -> Array:
+    """The first n rows."""
+    if len(values) == n:
         return values
-    if is_on_host(values):
-        return beside(jax.device_get(values)[:n].reshape(shape), values)
-    return values[:n].reshape(shape)
+    return beside(jax.device_get(values)[:n], values) if is_on_host(values) else values[:n]

@@ -9,24 +9,25 @@ from typing import Any, ParamSpec, TypeVar, cast
 import jax
 import jax.numpy as jnp
 
+from jaxcov._runtime import programs
 from jaxcov._runtime.loops import varying_like
 
 P = ParamSpec("P")
 R = TypeVar("R")
 
-# Given a stage, its static names and its arguments, a runner compiles and calls it.
-Runner = Callable[[Callable[..., Any], tuple[str, ...], tuple, dict[str, Any]], Any]
-_runner: contextvars.ContextVar[Runner | None] = contextvars.ContextVar("runner", default=None)
+# Whether a stage is being traced. A stage that it calls is then part of its program.
+_is_inside = contextvars.ContextVar("is_inside", default=False)
 
 
 @contextlib.contextmanager
-def stages_run_by(runner: Runner | None) -> Iterator[None]:
-    """Hand the outermost stages to this runner. It is only for calls that are not traced."""
-    token = _runner.set(runner)
+def _inside() -> Iterator[None]:
+    if not _is_inside.get():
+        programs.make_room()
+    token = _is_inside.set(True)
     try:
         yield
     finally:
-        _runner.reset(token)
+        _is_inside.reset(token)
 
 
 def precise(function: Callable[P, R]) -> Callable[P, R]:
@@ -43,7 +44,7 @@ def precise(function: Callable[P, R]) -> Callable[P, R]:
             jax.numpy_rank_promotion("allow"),
             jax.numpy_dtype_promotion("standard"),
             varying_like((args, kwargs)),
-            stages_run_by(None),
+            _inside(),
         ):
             return function(*args, **kwargs)
 
@@ -64,12 +65,11 @@ def stage(*static: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
 
         @functools.wraps(function)
         def run(*args: P.args, **kwargs: P.kwargs) -> R:
-            runner = _runner.get()
             # The options and the small constants of a call start on the host.
             with jax.transfer_guard_host_to_device("allow"):
-                if runner is None:
+                if _is_inside.get():
                     return jitted(*args, **kwargs)
-                return cast(R, runner(alone, static, args, kwargs))
+                return cast(R, programs.call(alone, static, args, kwargs))
 
         return run
 

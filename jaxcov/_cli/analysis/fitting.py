@@ -13,8 +13,8 @@ from jaxcov._cli.analysis.settings import Settings
 from jaxcov._cli.files.tables import Table, TableError
 from jaxcov._estimators import wide
 from jaxcov._estimators.overflow import fit_in_range
+from jaxcov._fits.base import FAILED
 from jaxcov._fits.naming import NamedRows
-from jaxcov._fits.results import FAILED
 
 
 def fit_table(source: str, table: Table, settings: Settings) -> Analysis:

@@ -8,7 +8,7 @@ from jaxcov._cli.analysis.result import Analysis
 from jaxcov._cli.analysis.scoring import score_rows
 from jaxcov._cli.files.tables import Table, TableError
 from jaxcov._cli.files.tables.table import counted, listed
-from jaxcov._fits.results import FAILED
+from jaxcov._fits.base import FAILED
 
 
 def load_reference(path: str) -> CovarianceFit:

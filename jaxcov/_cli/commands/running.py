@@ -10,7 +10,7 @@ import jax
 from jaxcov._cli.files.program_cache import compiled
 from jaxcov._cli.rendering.console import printable
 from jaxcov._cli.rendering.progress import progress_bar, spinner
-from jaxcov._runtime.running import programs_called_by
+from jaxcov._runtime.programs import programs_called_by
 
 # What the user is told, by the module that a stage is from.
 _DOING = {

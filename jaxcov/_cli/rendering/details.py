@@ -7,7 +7,8 @@ from jaxcov._cli.analysis.advice import as_flags
 from jaxcov._cli.analysis.result import Analysis
 from jaxcov._cli.analysis.settings import Settings
 from jaxcov._cli.files.tables.table import counted, quoted
-from jaxcov._fits.results import describe_bound, describe_certificate
+from jaxcov._fits.base import describe_certificate
+from jaxcov._fits.results import describe_bound
 
 
 def details(analysis: Analysis) -> dict[str, str]:

@@ -17,7 +17,7 @@ from jaxcov._cli.analysis.settings import Settings
 from jaxcov._cli.files.tables import Table
 from jaxcov._cli.rendering.formatting import percent
 from jaxcov._cli.rendering.verdict import verdict_on
-from jaxcov._fits.results import FAILED
+from jaxcov._fits.base import FAILED
 from jaxcov._status import Finding
 
 X = np.random.default_rng(0).normal(size=(512, 3))

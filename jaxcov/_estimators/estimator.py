@@ -1,0 +1,50 @@
+"""Running an estimator on a table, so that its fit shows nothing of the padding."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxcov._fits.base import Fit
+from jaxcov._runtime.padding import beside
+from jaxcov._runtime.running import on_rows
+from jaxcov._status import Finding, Status
+
+F = TypeVar("F", bound=Fit)
+
+_BY_ROW = ("weights", "cell_scores")
+
+
+def estimator(*static: str) -> Callable[[Callable[..., F]], Callable[..., F]]:
+    """`on_rows` for an `estimate(x, sample_weight, ...)` that returns a fit."""
+
+    def decorate(estimate: Callable[..., F]) -> Callable[..., F]:
+        @on_rows(*static)
+        def split(*arrays: Any, **options: Any) -> tuple[dict[str, Array], F]:
+            fit = estimate(*arrays, **options)
+            by_row = {name: getattr(fit, name) for name in _BY_ROW if hasattr(fit, name)}
+            return by_row, dataclasses.replace(fit, **dict.fromkeys(by_row))  # type: ignore[arg-type]
+
+        def run(*arguments: Any, **options: Any) -> F:
+            by_row, fit, padding = split(*arguments, **options)
+            fit = dataclasses.replace(fit, **by_row)
+            return _uncounted(fit, padding) if padding else fit
+
+        return run
+
+    return decorate
+
+
+def _uncounted(fit: F, padding: int) -> F:
+    """The fit, which took its padding for rows that are not finite, without those."""
+    nonfinite, code = jax.device_get((fit.nonfinite_rows, fit.status.code))
+    if nonfinite == padding:
+        code = code & ~int(Finding.NONFINITE_ROWS)
+    return dataclasses.replace(
+        fit,
+        nonfinite_rows=beside(np.asarray(nonfinite - padding, np.int32), fit.location),
+        status=Status(beside(np.asarray(code, np.int32), fit.location)),
+    )

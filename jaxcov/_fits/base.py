@@ -1,0 +1,157 @@
+"""What every result has: weights, a status, its columns' names, and a way to be stored."""
+
+import copy
+import dataclasses
+import functools
+import os
+from collections.abc import Iterable
+from typing import Any, ClassVar, Self
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxcov._fits import float64_refit, naming
+from jaxcov._fits.containers import TableLike, as_numbers
+from jaxcov._fits.measures import Measure, State, measure_rows
+from jaxcov._fits.units import Units
+from jaxcov._operator.certificate import Certificate
+from jaxcov._runtime.padding import beside
+from jaxcov._runtime.running import is_for_numpy
+from jaxcov._status import Finding, Status, is_concrete
+
+# Findings under which the estimate is NaN, and those under which it is never certified.
+FAILED = Finding.NO_DATA | Finding.INVALID_ARGUMENT | Finding.UNOBSERVED
+UNCERTIFIED = (
+    FAILED
+    | Finding.OVERFLOW
+    | Finding.TOO_FEW_ROWS
+    | Finding.TOO_MANY_OUTLIERS
+    | Finding.OUT_OF_STEPS
+    | Finding.NOT_CERTIFIED
+    | Finding.GROUPS
+)
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Fit:
+    location: Array
+    weights: Array
+    status: Status
+    certificate: Certificate
+    nonfinite_rows: Array
+    _units: Units
+    _offset: Array  # the location in those units
+    _weightless: Array  # rows of sample weight 0
+
+    # The names are no part of the pytree, so fits of different tables share their programs.
+    columns: ClassVar[naming.Names | None] = None
+
+    @property
+    def outliers(self) -> Array:
+        """(n,) booleans: the rows that lost over half of their weight, and those that had none."""
+        if is_for_numpy(self.weights):
+            return beside(jax.device_get(self.weights) < 0.5, self.weights)
+        with jax.transfer_guard_host_to_device("allow"):
+            return self.weights < 0.5
+
+    @property
+    def certified(self) -> Array:
+        """Whether the certificate holds for the returned weights, and nothing voids it."""
+        return ~self.status.has(UNCERTIFIED)
+
+    def precise_location(self) -> np.ndarray:
+        """The location as NumPy float64, with the digits that float32 drops from a timestamp."""
+        offset = np.asarray(self._offset, np.float64) * np.asarray(self._units.unit)
+        return self._units.precise_origin() + offset
+
+    def _details(self) -> str:
+        return ""
+
+    def _accuracy(self) -> str:
+        return ""
+
+    def __repr__(self) -> str:
+        name = type(self).__name__
+        if not (is_concrete(self.weights) and is_concrete(self.status.code)):
+            return f"{name}(weights={self.weights!r}, ...)"
+        *batch, n = self.weights.shape
+        size = f"{n} rows, {self.location.shape[-1]} columns"
+        if batch:
+            certified = int(self.certified.sum())
+            return f"{name}: batch {tuple(batch)} of {size}; {certified} certified"
+        nonfinite, weightless = int(self.nonfinite_rows), int(self._weightless)
+        ignored = nonfinite + weightless
+        removed = (n - ignored - float(self.weights.sum())) / max(n - ignored, 1)
+        flagged = int(self.outliers.sum()) - ignored
+        rest = f"; {nonfinite} more not finite" if nonfinite else ""
+        rest += f"; {weightless} more of sample weight 0" if weightless else ""
+        return (
+            f"{name}: {size}{self._details()}\n"
+            f"  outliers     {flagged} rows; {removed:.1%} of the weight removed{rest}\n"
+            f"  certificate  {describe_certificate(self)}\n"
+            f"{self._accuracy()}"
+            f"  status       {self.status}"
+        )
+
+    def with_columns(self, names: Iterable[str] | None) -> Self:
+        """This fit, with these names as its `columns`. A fit of a data frame has its names.
+
+        The methods match a data frame's columns to them. A JAX transformation drops them.
+        """
+        columns, d = None if names is None else tuple(map(str, names)), self.location.shape[-1]
+        if columns is not None and (len(columns) != d or isinstance(names, str)):
+            raise ValueError(f"names must be a list of {d} names, one for each column.")
+        fit = copy.copy(self)
+        vars(fit)["columns"] = columns
+        return fit
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit to a file that `jaxcov.load` reads. It holds arrays and JSON, no pickle."""
+        from jaxcov._fits import storing  # it imports every result class
+
+        storing.save(self, path)
+
+    def _matched(self, x: TableLike, *, by_column: bool = False) -> Array | np.ndarray:
+        """The rows as numbers. An answer `by_column` would be misread if they were reordered."""
+        chosen = naming.positions(self.columns, naming.names_of(x))
+        if chosen is not None and by_column:
+            raise ValueError(
+                "This gives a value for each column, so x must have just the fit's columns, in "
+                "their order. Pass x[list(fit.columns)]."
+            )
+        return as_numbers(x if chosen is None else naming.select(x, chosen))
+
+    def _check_shape(self, name: str, x: Array | np.ndarray, width: int) -> None:
+        batch = self.location.shape[:-1]
+        if x.ndim <= len(batch) or x.shape[-1] != width or x.shape[: len(batch)] != batch:
+            expected = ", ".join([*map(str, batch), "...", str(width)])
+            raise ValueError(f"{name} must have shape ({expected}), but its shape is {x.shape}.")
+
+    def _measure(self, measure: Measure[State], state: State, x: TableLike) -> Array:
+        rows = self._matched(x)
+        self._check_shape("x", rows, self.location.shape[-1])
+        function = functools.partial(measure_rows, measure)
+        return float64_refit.measured(function, (state, self._units), rows)
+
+    def __copy__(self) -> Self:
+        fit = object.__new__(type(self))
+        vars(fit).update(vars(self))
+        return fit
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        from jaxcov._fits import storing
+
+        return storing.from_state, (storing.to_state(self),)
+
+
+def describe_certificate(fit: Fit) -> str:
+    """Whether one fit's certificate holds, what voids it if its numbers pass, and the numbers."""
+    eigenvalue, threshold, sensitivity = (float(value) for value in fit.certificate)
+    verdict = "holds" if fit.certified else "fails"
+    if not fit.certified and not eigenvalue > threshold:
+        verdict = f"voided by {Status(fit.status.code & int(UNCERTIFIED)).name}"
+    numbers = f"top eigenvalue {eigenvalue:.3g}, threshold {threshold:.3g}"
+    if sampled := int(getattr(fit, "sampled_rows", 0)):
+        verdict += f" on a random sample of {sampled} rows"
+    return f"{verdict}: {numbers}, sensitivity {sensitivity:.3g}"

@@ -1,0 +1,166 @@
+"""The measures of a covariance fit: distances, outlier scores, and what a row's cells should be."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcov._fits import completing, metric
+from jaxcov._fits.measures import Measure, or_nan
+from jaxcov._fits.metric import Metric
+from jaxcov._fits.units import Units
+from jaxcov._models.answer import NAMES
+from jaxcov._models.cells import CUTOFF
+from jaxcov._models.general import sieve
+from jaxcov._models.general.sieve import Sieve
+from jaxcov._runtime import loops
+from jaxcov._runtime.running import is_plain_call
+from jaxcov._runtime.staging import stage
+from jaxcov._solvers import detector
+from jaxcov._solvers.detector import Detector
+from jaxcov._solvers.suspects import Suspects
+
+
+class Estimate(NamedTuple):
+    """All that distances and cells need, so that every model shares their programs."""
+
+    metric: Metric
+    blur: Array | None
+
+
+class Scorer(NamedTuple):
+    """What it takes to measure new rows."""
+
+    metric: Metric
+    detector: Detector
+    sieve: Sieve
+    made_by: Array  # a position in the models' NAMES
+    # How coarse each standardised column is, if the fit uses rows with holes. Else they get NaN.
+    blur: Array | None = None
+    # If given, a row off the range scores at least this many times its distance. Only fits of the
+    # first release have it, since a cutoff on that scale may be stored with them.
+    off_range_gain: Array | None = None
+
+    @property
+    def estimate(self) -> Estimate:
+        return Estimate(metric=self.metric, blur=self.blur)
+
+
+class Rule(NamedTuple):
+    """A scorer, less the parts that are known to have no say, so that they are not compiled."""
+
+    estimate: Estimate
+    detector: Detector
+    sieve: Sieve | None  # None if another model is known to have made the fit
+    made_by: Array | None  # None if the model is known
+    off_range_gain: Array | None
+
+
+def rule_of(scorer: Scorer) -> Rule:
+    rule = Rule(
+        estimate=scorer.estimate,
+        detector=scorer.detector,
+        sieve=scorer.sieve,
+        made_by=scorer.made_by,
+        off_range_gain=scorer.off_range_gain,
+    )
+    suspects = scorer.detector.suspects
+    deciding = (scorer.made_by, *(stack.size for stack in suspects))
+    if scorer.made_by.ndim or not is_plain_call(deciding):
+        return rule
+    made_by, *sizes = jax.device_get(deciding)
+    if not any(sizes):
+        suspects = Suspects(*(stack._replace(items=None) for stack in suspects))
+    return rule._replace(
+        detector=scorer.detector._replace(suspects=suspects),
+        sieve=scorer.sieve if NAMES[made_by] == "general" else None,
+        made_by=None,
+    )
+
+
+def _succeeded(estimate: Estimate) -> Array:
+    return ~jnp.isnan(estimate.metric.moments.location[0])
+
+
+def _of_whole_rows(estimate: Estimate, x: Array, function: Callable[[Array], Array]) -> Array:
+    """If the fit uses rows with holes, each is measured as an equally unlikely whole one."""
+    rows = x if estimate.blur is None else completing.as_complete(estimate.metric, x)
+    return or_nan(jnp.isfinite(rows).all(1) & _succeeded(estimate), function(rows))
+
+
+@stage()
+def precision(estimate: Estimate, units: Units) -> Array:
+    return jnp.where(_succeeded(estimate), metric.precision(estimate.metric, units.unit), jnp.nan)
+
+
+def whiten(estimate: Estimate, x: Array) -> Array:
+    if estimate.blur is not None:
+        x = jnp.where(jnp.isfinite(x).any(1, keepdims=True), impute(estimate, x), x)
+    whitened = functools.partial(metric.whiten, estimate.metric)
+    return _of_whole_rows(estimate._replace(blur=None), x, whitened)
+
+
+def mahalanobis(estimate: Estimate, x: Array) -> Array:
+    return _of_whole_rows(estimate, x, functools.partial(metric.mahalanobis, estimate.metric))
+
+
+def contributions(estimate: Estimate, x: Array) -> Array:
+    return _of_whole_rows(estimate, x, functools.partial(metric.contributions, estimate.metric))
+
+
+def _by_model(
+    rule: Rule, x: Array, by_sieve: Measure[Sieve], by_detector: Measure[Detector]
+) -> Array:
+    """Each model scores rows by what it found."""
+    (_, tests, general, made_by, _), x = lax.stop_gradient((rule, x))
+    if general is None:
+        return by_detector(tests, x)
+    if made_by is None:
+        return by_sieve(general, x)
+    is_general = made_by == NAMES.index("general")
+    return loops.cond(is_general, lambda: by_sieve(general, x), lambda: by_detector(tests, x))
+
+
+def outlier_scores(rule: Rule, x: Array) -> Array:
+    cutoff = lax.stop_gradient(detector.score_cutoff(rule.detector))
+    by_sieve = functools.partial(sieve.outlier_scores, cutoff=cutoff)
+
+    def score(rows: Array) -> Array:
+        scores = _by_model(rule, rows, by_sieve, detector.outlier_scores)
+        if rule.off_range_gain is None:
+            return scores
+        distances = metric.mahalanobis(rule.estimate.metric, rows)
+        least = lax.stop_gradient(rule.off_range_gain * jnp.sqrt(distances))
+        return jnp.where(distances >= metric.OFF_RANGE_DISTANCE, jnp.maximum(scores, least), scores)
+
+    return _of_whole_rows(rule.estimate, x, score)
+
+
+def predict_outliers(rule: Rule, x: Array) -> Array:
+    return ~(outlier_scores(rule, x) <= detector.score_cutoff(rule.detector))
+
+
+def direction_scores(rule: Rule, x: Array) -> Array:
+    def score(rows: Array) -> Array:
+        return _by_model(rule, rows, sieve.direction_scores, detector.direction_scores)
+
+    return _of_whole_rows(rule.estimate, x, score)
+
+
+def impute(estimate: Estimate, x: Array) -> Array:
+    filled = completing.filled(estimate.metric, x, ~jnp.isfinite(x))
+    return jnp.where(_succeeded(estimate), filled, jnp.nan)
+
+
+def cell_scores(estimate: Estimate, x: Array) -> Array:
+    scores = completing.cell_scores(estimate.metric, estimate.blur, x)
+    return jnp.where(_succeeded(estimate), scores, jnp.nan)
+
+
+def expected_cells(estimate: Estimate, x: Array) -> Array:
+    """With wrong cells replaced too."""
+    wrong = jnp.abs(cell_scores(estimate, x)) > CUTOFF
+    return impute(estimate, jnp.where(wrong, jnp.nan, x))
