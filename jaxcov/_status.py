@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from numpy.typing import DTypeLike
 
 
 class Finding(enum.IntFlag):
@@ -194,7 +195,7 @@ class Status:
         equal = self.__eq__(other)
         return equal if equal is NotImplemented else ~equal
 
-    def __getitem__(self, index: Any) -> "Status":
+    def __getitem__(self, index: ArrayLike | slice | tuple) -> "Status":
         return Status(self.code[index])
 
     def __bool__(self) -> bool:
@@ -203,7 +204,7 @@ class Status:
     def __int__(self) -> int:
         return int(self.code)
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.code, dtype)
 
     def __repr__(self) -> str:

@@ -1,6 +1,6 @@
 """Robust aggregation of per-example gradients, as an optax transformation."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -67,10 +67,14 @@ def robust_aggregate(
     inputs.check_key(key)
     inputs.check_solver(solver)
 
-    def init(params: Any) -> RobustAggregateState:
-        return RobustAggregateState(jnp.int32(0), jnp.int32(Status.OK), jnp.float32(0))
+    def init(params: optax.Params) -> RobustAggregateState:
+        return RobustAggregateState(
+            steps=jnp.int32(0), status=jnp.int32(Status.OK), removed=jnp.float32(0)
+        )
 
-    def update(updates: Any, state: Any, params: Any = None) -> tuple[Any, RobustAggregateState]:
+    def update(
+        updates: optax.Updates, state: RobustAggregateState, params: optax.Params | None = None
+    ) -> tuple[optax.Updates, RobustAggregateState]:
         leaves, structure = jax.tree.flatten(updates)
         if not leaves:  # as for a group of `optax.masked` that has no parameter
             return updates, state
@@ -85,14 +89,14 @@ def robust_aggregate(
         ]
         removed = (1 - fit.weights.mean()).astype(jnp.float32)
         following = RobustAggregateState(
-            optax.safe_increment(state.steps), fit.status.code, removed
+            steps=optax.safe_increment(state.steps), status=fit.status.code, removed=removed
         )
         return jax.tree.unflatten(structure, means), following
 
     return optax.GradientTransformation(init, update)
 
 
-def _check_batch(leaves: list[Array], params: Any) -> None:
+def _check_batch(leaves: list[Array], params: optax.Params | None) -> None:
     shapes = [jnp.shape(leaf) for leaf in leaves]
     batched = len({shape[:1] for shape in shapes}) == 1 and shapes[0][:1] not in [(), (0,)]
     if batched and params is not None:

@@ -1,6 +1,6 @@
 """Algorithms 3 and 4: estimators whose error is small next to ‖Σ‖₂, at any condition number."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxcov._estimators import inputs
 from jaxcov._estimators.assemble import covariance_fit
 from jaxcov._estimators.estimator import estimator
+from jaxcov._fits.containers import TableLike
 from jaxcov._fits.metric import Metric, frame_for
 from jaxcov._fits.moments import Moments, direct_moments, following
 from jaxcov._fits.naming import names_of
@@ -65,13 +66,13 @@ class Runs(NamedTuple):
 
 
 def robust_covariance_additive(
-    x: Any,
+    x: TableLike,
     eps: ArrayLike = 0.1,
     *,
     key: Array | None = None,
     assume_centered: bool = False,
     solver: Solver = Filter(),  # noqa: B008 (it is immutable)
-    sample_weight: Any = None,
+    sample_weight: TableLike | None = None,
 ) -> CovarianceFit:
     """Algorithm 3, which aims at ‖Σ̂ − Σ‖_F ≤ O(eps·ln(1/eps))·‖Σ‖₂ at any condition number.
 
@@ -91,13 +92,13 @@ def robust_covariance_additive(
 
 
 def robust_covariance_crude(
-    x: Any,
+    x: TableLike,
     eps: ArrayLike = 0.1,
     *,
     key: Array | None = None,
     assume_centered: bool = False,
     solver: Solver = Filter(),  # noqa: B008 (it is immutable)
-    sample_weight: Any = None,
+    sample_weight: TableLike | None = None,
 ) -> CovarianceFit:
     """Algorithm 4, which aims at ‖Σ̂ − Σ‖_F ≤ O(√eps)·‖Σ‖₂ in O(log d) rounds.
 
@@ -109,7 +110,14 @@ def robust_covariance_crude(
 
 
 def _checked(
-    x: Any, eps: Any, key: Any, centered: Any, solver: Any, sample_weight: Any, crude: bool
+    x: TableLike,
+    eps: ArrayLike,
+    key: Array | None,
+    centered: bool,
+    solver: Solver,
+    sample_weight: TableLike | None,
+    *,
+    crude: bool,
 ) -> CovarianceFit:
     centered = inputs.as_switch("assume_centered", centered)
     given = inputs.checked(x, eps, key, solver, sample_weight, centered=centered, isotropic=True)
@@ -134,7 +142,12 @@ def rotated(problem: Problem, basis: Array, gains: Array) -> Problem:
     """The standardised rows in this basis, each coordinate times its gain."""
     rows = standardise(problem.x, column_frame(problem.columns)) @ (basis * gains)
     rounding = jnp.linalg.norm(problem.columns.rounding[:, None] * basis * gains, axis=0)
-    columns = Columns(jnp.zeros_like(gains), jnp.ones_like(gains), rounding, jnp.zeros_like(gains))
+    columns = Columns(
+        centre=jnp.zeros_like(gains),
+        scale=jnp.ones_like(gains),
+        rounding=rounding,
+        tied=jnp.zeros_like(gains),
+    )
     return problem._replace(x=rows, columns=columns)
 
 
@@ -144,7 +157,9 @@ def split(subspaces: Subspaces, matrix: Array, run: Array, largest: Array, eps: 
     values, axes = jnp.linalg.eigh(matrix - jnp.diag(subspaces.first * largest))
     first = jnp.where(run == 0, values >= C1 * jnp.sqrt(eps) * largest, values < -largest / 2)
     second = (run == 1) & ~first & (values > C2 * eps * largest)
-    found = Subspaces(subspaces.basis @ axes, first.astype(eps.dtype), second.astype(eps.dtype))
+    found = Subspaces(
+        basis=subspaces.basis @ axes, first=first.astype(eps.dtype), second=second.astype(eps.dtype)
+    )
     return select(run < 2, found, subspaces)
 
 
@@ -174,12 +189,22 @@ def four_runs(problem: Problem, solver: Solver, *, centered: bool) -> Runs:
             products=runs.solution.products + solution.products + 1,
         )
         subspaces = split(runs.subspaces, matrix, run, largest, eps)
-        return Runs(subspaces, largest, runs.weights.at[run].set(solution.weights), summary)
+        return Runs(
+            subspaces=subspaces,
+            largest=largest,
+            weights=runs.weights.at[run].set(solution.weights),
+            solution=summary,
+        )
 
     none = jnp.zeros(d, eps.dtype)
-    whole = Subspaces(jnp.eye(d, dtype=eps.dtype), none, none)
+    whole = Subspaces(basis=jnp.eye(d, dtype=eps.dtype), first=none, second=none)
     weights = jnp.zeros((4, len(problem.x)), eps.dtype)
-    first = Runs(whole, jnp.zeros_like(eps), weights, blank(solve, jnp.int32(0), whole, eps))
+    first = Runs(
+        subspaces=whole,
+        largest=jnp.zeros_like(eps),
+        weights=weights,
+        solution=blank(solve, jnp.int32(0), whole, eps),
+    )
     return loops.fori_loop(0, 4, step, first)
 
 

@@ -22,9 +22,11 @@ from jaxcov._status import Finding, Status, flag
 UNBOUNDED = FAILED | Finding.OVERFLOW | Finding.TOO_FEW_ROWS | Finding.TOO_MANY_OUTLIERS
 
 
-def common_findings(usable: Array, census: Census, valid: Array, certificate: Certificate) -> Array:
+def common_findings(
+    usable: Array, census: Census, valid: Array | bool, certificate: Certificate
+) -> Array:
     failed = flag(Finding.NO_DATA, ~usable.any()) | flag(
-        Finding.INVALID_ARGUMENT, ~valid | census.invalid
+        Finding.INVALID_ARGUMENT, jnp.logical_not(valid) | census.invalid
     )
     return (
         failed

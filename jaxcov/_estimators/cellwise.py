@@ -1,11 +1,12 @@
 """`robust_covariance_cellwise`: for tables whose errors come one cell at a time."""
 
-from typing import Any, Literal
+from typing import Literal, cast
 
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcov._estimators.covariance import estimate
+from jaxcov._fits.containers import TableLike
 from jaxcov._fits.results import CellwiseFit
 from jaxcov._models import ModelName
 from jaxcov._solvers.filter import Filter
@@ -13,7 +14,7 @@ from jaxcov._solvers.problem import Solver
 
 
 def robust_covariance_cellwise(
-    x: Any,
+    x: TableLike,
     eps: ArrayLike = 0.1,
     *,
     key: Array | None = None,
@@ -21,7 +22,7 @@ def robust_covariance_cellwise(
     model: ModelName = "auto",
     solver: Solver = Filter(),  # noqa: B008 (it is immutable)
     shrinkage: ArrayLike | Literal["auto"] = 0.0,
-    sample_weight: Any = None,
+    sample_weight: TableLike | None = None,
 ) -> CellwiseFit:
     """Estimate a covariance from rows with wrong cells, missing cells, and `eps` of bad rows.
 
@@ -39,6 +40,16 @@ def robust_covariance_cellwise(
         >>> fit.cell_outliers[7].nonzero()[0].tolist(), bool(fit.cell_scores[7, 3] < -10)
         ([3], True)
     """
-    return estimate(
-        x, eps, key, assume_centered, model, solver, shrinkage, None, "cells", sample_weight
+    fit = estimate(
+        x,
+        eps,
+        key=key,
+        assume_centered=assume_centered,
+        model=model,
+        solver=solver,
+        shrinkage=shrinkage,
+        progress=None,
+        holes="cells",
+        sample_weight=sample_weight,
     )
+    return cast(CellwiseFit, fit)

@@ -1,7 +1,7 @@
 """`robust_covariance`: the estimator with the paper's multiplicative guarantee."""
 
 import dataclasses
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -14,7 +14,7 @@ from jaxcov._estimators.estimator import estimator
 from jaxcov._estimators.shrinking import automatic, shrink
 from jaxcov._fits import float64_refit, naming
 from jaxcov._fits.completing import cell_scores
-from jaxcov._fits.containers import as_numbers
+from jaxcov._fits.containers import TableLike, as_numbers
 from jaxcov._fits.metric import Metric, frame_for
 from jaxcov._fits.moments import Moments, bessel_factor, following, weighted_moments
 from jaxcov._fits.results import CellwiseFit, CovarianceFit
@@ -30,11 +30,11 @@ from jaxcov._runtime.staging import select, stage
 from jaxcov._solvers.filter import Filter
 from jaxcov._solvers.problem import Problem, Solver, pose
 from jaxcov._solvers.progress import Progress, listening
-from jaxcov._status import Finding, flag
+from jaxcov._status import Finding, flag, is_concrete
 
 
 def robust_covariance(
-    x: Any,
+    x: TableLike,
     eps: ArrayLike = 0.1,
     *,
     key: Array | None = None,
@@ -44,7 +44,7 @@ def robust_covariance(
     shrinkage: ArrayLike | Literal["auto"] = 0.0,
     progress: Progress | None = None,
     incomplete: Literal["drop", "use"] = "drop",
-    sample_weight: Any = None,
+    sample_weight: TableLike | None = None,
 ) -> CovarianceFit:
     """Estimate a covariance and a mean when up to `eps` of the rows have been replaced.
 
@@ -92,41 +92,51 @@ def robust_covariance(
     if not isinstance(incomplete, str) or incomplete not in ("drop", "use"):
         raise ValueError(f'incomplete must be "drop" or "use", not {incomplete!r}.')
     return estimate(
-        x, eps, key, assume_centered, model, solver, shrinkage, progress, incomplete, sample_weight
+        x,
+        eps,
+        key=key,
+        assume_centered=assume_centered,
+        model=model,
+        solver=solver,
+        shrinkage=shrinkage,
+        progress=progress,
+        holes=incomplete,
+        sample_weight=sample_weight,
     )
 
 
 def estimate(
-    x: Any,
-    eps: Any,
-    key: Any,
-    centered: Any,
-    model: Any,
-    solver: Any,
-    shrinkage: Any,
-    progress: Any,
-    holes: str,
-    sample_weight: Any,
-) -> Any:
+    x: TableLike,
+    eps: ArrayLike,
+    *,
+    key: Array | None,
+    assume_centered: bool,
+    model: ModelName,
+    solver: Solver,
+    shrinkage: ArrayLike | Literal["auto"],
+    progress: Progress | None,
+    holes: Literal["drop", "use", "cells"],
+    sample_weight: TableLike | None,
+) -> CovarianceFit:
     """Check the arguments, and fit. `holes` is "drop", "use", or "cells" for wrong cells too."""
-    centered = inputs.as_switch("assume_centered", centered)
-    if not isinstance(model, str) or model not in MODELS:
-        raise ValueError(f"model must be one of {', '.join(map(repr, MODELS))}, not {model!r}.")
+    centered = inputs.as_switch("assume_centered", assume_centered)
+    inputs.check_model(model)
     if not (progress is None or callable(progress)):
         raise TypeError(f"progress must be a function of (round, max_rounds), not {progress!r}.")
     chosen = isinstance(shrinkage, str)
     if chosen and shrinkage != "auto":
         raise ValueError(f'shrinkage must be a number in [0, 1] or "auto", not {shrinkage!r}.')
-    rows, plan = as_numbers(x), _Plan(model, centered, holes, chosen)
+    rows = as_numbers(x)
+    plan = _Plan(model=model, centered=centered, holes=holes, chooses_shrinkage=chosen)
 
-    def run() -> Any:
+    def run() -> CovarianceFit:
         given = inputs.checked(
             rows, eps, key, solver, sample_weight, centered=centered, isotropic=False
         )
         share = inputs.as_scalar(
             "shrinkage", 0 if chosen else shrinkage, given.x.dtype, "in [0, 1]", _valid_shrinkage
         )
-        wanted = None if inputs.is_concrete(share) and share == 0 else share
+        wanted = None if is_concrete(share) and share == 0 else share
         persistent = progress is not None and not is_plain_call(given, wanted)
         with listening(progress, persistent=persistent) as listener:
             return _estimate(*given, wanted, listener, plan=plan)
@@ -136,11 +146,11 @@ def estimate(
     except UnobservedError as error:
         raise ValueError(error.describe(lambda index: naming.column_name(x, index))) from None
     if float64_refit.hides_a_direction(rows, fit, centered=centered):
-        fit = float64_refit.fitted_in_double(run)
+        fit = float64_refit.fitted_in_float64(run)
     return fit.with_columns(naming.names_of(x))
 
 
-def _valid_shrinkage(shrinkage: Any) -> Any:
+def _valid_shrinkage(shrinkage: Array | float) -> Array | bool:
     return (shrinkage >= 0) & (shrinkage <= 1)
 
 
@@ -150,7 +160,7 @@ class _Plan(NamedTuple):
     model: str
     centered: bool
     holes: str
-    automatic: bool  # whether the shrinkage is chosen from the rows
+    chooses_shrinkage: bool
 
 
 @estimator("plan")
@@ -226,7 +236,7 @@ def _finish(
         frame._replace(transform=frame.transform / widening, root=frame.root * widening), moments
     )
 
-    if plan.automatic:
+    if plan.chooses_shrinkage:
         shrinkage = automatic(metric, rows, answer.solution.weights * answer.radial**2)
     metric, moved = (metric, 0.0) if shrinkage is None else shrink(metric, shrinkage)
     bound = error_bound(problem, answer, moved, centered=centered)

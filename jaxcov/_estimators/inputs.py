@@ -2,15 +2,17 @@
 
 import numbers
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
-from jaxcov._fits.containers import as_numbers
+from jaxcov._fits.containers import TableLike, as_numbers
 from jaxcov._fits.units import CENTRING_ROWS, Units, loses_digits, narrow
+from jaxcov._models import MODELS
 from jaxcov._numerics.sampling import DEFAULT_SEED
 from jaxcov._runtime.branching import held_fixed
 from jaxcov._solvers.problem import Solver
@@ -21,15 +23,15 @@ class Arguments(NamedTuple):
     """What every estimator is given, after the checks."""
 
     rows: int  # `x` may have padding below them
-    x: Array
-    sample_weight: Array | None
-    eps: Array
+    x: Array | np.ndarray
+    sample_weight: Array | np.ndarray | None
+    eps: Array | np.ndarray
     key: Array | None
     units: Units
     solver: Solver
 
 
-def working_type(dtype: Any) -> np.dtype:
+def working_type(dtype: np.dtype) -> np.dtype:
     """Float64 stays, if JAX has it enabled. Everything else is computed in float32."""
     is_double = jnp.issubdtype(dtype, jnp.floating) and np.dtype(dtype).itemsize >= 8
     return jax.dtypes.canonicalize_dtype(np.float64 if is_double else np.float32)
@@ -52,10 +54,12 @@ def _host_units(x: np.ndarray, dtype: np.dtype, centered: bool, isotropic: bool)
     spread = np.full_like(spread, spread.max()) if isotropic else spread
     # A power of two, so that scaling rounds nothing.
     exponent = np.clip(np.frexp(spread)[1], np.finfo(dtype).minexp + 2, np.finfo(dtype).maxexp - 2)
-    return Units(origin, remainder, np.ldexp(1.0, exponent).astype(dtype))
+    return Units(origin=origin, remainder=remainder, unit=np.ldexp(1.0, exponent).astype(dtype))
 
 
-def as_table(x: Any, *, centered: bool, isotropic: bool) -> tuple[int, Any, Units]:
+def as_table(
+    x: TableLike, *, centered: bool, isotropic: bool
+) -> tuple[int, Array | np.ndarray, Units]:
     """The number of rows, the rows in their working type and perhaps padded, and their units.
 
     `isotropic` gives all columns one unit.
@@ -69,14 +73,20 @@ def as_table(x: Any, *, centered: bool, isotropic: bool) -> tuple[int, Any, Unit
     if 0 in x.shape:
         raise ValueError(f"x is empty: its shape is {x.shape}.")
     dtype = working_type(x.dtype)
-    if loses_digits(x, dtype):
+    if isinstance(x, np.ndarray) and loses_digits(x, dtype):
         units = _host_units(x, dtype, centered, isotropic)
         return len(x), narrow(x, units), units
     zeros = np.zeros(x.shape[1], dtype)
-    return len(x), x if x.dtype == dtype else x.astype(dtype), Units(zeros, zeros, zeros + 1)
+    return (
+        len(x),
+        x if x.dtype == dtype else x.astype(dtype),
+        Units(origin=zeros, remainder=zeros, unit=zeros + 1),
+    )
 
 
-def as_scalar(name: str, value: Any, dtype: Any, rule: str, holds: Callable[[Any], Any]) -> Any:
+def as_scalar(
+    name: str, value: object, dtype: np.dtype, rule: str, holds: Callable[[float], ArrayLike]
+) -> Array | np.ndarray:
     """`value` as a scalar of this type. It is checked if it is concrete."""
     if not isinstance(value, numbers.Real | jax.Array | np.ndarray) or isinstance(value, bool):
         raise TypeError(f"{name} must be a number, not {value!r}.")
@@ -84,13 +94,13 @@ def as_scalar(name: str, value: Any, dtype: Any, rule: str, holds: Callable[[Any
         raise ValueError(f"{name} must be a scalar; for several values, use jax.vmap.")
     if isinstance(value, jax.Array) and not is_concrete(value):
         return value.astype(dtype)
-    value = jax.device_get(value)
-    if not holds(float(value)):
-        raise ValueError(f"{name} must be {rule}, not {float(value):g}.")
-    return np.asarray(float(value), dtype)
+    number = float(jax.device_get(value))
+    if not holds(number):
+        raise ValueError(f"{name} must be {rule}, not {number:g}.")
+    return np.asarray(number, dtype)
 
 
-def as_weights(values: Any, rows: int, dtype: np.dtype) -> Any:
+def as_weights(values: TableLike | None, rows: int, dtype: np.dtype) -> Array | np.ndarray | None:
     """The sample weights in this type. They are checked if they are concrete."""
     if values is None:
         return None
@@ -120,34 +130,39 @@ def as_weights(values: Any, rows: int, dtype: np.dtype) -> Any:
     )
 
 
-def valid_eps(eps: Any) -> Any:
+def valid_eps(eps: Array | float) -> Array | bool:
     return (eps >= 0) & (eps < 0.5)
 
 
-def as_eps(eps: Any, dtype: Any) -> Any:
+def as_eps(eps: ArrayLike, dtype: np.dtype) -> Array | np.ndarray:
     eps = held_fixed(as_scalar("eps", eps, dtype, "a fraction in [0, 0.5)", valid_eps))
     # A value just under one half must not be rounded up to it.
     return np.minimum(eps, np.nextafter(dtype.type(0.5), 0)) if isinstance(eps, np.ndarray) else eps
 
 
-def check_key(key: Any) -> None:
+def check_key(key: Array | None) -> None:
     is_typed = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
-    is_raw = getattr(key, "dtype", None) == np.uint32 and np.ndim(key) == 1
+    is_raw = getattr(key, "dtype", None) == np.uint32 and getattr(key, "ndim", None) == 1
     if not (key is None or (is_typed and key.ndim == 0) or is_raw):
         raise TypeError("key must be None or one JAX random key, such as jax.random.key(0).")
 
 
-def check_solver(solver: Any) -> None:
+def check_solver(solver: object) -> None:
     if isinstance(solver, type) or not isinstance(solver, Solver):
         raise TypeError(f"solver must be jaxcov.Filter() or jaxcov.PrimalDual(), not {solver!r}.")
 
 
+def check_model(model: object) -> None:
+    if not isinstance(model, str) or model not in MODELS:
+        raise ValueError(f"model must be one of {', '.join(map(repr, MODELS))}, not {model!r}.")
+
+
 def checked(
-    x: Any,
-    eps: Any,
-    key: Any,
-    solver: Any,
-    sample_weight: Any = None,
+    x: TableLike,
+    eps: ArrayLike,
+    key: Array | None,
+    solver: Solver,
+    sample_weight: TableLike | None = None,
     *,
     centered: bool,
     isotropic: bool,
@@ -156,11 +171,17 @@ def checked(
     check_solver(solver)
     rows, x, units = as_table(x, centered=centered, isotropic=isotropic)
     return Arguments(
-        rows, x, as_weights(sample_weight, rows, x.dtype), as_eps(eps, x.dtype), key, units, solver
+        rows=rows,
+        x=x,
+        sample_weight=as_weights(sample_weight, rows, x.dtype),
+        eps=as_eps(eps, x.dtype),
+        key=key,
+        units=units,
+        solver=solver,
     )
 
 
-def as_switch(name: str, value: Any) -> bool:
+def as_switch(name: str, value: object) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, not {value!r}.")
     return bool(value)

@@ -1,7 +1,5 @@
 """`robust_mean`: the paper's Algorithms 2 and 5 on plain vectors."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -10,6 +8,7 @@ from jax.typing import ArrayLike
 from jaxcov._estimators import inputs
 from jaxcov._estimators.assemble import common_findings, final_status
 from jaxcov._estimators.estimator import estimator
+from jaxcov._fits.containers import TableLike
 from jaxcov._fits.moments import following
 from jaxcov._fits.naming import names_of
 from jaxcov._fits.results import MeanFit
@@ -29,7 +28,7 @@ from jaxcov._solvers.problem import MeanProblem, Solver
 from jaxcov._status import Finding, flag
 
 # The solvers see rows no farther than this from the median, in units of a typical row.
-FARTHEST = 1e6
+OFFSET_LIMIT = 1e6
 # Algorithm 5's constant c, and the constant of Algorithm 2's 1 + tau + c·eps·ln²(1/eps). The
 # threshold has to clear clean rows, and the error grows with the square root of what is left.
 BOUNDED_SLACK = 1.15
@@ -39,14 +38,14 @@ SCALE_DIRECTIONS = 16
 
 
 def robust_mean(
-    x: Any,
+    x: TableLike,
     eps: ArrayLike = 0.1,
     *,
     key: Array | None = None,
     sigma: ArrayLike | None = None,
     tau: ArrayLike | None = None,
     solver: Solver = Filter(),  # noqa: B008 (it is immutable)
-    sample_weight: Any = None,
+    sample_weight: TableLike | None = None,
 ) -> MeanFit:
     """Estimate a mean when up to `eps` of the rows have been replaced.
 
@@ -84,11 +83,11 @@ def robust_mean(
     return _estimate(*given, held_fixed(sigma), held_fixed(tau)).with_columns(names_of(x))
 
 
-def _valid_sigma(sigma: Any) -> Any:
+def _valid_sigma(sigma: Array | float) -> Array | bool:
     return (sigma > 0) & (sigma < float("inf"))
 
 
-def _valid_tau(tau: Any) -> Any:
+def _valid_tau(tau: Array | float) -> Array | bool:
     return (tau >= 0) & (tau < float("inf"))
 
 
@@ -128,7 +127,7 @@ def _estimate(
     sizes = jnp.abs(lax.stop_gradient(offsets)).max(1)
     typical = quantile(sizes, usable * (sizes > 0), 0.5)
     typical = jnp.where(typical > 0, typical, 1)
-    rows = jnp.clip(lax.stop_gradient(offsets) / typical, -FARTHEST, FARTHEST)
+    rows = jnp.clip(lax.stop_gradient(offsets) / typical, -OFFSET_LIMIT, OFFSET_LIMIT)
     unit = typical * units.unit[0]
 
     count = jnp.maximum((1 - eps) * usable.sum(), 1)
@@ -146,7 +145,16 @@ def _estimate(
     else:
         threshold = baseline * (1 + KNOWN_SLACK * eps * jnp.log(jnp.maximum(eps, 1e-6)) ** 2)
 
-    solution = solver.solve_mean(MeanProblem(rows, usable, eps, solver_key, threshold, baseline))
+    solution = solver.solve_mean(
+        MeanProblem(
+            rows=rows,
+            usable=usable,
+            eps=eps,
+            key=solver_key,
+            threshold=threshold,
+            baseline=baseline,
+        )
+    )
     weights = following(solution.weights, sample_weight)
     offset = median + (weights / total(weights)) @ jnp.where(weights[:, None] > 0, offsets, 0)
     location = units.origin + (units.remainder + offset * units.unit)
@@ -160,9 +168,9 @@ def _estimate(
         weights=kept_share(solution.weights, usable),
         status=status,
         certificate=Certificate(
-            or_nan(scaled.eigenvalue * unit**2),
-            or_nan(scaled.threshold * unit**2),
-            or_nan(scaled.sensitivity * unit),
+            eigenvalue=or_nan(scaled.eigenvalue * unit**2),
+            threshold=or_nan(scaled.threshold * unit**2),
+            sensitivity=or_nan(scaled.sensitivity * unit),
         ),
         nonfinite_rows=census.nonfinite,
         _weightless=census.weightless,

@@ -22,7 +22,7 @@ def fit_in_range(
     if not int(fit.status) & Finding.OVERFLOW:
         return fit
     n, rows, units = inputs.as_table(x, centered=centered, isotropic=False)
-    fit = estimate(rows[:n])
+    fit = estimate(np.asarray(rows[:n]))
     unit = np.asarray(units.unit, np.float64)
     covariance: Any = np.asarray(fit.covariance) * np.outer(unit, unit)
     with np.errstate(over="ignore", under="ignore"):

@@ -1,7 +1,6 @@
 """`robust_pca`: the leading principal components, in time and memory linear in the table."""
 
 import numbers
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,10 +10,11 @@ from jaxcov._estimators import inputs
 from jaxcov._estimators.assemble import common_findings, final_status
 from jaxcov._estimators.estimator import estimator
 from jaxcov._fits import naming
+from jaxcov._fits.containers import TableLike
 from jaxcov._fits.moments import bessel_factor
 from jaxcov._fits.pca_result import PCAFit
 from jaxcov._fits.units import Units
-from jaxcov._models import MODELS, ModelName, components
+from jaxcov._models import ModelName, components
 from jaxcov._numerics import subspace
 from jaxcov._numerics.quantiles import quantile
 from jaxcov._operator.certificate import Certificate, make_certificate
@@ -30,7 +30,7 @@ CUTOFF_DEVIATE = 1.96
 
 
 def robust_pca(
-    x: Any,
+    x: TableLike,
     rank: int,
     eps: ArrayLike = 0.1,
     *,
@@ -69,8 +69,7 @@ def robust_pca(
         >>> int(fit.components[0].argmax()), bool(fit.outliers[:100].all())
         (0, True)
     """
-    if not isinstance(model, str) or model not in MODELS:
-        raise ValueError(f"model must be one of {', '.join(map(repr, MODELS))}, not {model!r}.")
+    inputs.check_model(model)
     if isinstance(rank, bool) or not isinstance(rank, numbers.Integral):
         raise TypeError(
             f"rank must be an integer, not {rank!r}. Under jit, name it in static_argnames."

@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcov._estimators import inputs
-from jaxcov._fits.containers import as_numbers
+from jaxcov._fits.containers import TableLike, as_numbers
 from jaxcov._models import poison
 from jaxcov._numerics.columns import finite_rows
 from jaxcov._numerics.sampling import key_or_default
@@ -24,7 +24,11 @@ from jaxcov._runtime.staging import stage
 
 
 def poison_scores(
-    x: Any, eps: ArrayLike = 0.05, labels: Any = None, *, key: Array | None = None
+    x: TableLike,
+    eps: ArrayLike = 0.05,
+    labels: TableLike | None = None,
+    *,
+    key: Array | None = None,
 ) -> Array:
     """Score rows of activations or embeddings by how much they look like planted poison.
 
@@ -74,8 +78,12 @@ def poison_scores(
 
 
 def poison_by_class(
-    scores: Any, labels: Any, eps: ArrayLike = 0.05, *, classes: Iterable[Hashable] | None = None
-) -> dict[Any, Array]:
+    scores: TableLike,
+    labels: TableLike,
+    eps: ArrayLike = 0.05,
+    *,
+    classes: Iterable[Hashable] | None = None,
+) -> dict[Hashable, Array]:
     """Say which class was attacked, by how far its highest scores stand clear of the rest.
 
     That is the mean of a class's highest `eps` of the scores, less that of the next `eps`. Some
@@ -112,7 +120,7 @@ def poison_by_class(
     return dict(sorted(means.items(), key=lambda item: np.nan_to_num(-float(item[1]), nan=np.inf)))
 
 
-def _encoded(labels: Any, n: int) -> tuple[list[Any] | None, Any]:
+def _encoded(labels: Any, n: int) -> tuple[list[Hashable] | None, Array | np.ndarray]:
     """The classes and each row's place among them, or None and the labels if they are traced."""
     is_unknown = isinstance(labels, jax.core.Tracer) or not getattr(
         labels, "is_fully_addressable", True
@@ -153,12 +161,14 @@ def _scores(x: Array, labels: Array | None, eps: Array, key: Array | None) -> tu
 
 
 @stage()
-def _lead_of_highest(scores: Array, labels: Array, label: Any, eps: Array) -> Array:
-    def of_rows(scores: Array, labels: Array, label: Any, eps: Array) -> tuple[None, Array]:
+def _lead_of_highest(
+    scores: ArrayLike, labels: ArrayLike, label: Hashable, eps: ArrayLike
+) -> Array:
+    def of_rows(scores: Array, labels: Array, label: Hashable, eps: Array) -> tuple[None, Array]:
         judged = (labels == label) & ~jnp.isnan(scores) & inputs.valid_eps(eps)
         scores, weights = jnp.where(judged, scores, 0), judged.astype(scores.dtype)
         count = jnp.maximum(eps * weights.sum(), 1)
         highest, twice = (take_largest(scores, weights, k * count) for k in (1, 2))
         return None, (2 * highest - twice) @ scores / highest.sum()
 
-    return over_rows(of_rows, scores, labels, label, eps)[1]
+    return over_rows(of_rows, jnp.asarray(scores), labels, label, eps)[1]

@@ -4,8 +4,8 @@ import copy
 import dataclasses
 import functools
 import os
-from collections.abc import Iterable
-from typing import Any, ClassVar, Self
+from collections.abc import Callable, Iterable
+from typing import ClassVar, Self
 
 import jax
 import numpy as np
@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxcov._fits import float64_refit, naming
 from jaxcov._fits.containers import TableLike, as_numbers
-from jaxcov._fits.measures import Measure, State, measure_rows
+from jaxcov._fits.measures import Measure, Parameters, measure_rows
 from jaxcov._fits.units import Units
 from jaxcov._operator.certificate import Certificate
 from jaxcov._runtime.padding import beside
@@ -128,18 +128,18 @@ class Fit:
             expected = ", ".join([*map(str, batch), "...", str(width)])
             raise ValueError(f"{name} must have shape ({expected}), but its shape is {x.shape}.")
 
-    def _measure(self, measure: Measure[State], state: State, x: TableLike) -> Array:
+    def _measure(self, measure: Measure[Parameters], parameters: Parameters, x: TableLike) -> Array:
         rows = self._matched(x)
         self._check_shape("x", rows, self.location.shape[-1])
         function = functools.partial(measure_rows, measure)
-        return float64_refit.measured(function, (state, self._units), rows)
+        return float64_refit.measured(function, (parameters, self._units), rows)
 
     def __copy__(self) -> Self:
         fit = object.__new__(type(self))
         vars(fit).update(vars(self))
         return fit
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[Callable[..., "Fit"], tuple[object]]:
         from jaxcov._fits import storing
 
         return storing.from_state, (storing.to_state(self),)

@@ -3,28 +3,24 @@
 import datetime
 import numbers
 from collections.abc import Sequence
-from typing import Any, Protocol
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxcov._fits.naming import column_name
 
-
-class _Convertible(Protocol):
-    def __array__(self) -> np.ndarray: ...
-
-
 # An array, a data frame, an Arrow table, or nested sequences of numbers.
-TableLike = _Convertible | Sequence[Any]
+TableLike = ArrayLike | Sequence[Any]
 
 _EPOCH, _SECOND = np.datetime64(0, "s"), np.timedelta64(1, "s")
 _TIMES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
 
 
-def as_numbers(x: Any) -> Array | np.ndarray:
+def as_numbers(x: object) -> Array | np.ndarray:
     """`x` as an array of any shape. Durations become seconds, and dates seconds since 1970."""
     if not isinstance(x, jax.Array):
         x = _host_array(x)
@@ -52,7 +48,7 @@ def _number(value: Any) -> float | None:
     return float(value) if is_real else None
 
 
-def _host_array(x: Any) -> Array | np.ndarray:
+def _host_array(x: object) -> Array | np.ndarray:
     if isinstance(x, np.ma.MaskedArray):
         masked = np.ma.getmaskarray(x)
         values = as_numbers(np.where(masked, np.nan, x.data) if x.dtype == object else x.data)

@@ -5,27 +5,29 @@ singular though the table is not. Such a table is fitted again in float64. The r
 like any other, and keeps what it measures rows by as NumPy float64.
 """
 
-import contextlib
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, TypeVar
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxcov._fits.units import CENTRING_ROWS
 from jaxcov._runtime.running import is_plain_call
 from jaxcov._status import Finding
 
+if TYPE_CHECKING:
+    from jaxcov._fits.base import Fit
+    from jaxcov._fits.results import CovarianceFit
+
+F = TypeVar("F", bound="Fit")
+
 # A direction is real if the rows vary along it by this many of their own roundoffs.
-ROUNDOFFS = 100
+LEAST_ROUNDOFFS = 100
 
 
-def _double() -> contextlib.AbstractContextManager[Any]:
-    return jax.enable_x64(True)
-
-
-def hides_a_direction(x: Any, fit: Any, *, centered: bool) -> bool:
+def hides_a_direction(x: Array | np.ndarray, fit: "CovarianceFit", *, centered: bool) -> bool:
     """Whether the kept rows of this host table span more than the fit's rank."""
     if not (isinstance(x, np.ndarray) and fit.location.dtype == np.float32 and is_plain_call(fit)):
         return False
@@ -43,29 +45,29 @@ def hides_a_direction(x: Any, fit: Any, *, centered: bool) -> bool:
     sizes = np.abs(rows).max(0)
     offsets = (rows if centered else rows - rows[0]) / np.where(sizes > 0, sizes, 1)
     spreads = np.linalg.svd(offsets, compute_uv=False) / np.sqrt(rows.size)
-    return bool(np.sum(spreads > ROUNDOFFS * np.finfo(np.float64).eps) > rank)
+    return bool(np.sum(spreads > LEAST_ROUNDOFFS * np.finfo(np.float64).eps) > rank)
 
 
-def placed(fit: Any) -> Any:
+def placed(fit: F) -> F:
     """A fit of host arrays moved to the device, but for private fields that would narrow."""
     narrows = fit.location.dtype != jax.dtypes.canonicalize_dtype(fit.location.dtype)
-    is_double = narrows or fit._offset.dtype != fit.location.dtype
-    names = [f.name for f in dataclasses.fields(fit) if not (is_double and f.name[0] == "_")]
+    is_float64 = narrows or fit._offset.dtype != fit.location.dtype
+    names = [f.name for f in dataclasses.fields(fit) if not (is_float64 and f.name[0] == "_")]
     return dataclasses.replace(fit, **{name: jax.device_put(getattr(fit, name)) for name in names})
 
 
-def fitted_in_double(fit: Callable[[], Any]) -> Any:
-    with _double():
+def fitted_in_float64(fit: Callable[[], F]) -> F:
+    with jax.enable_x64(True):
         found = jax.device_get(fit())
     return placed(found)
 
 
-def measured(function: Callable[..., Any], state: Any, *rows: Any) -> Any:
-    """`function(*state, *rows)`, in the type of the fit's private `state` if possible."""
-    if jax.config.values["jax_enable_x64"] or jax.tree.leaves(state)[0].dtype != np.float64:
-        return function(*state, *rows)
-    if not is_plain_call(state, rows):
-        return function(*jax.device_put(state), *rows)
-    with _double():
-        values = jax.device_get(function(*jax.device_put(state), *rows))
+def measured(function: Callable[..., Array], parameters: tuple, *rows: Array | np.ndarray) -> Array:
+    """`function(*parameters, *rows)`, in the type of the fit's `parameters` if possible."""
+    if jax.config.values["jax_enable_x64"] or jax.tree.leaves(parameters)[0].dtype != np.float64:
+        return function(*parameters, *rows)
+    if not is_plain_call(parameters, rows):
+        return function(*jax.device_put(parameters), *rows)
+    with jax.enable_x64(True):
+        values = jax.device_get(function(*jax.device_put(parameters), *rows))
     return jax.device_put(values)

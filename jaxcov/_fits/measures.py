@@ -16,9 +16,9 @@ from jaxcov._runtime.running import is_for_numpy, on_rows
 from jaxcov._runtime.staging import stage
 from jaxcov._status import is_concrete
 
-State = TypeVar("State")
-# Given a pytree from the fit and rows in the fit's units, one value or one vector for each row.
-Measure = Callable[[State, Array], Array]
+Parameters = TypeVar("Parameters")
+# Given a pytree of a fit's parameters and rows in its units, a value or a vector for each row.
+Measure = Callable[[Parameters, Array], Array]
 
 
 def for_each_fit(function: Callable[..., Array], batch_axes: int) -> Callable[..., Array]:
@@ -28,19 +28,23 @@ def for_each_fit(function: Callable[..., Array], batch_axes: int) -> Callable[..
 
 
 def measure_rows(
-    measure: Measure[State], state: State, units: Units, x: Array | np.ndarray
+    measure: Measure[Parameters], parameters: Parameters, units: Units, x: Array | np.ndarray
 ) -> Array:
-    """The measure of rows of shape (..., d), in the type of the state's first array."""
+    """The measure of rows of shape (..., d), in the type of the first of the parameters."""
     if batch_axes := units.unit.ndim - 1:
-        return for_each_fit(functools.partial(measure_rows, measure), batch_axes)(state, units, x)
-    d, dtype = x.shape[-1], jax.dtypes.canonicalize_dtype(jax.tree.leaves(state)[0].dtype)
+        return for_each_fit(functools.partial(measure_rows, measure), batch_axes)(
+            parameters, units, x
+        )
+    d, dtype = x.shape[-1], jax.dtypes.canonicalize_dtype(jax.tree.leaves(parameters)[0].dtype)
     n = x.size // d
     rows = x.reshape(n, d) if isinstance(x, np.ndarray) else _reshaped(x, (n, d))
     is_narrowed = loses_digits(rows, dtype) and is_concrete(units.unit)
     if is_narrowed:
         rows = narrow(np.asarray(rows), jax.device_get(units))
     rows = rows if rows.dtype == dtype else rows.astype(dtype)
-    values = _measure(n, rows, None, state, None if is_narrowed else units, measure=measure).by_row
+    values = _measure(
+        n, rows, None, parameters, None if is_narrowed else units, measure=measure
+    ).by_row
     return _reshaped(values, x.shape[:-1] + values.shape[1:])
 
 
@@ -53,16 +57,16 @@ def _reshaped(values: Array, shape: tuple[int, ...]) -> Array:
 @on_rows("measure")
 @stage("measure")
 def _measure(
-    x: Array, _: None, state: Any, units: Units | None, *, measure: Measure[Any]
+    x: Array, _: None, parameters: Any, units: Units | None, *, measure: Measure[Any]
 ) -> tuple[Array, None]:
     def of_block(rows: Array) -> Array:
         if units is None:
-            return measure(state, rows)
+            return measure(parameters, rows)
         origin, remainder, unit = lax.stop_gradient(units)
         scaled, limit = (rows - origin - remainder) / unit, jnp.finfo(rows.dtype).max
         # As in `narrow`, finite values stay finite.
         overflows = jnp.isinf(scaled) & jnp.isfinite(rows)
-        return measure(state, jnp.where(overflows, jnp.sign(scaled) * limit, scaled))
+        return measure(parameters, jnp.where(overflows, jnp.sign(scaled) * limit, scaled))
 
     return map_rows(of_block, x), None
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
+from jax.typing import ArrayLike
 
 from jaxcov._fits.moments import Moments
 from jaxcov._numerics.whitening import Frame, refine
@@ -14,7 +15,7 @@ ON_RANGE = 5.0
 # Added to the squared distance of a row that is off the range, however slightly.
 OFF_RANGE_DISTANCE = 1e6
 # Whitened coordinates are clipped here, so that a squared distance stays finite in float32.
-FARTHEST = 1e17
+WHITENED_LIMIT = 1e17
 # Standardised coordinates are clipped here, so that whitening them cannot overflow.
 STANDARD_LIMIT = 1e25
 
@@ -28,7 +29,9 @@ def frame_for(moments: Moments, scale: Array, variance: Array) -> Frame:
     """A frame for a covariance that is known only as a matrix, to a few roundoffs of `variance`."""
     location, covariance = lax.stop_gradient(moments)
     identity = jnp.eye(len(scale), dtype=scale.dtype)
-    plain = Frame(location, scale, identity, identity, identity)
+    plain = Frame(
+        centre=location, scale=scale, transform=identity, root=identity, projector=identity
+    )
     floor = jnp.sqrt(8 * jnp.finfo(scale.dtype).eps * lax.stop_gradient(variance))
     return refine(plain, jnp.zeros_like(location), covariance, floor).frame
 
@@ -68,12 +71,12 @@ def off_range(metric: Metric, x: Array) -> Array:
 
 
 def mahalanobis(metric: Metric, x: Array) -> Array:
-    inside = jnp.sum(jnp.clip(whiten(metric, x), -FARTHEST, FARTHEST) ** 2, 1)
-    outside = jnp.sum(jnp.clip(off_range(metric, x), -FARTHEST, FARTHEST) ** 2, 1)
+    inside = jnp.sum(jnp.clip(whiten(metric, x), -WHITENED_LIMIT, WHITENED_LIMIT) ** 2, 1)
+    outside = jnp.sum(jnp.clip(off_range(metric, x), -WHITENED_LIMIT, WHITENED_LIMIT) ** 2, 1)
     return inside + jnp.where(outside > 0, outside + OFF_RANGE_DISTANCE, 0)
 
 
-def precision(metric: Metric, unit: Array) -> Array:
+def precision(metric: Metric, unit: ArrayLike) -> Array:
     """The Moore–Penrose inverse of the covariance of `unit` · x."""
     frame = metric.frame
     scale = (frame.scale * unit)[:, None]

@@ -6,10 +6,11 @@ A step describes formats that were released, so it names no record or constant o
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 # A stored fit is plain containers: "format", "version", "columns", "arrays" by their names, and
 # whatever else its version has.
-State = dict[str, Any]
+Stored = dict[str, Any]
 
 _KINDS_1 = {
     "MeanFit": "mean",
@@ -50,11 +51,13 @@ _RENAMED_1 = {
 }
 
 
-def _lacking_in_first_release(arrays: dict[str, Any], kind: str) -> dict[str, Any]:
+def _lacking_in_first_release(arrays: dict[str, np.ndarray], kind: str) -> dict[str, np.ndarray]:
     """What leaves such a fit's answers as they were: no general model, flags or error bound."""
     *batch, d = arrays["fit.location"].shape
 
-    def full(value: float, *shape: int, dtype: Any = arrays["fit.location"].dtype) -> np.ndarray:
+    def full(
+        value: float, *shape: int, dtype: DTypeLike = arrays["fit.location"].dtype
+    ) -> np.ndarray:
         return np.full((*batch, *shape), value, dtype)
 
     lacking = {"fit.weightless_rows": full(0, dtype=np.int32)}
@@ -81,10 +84,10 @@ def _lacking_in_first_release(arrays: dict[str, Any], kind: str) -> dict[str, An
     }
 
 
-def _from_format_1(state: State) -> State:
+def _from_format_1(state: Stored) -> Stored:
     kind, fields, arrays = _KINDS_1[state["tree"]["kind"]], state["tree"]["fields"], {}
 
-    def collect(node: Any) -> None:
+    def collect(node: dict[str, Any] | str | None) -> None:
         if isinstance(node, dict):
             for field in node["fields"].values():
                 collect(field)

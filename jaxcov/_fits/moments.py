@@ -3,7 +3,7 @@
 The share of its weight that each row kept is held fixed.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -43,7 +43,7 @@ def _attach(x: Array, weighting: Weighting, known: Moments) -> Moments:
 
 @precise
 def _attach_jvp(
-    primals: tuple[Array, Weighting, Moments], tangents: tuple[Any, Any, Any]
+    primals: tuple[Array, Weighting, Moments], tangents: tuple[Array, Weighting, Moments]
 ) -> tuple[Moments, Moments]:
     x, (first, second, scale), _ = primals
     moments, kept = _attach(*primals), second[:, None] > 0
@@ -83,7 +83,9 @@ def weighted_moments(
     varies = deviation > 0.5 * rounding_noise(frame, deviation)
     covariance = jnp.where(jnp.outer(varies, varies), bessel * (covariance + covariance.T) / 2, 0)
     first = jnp.zeros_like(weights) if centered else weights * radial / total(weights * radial)
-    weighting = Weighting(first, bessel * weights * radial**2 / total(weights), frame.scale)
+    weighting = Weighting(
+        first=first, second=bessel * weights * radial**2 / total(weights), scale=frame.scale
+    )
     return _attach(x, weighting, Moments(frame.centre, covariance))
 
 

@@ -8,6 +8,7 @@ import sys
 from collections import namedtuple
 from typing import Any
 
+from jaxcov._fits.migrations import Stored
 from jaxcov._fits.storing import FORMAT, from_state
 from jaxcov._status import Status
 
@@ -32,10 +33,10 @@ Trace = namedtuple("Trace", "phase bound objective threshold steps dual_steps")
 Units = namedtuple("Units", "origin remainder unit")
 
 
-def _in_format_1(kind: str, fields: dict[str, Any]) -> dict[str, Any]:
+def _in_format_1(kind: str, fields: dict[str, Any]) -> Stored:
     arrays = {}
 
-    def describe(value: Any, path: str) -> Any:
+    def describe(value: object, path: str) -> dict[str, Any] | str | None:
         if isinstance(value, tuple):
             # Where today's code has a record of that name in that module, the pickle has filled it
             # by position, whatever its fields are called now.
@@ -47,7 +48,10 @@ def _in_format_1(kind: str, fields: dict[str, Any]) -> dict[str, Any]:
         arrays[path] = value
         return None if value is None else path
 
-    tree = describe(fields, "fit") | {"kind": kind}
+    tree = {
+        "kind": kind,
+        "fields": {name: describe(v, f"fit.{name}") for name, v in fields.items()},
+    }
     return {"format": FORMAT, "version": 1, "columns": None, "tree": tree, "arrays": arrays}
 
 

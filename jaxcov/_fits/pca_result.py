@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxcov._fits import exporting
 from jaxcov._fits.base import Fit
@@ -15,12 +16,12 @@ from jaxcov._runtime.staging import stage
 
 
 class _Axes(NamedTuple):
-    """What rows are measured by. The first two are in the table's units, not the fit's."""
+    """What rows are measured by. The variances are in the table's units."""
 
     components: Array
     variances: Array
     offset: Array  # the location in the fit's units
-    unit: Array
+    unit: ArrayLike
 
 
 @jax.tree_util.register_dataclass

@@ -19,7 +19,7 @@ import numpy as np
 from jaxcov._fits import float64_refit, layout, migrations
 from jaxcov._fits.base import Fit
 from jaxcov._fits.layout import MODEL, Record
-from jaxcov._fits.migrations import State
+from jaxcov._fits.migrations import Stored
 from jaxcov._fits.pca_result import PCAFit
 from jaxcov._fits.results import CellwiseFit, CovarianceFit, MeanFit
 from jaxcov._models.answer import NAMES
@@ -51,7 +51,7 @@ class NewerError(ValueError):
     """The state is from a later release."""
 
 
-def to_state(fit: Fit) -> State:
+def to_state(fit: Fit) -> Stored:
     kind = next(name for name, record in KINDS.items() if isinstance(fit, record.kind))
     arrays = layout.take_apart(fit, KINDS[kind])
     if is_concrete(arrays.get(MODEL)):
@@ -65,7 +65,7 @@ def to_state(fit: Fit) -> State:
     }
 
 
-def _check_version(state: State) -> None:
+def _check_version(state: Stored) -> None:
     if state["format"] != FORMAT:
         raise ValueError(f"its format is {state['format']!r}")
     if state["version"] > VERSION:
@@ -75,7 +75,7 @@ def _check_version(state: State) -> None:
         )
 
 
-def from_state(state: State) -> Any:
+def from_state(state: Stored) -> Fit:
     """Pickles name this function."""
     _check_version(state)
     while state["version"] < VERSION:

@@ -1,6 +1,6 @@
 """The origin and the unit that bring a table into the working type without losing digits."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
@@ -16,9 +16,9 @@ NARROWING_ROWS = 1 << 14
 class Units(NamedTuple):
     """The table is origin + remainder + unit · rows. The origin takes two floats to hold."""
 
-    origin: Any
-    remainder: Any
-    unit: Any
+    origin: Array | np.ndarray
+    remainder: Array | np.ndarray
+    unit: Array | np.ndarray
 
     def precise_origin(self) -> np.ndarray:
         return np.asarray(self.origin, np.float64) + np.asarray(self.remainder, np.float64)

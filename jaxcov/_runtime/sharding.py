@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import jax
 from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
+from jax.typing import ArrayLike
 
 R = TypeVar("R")
 
@@ -26,7 +27,7 @@ def over_rows(function: Callable[..., tuple[Any, R]], x: Array, *args: Any) -> t
     return jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=layout)(x, *args)
 
 
-def is_on_mesh(value: Any) -> bool:
+def is_on_mesh(value: ArrayLike) -> bool:
     """Whether the compiler may split this array over devices, as it cannot inside `shard_map`."""
     mesh = jax.typeof(value).sharding.mesh
     return any(mesh.shape[axis] > 1 for axis in (*mesh.auto_axes, *mesh.explicit_axes))

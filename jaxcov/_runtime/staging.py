@@ -8,6 +8,7 @@ from typing import Any, ParamSpec, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from jaxcov._runtime import programs
 from jaxcov._runtime.loops import varying_like
@@ -76,7 +77,7 @@ def stage(*static: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
     return decorate
 
 
-def select(condition: Any, if_true: R, if_false: R) -> R:
+def select(condition: ArrayLike, if_true: R, if_false: R) -> R:
     """`jnp.where` over two pytrees of one structure."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 

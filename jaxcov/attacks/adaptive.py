@@ -1,6 +1,6 @@
 """An adversary that learns: gradient ascent on the estimator's error, held under its tests."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +26,7 @@ LEARNING_RATE = 0.02
 LANCZOS_STEPS = 8
 
 
-class _Plan(NamedTuple):
+class _Forgery(NamedTuple):
     """Bad rows are noise + noise @ stretch + shift + moves, where good rows are N(0, I)."""
 
     stretch: Array
@@ -37,7 +37,7 @@ class _Plan(NamedTuple):
         return noise + noise @ self.stretch + self.shift + self.moves
 
 
-def _first_plan(key: Array, noise: Array, start: Array) -> _Plan:
+def _first_forgery(key: Array, noise: Array, start: Array) -> _Forgery:
     """Starts pin 1, 2 or 4 directions, on both sides or on one, at a random radius."""
     d = noise.shape[1]
     pinned = jnp.arange(d) < 1 << (start // 2 % 3)
@@ -46,7 +46,9 @@ def _first_plan(key: Array, noise: Array, start: Array) -> _Plan:
     direction = jnp.where(start % 2 == 0, two_sided, pinned / jnp.sqrt(pinned.sum()))
     radius = jnp.sqrt(pinned.sum()) + jax.random.uniform(key, (), noise.dtype, 0.5, 2.0)
     zero = jnp.zeros((d, d), noise.dtype)
-    return _Plan(zero, zero[0], (radius * direction - inside).astype(noise.dtype))
+    return _Forgery(
+        stretch=zero, shift=zero[0], moves=(radius * direction - inside).astype(noise.dtype)
+    )
 
 
 @stage("starts", "steps")
@@ -59,8 +61,10 @@ def _optimise(
     unroot = jnp.linalg.pinv(root)
     optimiser = optax.adam(optax.cosine_decay_schedule(LEARNING_RATE, steps, 0.1))
 
-    def loss(plan: _Plan, noise: Array, form: Array) -> tuple[Array, tuple[Array, Array, Array]]:
-        rows = plan.rows(noise)
+    def loss(
+        forgery: _Forgery, noise: Array, form: Array
+    ) -> tuple[Array, tuple[Array, Array, Array]]:
+        rows = forgery.rows(noise)
         corrupted = jnp.where(bad[:, None], mean + rows @ root, x)
         fit = robust_covariance(corrupted, eps, model="gaussian", solver=solver)
         error = jnp.linalg.norm(unroot.T @ (fit.covariance - root.T @ root) @ unroot)
@@ -75,18 +79,18 @@ def _optimise(
         return penalty - error, (error, corrupted, form)
 
     def run(start: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
-        noise_key, plan_key, form_key = jax.random.split(jax.random.fold_in(start_key, start), 3)
+        noise_key, forgery_key, form_key = jax.random.split(jax.random.fold_in(start_key, start), 3)
         noise = jax.random.normal(noise_key, x.shape, x.dtype)
 
         def step(_: Array, state: tuple) -> tuple:
-            plan, moments, form, best = state
-            gradient, (error, corrupted, form) = jax.grad(loss, has_aux=True)(plan, noise, form)
+            forgery, moments, form, best = state
+            gradient, (error, corrupted, form) = jax.grad(loss, has_aux=True)(forgery, noise, form)
             updates, moments = optimiser.update(gradient, moments)
             best = select(error > best[0], (error, corrupted), best)
-            return optax.apply_updates(plan, updates), moments, form, best
+            return optax.apply_updates(forgery, updates), moments, form, best
 
-        plan = _first_plan(plan_key, noise, start)
-        state = (plan, optimiser.init(plan), outer_products(x).draw(form_key), best)
+        forgery = _first_forgery(forgery_key, noise, start)
+        state = (forgery, optimiser.init(forgery), outer_products(x).draw(form_key), best)
         return loops.fori_loop(0, steps, step, state)[-1]
 
     return Corrupted(loops.fori_loop(0, starts, run, (jnp.full_like(eps, -1), x))[1], bad)
@@ -94,7 +98,7 @@ def _optimise(
 
 def learned(
     key: Array,
-    x: Any,
+    x: ArrayLike,
     eps: ArrayLike,
     *,
     solver: Solver = Filter(),  # noqa: B008 (it is immutable)

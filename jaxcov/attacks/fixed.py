@@ -1,7 +1,5 @@
 """Attacks with a fixed recipe. Lengths are in standard deviations of the rows they are given."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -56,46 +54,52 @@ def _rungs(key: Array, noise: Array, eps: Array) -> Array:
     return noise + (4 << rungs).astype(noise.dtype)[:, None] * spokes
 
 
-def far_cluster(key: Array, x: Any, eps: ArrayLike, *, distance: ArrayLike = 100.0) -> Corrupted:
+def far_cluster(
+    key: Array, x: ArrayLike, eps: ArrayLike, *, distance: ArrayLike = 100.0
+) -> Corrupted:
     """A cluster as wide as the good rows, `distance` away from them."""
     return corrupt(_blob, key, x, eps, distance, 1.0)
 
 
 def point_mass(
-    key: Array, x: Any, eps: ArrayLike, *, distance: ArrayLike = 0.0, spread: ArrayLike = 0.0
+    key: Array, x: ArrayLike, eps: ArrayLike, *, distance: ArrayLike = 0.0, spread: ArrayLike = 0.0
 ) -> Corrupted:
     """Identical rows, `distance` from the mean. `spread` loosens them into a tight cluster."""
     return corrupt(_blob, key, x, eps, distance, spread)
 
 
-def inflate(key: Array, x: Any, eps: ArrayLike, *, factor: ArrayLike = 1.4) -> Corrupted:
+def inflate(key: Array, x: ArrayLike, eps: ArrayLike, *, factor: ArrayLike = 1.4) -> Corrupted:
     """Rows like the good ones, but `factor` times as wide."""
     return corrupt(_blob, key, x, eps, 0.0, factor)
 
 
-def shell(key: Array, x: Any, eps: ArrayLike) -> Corrupted:
+def shell(key: Array, x: ArrayLike, eps: ArrayLike) -> Corrupted:
     """Two opposite point masses at the length of a typical good row, √d."""
     return corrupt(_star, key, x, eps, 1)
 
 
 def many_directions(
-    key: Array, x: Any, eps: ArrayLike, *, count: ArrayLike | None = None
+    key: Array, x: ArrayLike, eps: ArrayLike, *, count: ArrayLike | None = None
 ) -> Corrupted:
     """As `shell`, but spread over `count` orthogonal directions, d/2 by default."""
     return corrupt(_star, key, x, eps, max(jnp.shape(x)[-1] // 2, 1) if count is None else count)
 
 
-def hidden_direction(key: Array, x: Any, eps: ArrayLike, *, radius: ArrayLike = 4.0) -> Corrupted:
+def hidden_direction(
+    key: Array, x: ArrayLike, eps: ArrayLike, *, radius: ArrayLike = 4.0
+) -> Corrupted:
     """Rows like the good ones, except that one direction is pinned at ±`radius`."""
     return corrupt(_pinned, key, x, eps, radius)
 
 
-def matched(key: Array, x: Any, eps: ArrayLike) -> Corrupted:
+def matched(key: Array, x: ArrayLike, eps: ArrayLike) -> Corrupted:
     """As `hidden_direction`, at the radius where the mixture has a Gaussian's fourth moments."""
     return corrupt(_pinned, key, x, eps, None)
 
 
-def hard_instance(key: Array, x: Any, eps: ArrayLike, *, strength: ArrayLike = 2.0) -> Corrupted:
+def hard_instance(
+    key: Array, x: ArrayLike, eps: ArrayLike, *, strength: ArrayLike = 2.0
+) -> Corrupted:
     """The paper's hard instance: rows of ordinary length, wider in half of the directions.
 
     Their covariance is (I + 2t·UUᵀ) / (1 + t), with t = c / (eps·√d) and c the `strength`.
@@ -103,6 +107,6 @@ def hard_instance(key: Array, x: Any, eps: ArrayLike, *, strength: ArrayLike = 2
     return corrupt(_tilted, key, x, eps, strength)
 
 
-def ladder(key: Array, x: Any, eps: ArrayLike) -> Corrupted:
+def ladder(key: Array, x: ArrayLike, eps: ArrayLike) -> Corrupted:
     """Clusters at distances 4, 8, …, 8192, each of which masks the nearer ones."""
     return corrupt(_rungs, key, x, eps)

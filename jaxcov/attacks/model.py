@@ -1,7 +1,7 @@
 """The paper's corruption model: see the rows, then replace an eps-fraction of them."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +27,7 @@ class Corrupted(NamedTuple):
 Recipe = Callable[..., Array]
 
 
-def checked(x: Any, eps: ArrayLike) -> tuple[Array, Array]:
+def checked(x: ArrayLike, eps: ArrayLike) -> tuple[Array, Array]:
     x = jnp.asarray(x)
     if x.ndim != 2 or 0 in x.shape:
         raise ValueError(f"x must have shape (rows, columns), but its shape is {x.shape}.")
@@ -54,7 +54,9 @@ def colouring(x: Array) -> tuple[Array, Array]:
 
 
 @stage("recipe")
-def _replace(key: Array, x: Array, eps: Array, *options: Any, recipe: Recipe) -> Corrupted:
+def _replace(
+    key: Array, x: Array, eps: Array, *options: ArrayLike | None, recipe: Recipe
+) -> Corrupted:
     choice_key, noise_key, recipe_key = jax.random.split(key, 3)
     bad = choose_rows(choice_key, len(x), eps)
     rows = recipe(recipe_key, jax.random.normal(noise_key, x.shape, x.dtype), eps, *options)
@@ -62,6 +64,8 @@ def _replace(key: Array, x: Array, eps: Array, *options: Any, recipe: Recipe) ->
     return Corrupted(jnp.where(bad[:, None], mean + rows @ root, x), bad)
 
 
-def corrupt(recipe: Recipe, key: Array, x: Any, eps: ArrayLike, *options: Any) -> Corrupted:
+def corrupt(
+    recipe: Recipe, key: Array, x: ArrayLike, eps: ArrayLike, *options: ArrayLike | None
+) -> Corrupted:
     """Replace rows by the recipe's, mapped from whitened coordinates to those of `x`."""
     return _replace(key, *checked(x, eps), *options, recipe=recipe)
