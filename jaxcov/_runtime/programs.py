@@ -29,7 +29,12 @@ HEADROOM = 0.07
 # Up to this many values, these options compile three times as fast, and the fit that they make four
 # times as slow still takes only tens of milliseconds.
 SMALL = 1 << 16
-QUICK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
+QUICK: dict[str, Any] = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 0,
+    # Each module has a fixed cost, which unoptimised kernels are too quick to repay.
+    "xla_cpu_parallel_codegen_split_count": 2,
+}
 
 # Given a jitted stage, the compiler's options, and its traced and static arguments, this calls it.
 Caller = Callable[[Wrapped, dict[str, Any], tuple, dict[str, Any]], Any]
@@ -129,9 +134,12 @@ def programs_called_by(caller: Caller) -> Iterator[None]:
 def _known_quick_options() -> dict[str, Any]:
     """Those that this release of XLA knows."""
     probe = jax.jit(lambda x: x).lower(jax.ShapeDtypeStruct((), np.float32))
-    known = {}
-    for name, value in QUICK.items():
-        with contextlib.suppress(jax.errors.JaxRuntimeError, ValueError):
-            probe.compile({name: value})
-            known[name] = value
-    return known
+
+    def are_known(options: dict[str, Any]) -> bool:
+        try:
+            probe.compile(options)
+        except (jax.errors.JaxRuntimeError, ValueError):
+            return False
+        return True
+
+    return QUICK if are_known(QUICK) else {k: v for k, v in QUICK.items() if are_known({k: v})}

@@ -97,6 +97,12 @@ def test_threads_get_their_own_answers_while_programs_are_dropped(times, store, 
     assert len(store._programs) <= 2
 
 
+def test_an_option_that_xla_does_not_know_is_left_out(monkeypatch):
+    known = {"xla_backend_optimization_level": 0}
+    monkeypatch.setattr(programs, "QUICK", known | {"xla_no_such_option": True})
+    assert programs._known_quick_options.__wrapped__() == known
+
+
 def sharded():
     mesh = jax.make_mesh((2,), ("rows",), axis_types=(jax.sharding.AxisType.Auto,))
     return jax.device_put(X, jax.NamedSharding(mesh, jax.P("rows")))
