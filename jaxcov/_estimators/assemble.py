@@ -22,27 +22,28 @@ from jaxcov._status import Finding, Status, flag
 UNBOUNDED = FAILED | Finding.OVERFLOW | Finding.TOO_FEW_ROWS | Finding.TOO_MANY_OUTLIERS
 
 
-def common_findings(
-    usable: Array, census: Census, valid: Array | bool, certificate: Certificate
-) -> Array:
-    failed = flag(Finding.NO_DATA, ~usable.any()) | flag(
-        Finding.INVALID_ARGUMENT, jnp.logical_not(valid) | census.invalid
-    )
+def failures_of(usable: Array, census: Census, valid: Array | bool) -> Array:
+    """The findings that leave no estimate."""
+    invalid = jnp.logical_not(valid) | census.invalid
+    return flag(Finding.NO_DATA, ~usable.any()) | flag(Finding.INVALID_ARGUMENT, invalid)
+
+
+def common_findings(census: Census, certificate: Certificate) -> Array:
     return (
-        failed
-        | flag(Finding.NONFINITE_ROWS, census.nonfinite > 0)
+        flag(Finding.NONFINITE_ROWS, census.nonfinite > 0)
         | flag(Finding.ROWS_DROPPED, census.lossy)
         | flag(Finding.NOT_CERTIFIED, ~(certificate.eigenvalue <= certificate.threshold))
     )
 
 
-def final_status(findings: Array) -> tuple[Status, Callable[[Array], Array]]:
-    """The status, and a function that turns a value into NaN if the estimate failed."""
-    failures = findings & int(FAILED)
-    status = Status(
-        jnp.where(failures > 0, findings & int(FAILED | Finding.ROWS_DROPPED), findings)
-    )
-    return status, lambda value: jnp.where(failures > 0, jnp.nan, value)
+def final_status(failures: Array, findings: Array) -> tuple[Status, Callable[[Array], Array]]:
+    """The status, and a function that turns a value into NaN if the estimate failed.
+
+    The values depend on `failures` alone, so a program that returns no status computes no findings.
+    """
+    failed = failures > 0
+    status = Status(jnp.where(failed, failures | findings & int(Finding.ROWS_DROPPED), findings))
+    return status, lambda value: jnp.where(failed, jnp.nan, value)
 
 
 def _data_findings(problem: Problem, solution: Solution, rank: Array, centered: bool) -> Array:
@@ -74,6 +75,7 @@ def covariance_fit(
     *,
     centered: bool,
     valid: Array | bool = True,
+    unobserved: Array | bool = False,
     shrinkage: Array | float = 0.0,
     bound: Array | float = jnp.inf,
 ) -> CovarianceFit:
@@ -88,16 +90,15 @@ def covariance_fit(
     overflow = ~jnp.isfinite(covariance).all() | ~jnp.isfinite(location).all() | vanished.any()
     findings = (
         solution.findings
-        | common_findings(
-            problem.usable, problem.census, valid & valid_eps(problem.eps), solution.certificate
-        )
+        | common_findings(problem.census, solution.certificate)
         | _data_findings(problem, solution, frame.rank, centered)
         | flag(Finding.OVERFLOW, overflow)
     )
     # With too few rows the certificate means nothing, and the usual advice would mislead.
     moot = int(Finding.NOT_CERTIFIED | Finding.HEAVY_TAILS)
     findings &= ~jnp.where(findings & int(Finding.TOO_FEW_ROWS), moot, 0).astype(findings.dtype)
-    status, or_nan = final_status(findings)
+    failures = failures_of(problem.usable, problem.census, valid & valid_eps(problem.eps))
+    status, or_nan = final_status(failures | flag(Finding.UNOBSERVED, unobserved), findings)
     metric = metric._replace(moments=metric.moments._replace(location=or_nan(offset)))
     return CovarianceFit(
         covariance=or_nan(covariance),

@@ -30,7 +30,7 @@ from jaxcov._runtime.staging import select, stage
 from jaxcov._solvers.filter import Filter
 from jaxcov._solvers.problem import Problem, Solver, pose
 from jaxcov._solvers.progress import Progress, listening
-from jaxcov._status import Finding, flag, is_concrete
+from jaxcov._status import is_concrete
 
 
 def robust_covariance(
@@ -243,8 +243,6 @@ def _finish(
     if completion is not None:
         bound = jnp.where(completion.altered, jnp.inf, bound)
         problem = problem._replace(x=completion.rows)
-        findings = answer.solution.findings | flag(Finding.UNOBSERVED, completion.unobserved)
-        answer = answer._replace(solution=answer.solution._replace(findings=findings))
     shrinkage = jnp.zeros_like(bound) if shrinkage is None else shrinkage
     fit = covariance_fit(
         problem,
@@ -253,6 +251,7 @@ def _finish(
         units,
         centered=centered,
         valid=_valid_shrinkage(shrinkage),
+        unobserved=False if completion is None else completion.unobserved,
         shrinkage=shrinkage,
         bound=bound,
     )

@@ -6,7 +6,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxcov._estimators import inputs
-from jaxcov._estimators.assemble import common_findings, final_status
+from jaxcov._estimators.assemble import common_findings, failures_of, final_status
 from jaxcov._estimators.estimator import estimator
 from jaxcov._fits.containers import TableLike
 from jaxcov._fits.moments import following
@@ -159,10 +159,12 @@ def _estimate(
     offset = median + (weights / total(weights)) @ jnp.where(weights[:, None] > 0, offsets, 0)
     location = units.origin + (units.remainder + offset * units.unit)
     scaled = make_certificate(solution.eigenvalue, threshold, eps)
-    findings = solution.findings | common_findings(
-        usable, census._replace(lossy=jnp.bool_(False)), valid, scaled
+    findings = (
+        solution.findings
+        | common_findings(census._replace(lossy=jnp.bool_(False)), scaled)
+        | flag(Finding.OVERFLOW, ~jnp.isfinite(location).all())
     )
-    status, or_nan = final_status(findings | flag(Finding.OVERFLOW, ~jnp.isfinite(location).all()))
+    status, or_nan = final_status(failures_of(usable, census, valid), findings)
     return MeanFit(
         location=or_nan(location),
         weights=kept_share(solution.weights, usable),

@@ -7,7 +7,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcov._estimators import inputs
-from jaxcov._estimators.assemble import common_findings, final_status
+from jaxcov._estimators.assemble import common_findings, failures_of, final_status
 from jaxcov._estimators.estimator import estimator
 from jaxcov._fits import naming
 from jaxcov._fits.containers import TableLike
@@ -138,7 +138,7 @@ def _finish(
     too_few = table.usable.sum() <= rank + SPARE_ROWS
     findings = (
         last.findings
-        | common_findings(table.usable, table.census, inputs.valid_eps(table.eps), last.certificate)
+        | common_findings(table.census, last.certificate)
         | flag(Finding.NOT_CERTIFIED, last.unsettled)
     )
     findings = (
@@ -148,7 +148,8 @@ def _finish(
         | flag(Finding.SINGULAR, ~resolved.all())
         | flag(Finding.OVERFLOW, overflow)
     )
-    status, or_nan = final_status(findings)
+    failures = failures_of(table.usable, table.census, inputs.valid_eps(table.eps))
+    status, or_nan = final_status(failures, findings)
     offset = origin.centre + origin.scale * found.mean
     return PCAFit(
         components=or_nan(basis.T),

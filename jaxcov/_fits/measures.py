@@ -32,9 +32,8 @@ def measure_rows(
 ) -> Array:
     """The measure of rows of shape (..., d), in the type of the first of the parameters."""
     if batch_axes := units.unit.ndim - 1:
-        return for_each_fit(functools.partial(measure_rows, measure), batch_axes)(
-            parameters, units, x
-        )
+        of_one_fit = functools.partial(measure_rows, measure)
+        return for_each_fit(of_one_fit, batch_axes)(parameters, units, x)
     d, dtype = x.shape[-1], jax.dtypes.canonicalize_dtype(jax.tree.leaves(parameters)[0].dtype)
     n = x.size // d
     rows = x.reshape(n, d) if isinstance(x, np.ndarray) else _reshaped(x, (n, d))
@@ -42,9 +41,8 @@ def measure_rows(
     if is_narrowed:
         rows = narrow(np.asarray(rows), jax.device_get(units))
     rows = rows if rows.dtype == dtype else rows.astype(dtype)
-    values = _measure(
-        n, rows, None, parameters, None if is_narrowed else units, measure=measure
-    ).by_row
+    pending = None if is_narrowed else units
+    values = _measure(n, rows, None, parameters, pending, measure=measure).by_row
     return _reshaped(values, x.shape[:-1] + values.shape[1:])
 
 

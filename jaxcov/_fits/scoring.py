@@ -17,11 +17,11 @@ from jaxcov._models.cells import CUTOFF
 from jaxcov._models.general import sieve
 from jaxcov._models.general.sieve import Sieve
 from jaxcov._runtime import loops
-from jaxcov._runtime.running import is_plain_call
 from jaxcov._runtime.staging import stage
 from jaxcov._solvers import detector
 from jaxcov._solvers.detector import Detector
 from jaxcov._solvers.suspects import Suspects
+from jaxcov._status import is_concrete
 
 
 class Estimate(NamedTuple):
@@ -69,7 +69,7 @@ def rule_of(scorer: Scorer) -> Rule:
     )
     suspects = scorer.detector.suspects
     deciding = (scorer.made_by, *(stack.size for stack in suspects))
-    if scorer.made_by.ndim or not is_plain_call(deciding):
+    if scorer.made_by.ndim or not all(map(is_concrete, deciding)):
         return rule
     made_by, *sizes = jax.device_get(deciding)
     if not any(sizes):
