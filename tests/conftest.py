@@ -18,6 +18,7 @@ os.environ["XLA_FLAGS"] = " ".join(
         "--xla_backend_optimization_level=0",
         "--xla_llvm_disable_expensive_passes=true",
         "--xla_cpu_parallel_codegen_split_count=1",
+        "--xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops",
         "--xla_force_host_platform_device_count=4",
         # The older code generator is twice as quick. An unknown flag is fatal, hence the version.
         "--xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10."),

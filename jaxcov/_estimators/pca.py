@@ -16,13 +16,15 @@ from jaxcov._fits.pca_result import PCAFit
 from jaxcov._fits.units import Units
 from jaxcov._models import ModelName, components
 from jaxcov._numerics import subspace
-from jaxcov._numerics.quantiles import quantile
+from jaxcov._numerics.distances import (
+    chi_squared,
+    median_and_spread,
+)
 from jaxcov._operator.certificate import Certificate, make_certificate
 from jaxcov._runtime.branching import held_fixed
 from jaxcov._runtime.staging import stage
 from jaxcov._solvers.filter import Filter
 from jaxcov._solvers.problem import SPARE_ROWS, Solver
-from jaxcov._solvers.tail import QUARTILE
 from jaxcov._status import Finding, flag
 
 # The normal deviate at 97.5%, where an outlier map has its lines by convention.
@@ -100,23 +102,15 @@ def _estimate(
     return _finish(x, table, last, units, rank=rank)
 
 
-def _within_cutoff(rank: Array) -> Array:
-    """The root of a χ² quantile, by Wilson and Hilferty's cube root."""
-    spread = 2 / (9 * jnp.maximum(rank, 1))
-    return jnp.sqrt(rank * (1 - spread + CUTOFF_DEVIATE * jnp.sqrt(spread)) ** 3)
-
-
 def _from_cutoff(residuals: Array, weights: Array) -> Array:
-    """The same for squared distances whose degrees of freedom are unknown."""
-    roots = jnp.cbrt(residuals)
-    middle = quantile(roots, weights, 0.5)
-    spread = quantile(jnp.abs(roots - middle), weights, 0.5) / QUARTILE
+    """The distance at that deviate, by the cube root, which makes a χ² of any freedom normal."""
+    middle, spread = median_and_spread(jnp.cbrt(residuals), weights)
     return (middle + CUTOFF_DEVIATE * spread) ** 1.5
 
 
 @stage("rank")
 def _finish(
-    x: Array, table: components.Table, last: components.Round, units: Units, *, rank: int
+    x: Array, table: components.WideProblem, last: components.Round, units: Units, *, rank: int
 ) -> PCAFit:
     origin, found, weights = table.origin, last.subspace, last.weights
     resolved = subspace.is_resolved(origin, found)[:rank]
@@ -132,7 +126,7 @@ def _finish(
     scale, bessel = origin.scale * units.unit[0], bessel_factor(weights, centered=False)
     total = weights @ lengths / jnp.maximum(weights.sum(), 1e-6) * bessel * scale * scale
     variances = variances * bessel * scale * scale
-    cut_off = jnp.any((weights > 0) & (lengths > (subspace.FARTHEST / 2) ** 2))
+    cut_off = jnp.any((weights > 0) & (lengths > (subspace.LARGEST_OFFSET / 2) ** 2))
     overflow = cut_off | ~jnp.isfinite(total) | jnp.any(resolved & (variances == 0))
 
     too_few = table.usable.sum() <= rank + SPARE_ROWS
@@ -159,7 +153,7 @@ def _finish(
         weights=weights,
         status=status,
         certificate=Certificate(*map(or_nan, make_certificate(*last.certificate[:2], table.eps))),
-        within_cutoff=or_nan(_within_cutoff(resolved.sum(dtype=x.dtype))),
+        within_cutoff=or_nan(jnp.sqrt(chi_squared(resolved.sum(dtype=x.dtype), CUTOFF_DEVIATE))),
         from_cutoff=or_nan(from_cutoff * scale),
         nonfinite_rows=table.census.nonfinite,
         _weightless=table.census.weightless,

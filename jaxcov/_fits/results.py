@@ -122,11 +122,11 @@ class CovarianceFit(Fit):
         It takes in the distance and the directions and clusters that were found, so it ranks bad
         rows of ordinary length above good ones, and flagged rows above kept ones.
         """
-        return self._measure(scoring.outlier_scores, scoring.rule_of(self._model), x)
+        return self._measure(scoring.outlier_scores, scoring.deciders_of(self._model), x)
 
     def predict_outliers(self, x: TableLike) -> Array:
         """Whether each row's score is over `score_cutoff`, or the row is not finite."""
-        return self._measure(scoring.predict_outliers, scoring.rule_of(self._model), x)
+        return self._measure(scoring.predict_outliers, scoring.deciders_of(self._model), x)
 
     def contributions(self, x: TableLike) -> Array:
         """Each column's share of each row's distance. The shares are at least 0 and sum to 1."""
@@ -139,7 +139,7 @@ class CovarianceFit(Fit):
 
         If it found none, these are the normal deviates of the distances.
         """
-        return self._measure(scoring.direction_scores, scoring.rule_of(self._model), x)
+        return self._measure(scoring.direction_scores, scoring.deciders_of(self._model), x)
 
     def impute(self, x: TableLike) -> Array | np.ndarray:
         """The rows with each missing or infinite cell replaced by its conditional mean.

@@ -49,7 +49,7 @@ class Scorer(NamedTuple):
         return Estimate(metric=self.metric, blur=self.blur)
 
 
-class Rule(NamedTuple):
+class Deciders(NamedTuple):
     """A scorer, less the parts that are known to have no say, so that they are not compiled."""
 
     estimate: Estimate
@@ -59,8 +59,8 @@ class Rule(NamedTuple):
     off_range_gain: Array | None
 
 
-def rule_of(scorer: Scorer) -> Rule:
-    rule = Rule(
+def deciders_of(scorer: Scorer) -> Deciders:
+    rule = Deciders(
         estimate=scorer.estimate,
         detector=scorer.detector,
         sieve=scorer.sieve,
@@ -112,7 +112,7 @@ def contributions(estimate: Estimate, x: Array) -> Array:
 
 
 def _by_model(
-    rule: Rule, x: Array, by_sieve: Measure[Sieve], by_detector: Measure[Detector]
+    rule: Deciders, x: Array, by_sieve: Measure[Sieve], by_detector: Measure[Detector]
 ) -> Array:
     """Each model scores rows by what it found."""
     (_, tests, general, made_by, _), x = lax.stop_gradient((rule, x))
@@ -124,7 +124,7 @@ def _by_model(
     return loops.cond(is_general, lambda: by_sieve(general, x), lambda: by_detector(tests, x))
 
 
-def outlier_scores(rule: Rule, x: Array) -> Array:
+def outlier_scores(rule: Deciders, x: Array) -> Array:
     cutoff = lax.stop_gradient(detector.score_cutoff(rule.detector))
     by_sieve = functools.partial(sieve.outlier_scores, cutoff=cutoff)
 
@@ -139,11 +139,11 @@ def outlier_scores(rule: Rule, x: Array) -> Array:
     return _of_whole_rows(rule.estimate, x, score)
 
 
-def predict_outliers(rule: Rule, x: Array) -> Array:
+def predict_outliers(rule: Deciders, x: Array) -> Array:
     return ~(outlier_scores(rule, x) <= detector.score_cutoff(rule.detector))
 
 
-def direction_scores(rule: Rule, x: Array) -> Array:
+def direction_scores(rule: Deciders, x: Array) -> Array:
     def score(rows: Array) -> Array:
         return _by_model(rule, rows, sieve.direction_scores, detector.direction_scores)
 

@@ -7,12 +7,15 @@ write its file, and list it here and in `answer.NAMES`.
 from collections.abc import Callable
 from typing import Literal
 
+import jax
+
 from jaxcov._models import auto, elliptical, few_rows, gaussian
 from jaxcov._models.answer import Answer
 from jaxcov._models.general import model as general
 from jaxcov._runtime.batching import in_turn_on_cpu
 from jaxcov._runtime.branching import lazy_cond, on_host
 from jaxcov._solvers.problem import SPARE_ROWS, Problem, Solver, is_wide, without
+from jaxcov._status import Finding, flag
 
 Model = Callable[..., Answer]
 ModelName = Literal["auto", "gaussian", "elliptical", "general"]
@@ -28,10 +31,14 @@ MODELS: dict[str, Model] = {
 def fit_model(problem: Problem, solver: Solver, *, model: Model, centered: bool) -> Answer:
     """The model's answer, unless there are too few rows for any. Only usable rows count."""
     d, count = problem.x.shape[1], on_host(problem.rows)
-    short = is_wide(problem.x) or count <= few_rows.most_rows(d)
+    short = is_wide(problem.x) or problem.has_at_most(few_rows.most_rows(d))
     screening = lazy_cond(short, lambda: few_rows.screen(problem, centered=centered), None)
     if screening is None:
-        return model(problem, solver, centered=centered)
+        found = model(problem, solver, centered=centered)
+        if not isinstance(count, jax.core.Tracer):
+            return found
+        unscreened = flag(Finding.TOO_FEW_ROWS, count <= few_rows.most_rows(d))
+        return found.with_findings(found.solution.findings | unscreened)
 
     def alone() -> Answer:
         return few_rows.fit(problem, screening, solver, centered=centered)

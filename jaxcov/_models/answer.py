@@ -16,7 +16,10 @@ class Answer(NamedTuple):
     solution: Solution
     model: Array  # a position in NAMES
     sieve: Sieve  # scores rows under the general model
-    parts: Any = None  # what else the estimate is made of: a model's own affair, or zeros
+    parts: Any = None  # a pytree of what else the estimate is made of, or zeros
+
+    def with_findings(self, findings: Array) -> "Answer":
+        return self._replace(solution=self.solution._replace(findings=findings))
 
     @property
     def radial(self) -> Array | float:

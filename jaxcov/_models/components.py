@@ -16,6 +16,11 @@ from jaxcov._models.answer import Answer
 from jaxcov._numerics import subspace
 from jaxcov._numerics.blocks import map_rows
 from jaxcov._numerics.census import Census, take_census
+from jaxcov._numerics.distances import (
+    last_deviate,
+    left_out_factor,
+    log_distance_scale,
+)
 from jaxcov._numerics.quantiles import quantile
 from jaxcov._numerics.sampling import key_or_default
 from jaxcov._numerics.simplex import allowance, removal_budget, spend_budget
@@ -24,7 +29,6 @@ from jaxcov._operator.certificate import Certificate
 from jaxcov._runtime.branching import iterate, on_host
 from jaxcov._runtime.staging import stage
 from jaxcov._solvers.problem import Solver, pose, without
-from jaxcov._solvers.tail import QUARTILE, last_deviate
 from jaxcov._status import Finding, flag
 
 # Components beyond the wanted ones. They hold what an attack displaces, and speed up the iteration.
@@ -49,7 +53,7 @@ PASSED_ON = (
 )
 
 
-class Table(NamedTuple):
+class WideProblem(NamedTuple):
     usable: Array
     census: Census
     origin: Origin
@@ -67,7 +71,7 @@ class Round(NamedTuple):
 
 
 @stage("rank")
-def _start(x: Array, eps: Array, key: Array | None, *, rank: int) -> tuple[Table, Subspace]:
+def _start(x: Array, eps: Array, key: Array | None, *, rank: int) -> tuple[WideProblem, Subspace]:
     """The components of the rows with the longest ones shortened, so that none has its own."""
     key, for_origin, for_basis = jax.random.split(key_or_default(key), 3)
     usable, census = take_census(x, None, holes=False)
@@ -78,19 +82,18 @@ def _start(x: Array, eps: Array, key: Array | None, *, rank: int) -> tuple[Table
     d = x.shape[1]
     basis = subspace.random_basis(for_basis, d, min(rank + SPARE, d), x.dtype)
     first = subspace.leading(x, weights, origin, basis, rank)
-    return Table(usable, census, origin, eps, key), first
+    return WideProblem(usable, census, origin, eps, key), first
 
 
 def left_out(residuals: Array, coordinates: Array, variances: Array, weights: Array) -> Array:
     """Squared distances from a subspace, much as if each row had had no part in fitting it."""
     distances = jnp.sum(coordinates**2 / jnp.where(variances > 0, variances, jnp.inf), 1)
-    leverage = weights * (1 + distances) / jnp.maximum(weights.sum(), 1)
-    return residuals / (1 - jnp.minimum(leverage, 0.9)) ** 2
+    return residuals * jnp.minimum(left_out_factor(distances, weights, weights.sum()), 10) ** 2
 
 
 @stage("rank")
 def _reduce(
-    x: Array, table: Table, weights: Array, found: Subspace, *, rank: int
+    x: Array, table: WideProblem, weights: Array, found: Subspace, *, rank: int
 ) -> tuple[Array, Array]:
     """The coordinates to test, and the weight removed so far or for being far from the subspace."""
     usable, count = table.usable, table.usable.sum()
@@ -100,10 +103,7 @@ def _reduce(
 
     residuals = left_out(residuals, coordinates, found.variances, weights)
     scores = jnp.log(residuals + subspace.rounding(table.origin, found))
-    middle = quantile(scores, usable, 0.5)
-    spread = quantile(jnp.abs(scores - middle), usable, 0.5) / QUARTILE
-    # No narrower than the log of a χ² in the remaining columns, whatever a few rows suggest.
-    spread = jnp.maximum(spread, jnp.sqrt(2 / jnp.maximum(x.shape[1] - tested.sum(), 1)))
+    middle, spread = log_distance_scale(scores, usable, x.shape[1] - tested.sum())
     far = scores > middle + spread * (last_deviate(count) + MARGIN)
     # The basis is no more exact than this, so a long row in the subspace seems to leave it.
     far &= residuals > subspace.TOLERANCE**2 * jnp.sum(coordinates**2, 1)
@@ -114,7 +114,14 @@ def _reduce(
 
 @stage("rank")
 def _refit(
-    x: Array, table: Table, before: Array, last: Subspace, answer: Answer, done: Array, *, rank: int
+    x: Array,
+    table: WideProblem,
+    before: Array,
+    last: Subspace,
+    answer: Answer,
+    done: Array,
+    *,
+    rank: int,
 ) -> Round:
     weights, count = answer.solution.weights, table.usable.sum()
     too_many = (count - weights.sum() > allowance(table.eps, count)) & (table.eps > 0)
@@ -136,7 +143,7 @@ def _refit(
 
 def fit(
     x: Array, eps: Array, key: Array | None, solver: Solver, *, rank: int, model: str
-) -> tuple[Table, Round]:
+) -> tuple[WideProblem, Round]:
     """A row that is removed stays so: once its direction has left the components, it would pass."""
     table, first = _start(x, eps, key, rank=rank)
 

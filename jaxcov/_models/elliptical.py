@@ -13,7 +13,11 @@ from jax import Array
 from jax.scipy.special import log_ndtr, ndtri
 
 from jaxcov._models.answer import Answer, answer
-from jaxcov._numerics.quantiles import histogram, quantile
+from jaxcov._numerics.distances import (
+    NEAREST,
+    last_deviate,
+)
+from jaxcov._numerics.quantiles import asinh, cumulative, histogram, quantile
 from jaxcov._numerics.saddlepoint import KNOTS, Law, log_distance_law
 from jaxcov._numerics.simplex import removal_budget, spend_budget
 from jaxcov._numerics.whitening import Frame, whiten
@@ -22,10 +26,8 @@ from jaxcov._operator.points import total
 from jaxcov._runtime import loops
 from jaxcov._runtime.staging import blank, stage
 from jaxcov._solvers.detector import no_flags
-from jaxcov._solvers.nulls import NEAREST
 from jaxcov._solvers.problem import Problem, Solution, Solver, without
 from jaxcov._solvers.start import trimmed_start
-from jaxcov._solvers.tail import last_deviate
 from jaxcov._status import Finding
 
 # Ranks are counted in cells of asinh(4 · log of squared length over its median).
@@ -45,10 +47,10 @@ def radial_factors(whitened: Array, weights: Array, rank: Array) -> tuple[Array,
     """What makes each row's length Gaussian and keeps the median's; and the log squared lengths."""
     lengths = jnp.log(jnp.sum(whitened**2, 1) + NEAREST)
     middle = quantile(lengths, weights, 0.5)
-    position = jnp.clip((jnp.arcsinh(4 * (lengths - middle)) / REACH + 1) / 2, 0, 1 - 1e-6) * CELLS
+    position = jnp.clip((asinh(4 * (lengths - middle)) / REACH + 1) / 2, 0, 1 - 1e-6) * CELLS
     cell = position.astype(jnp.int32)
     count = total(weights)
-    ranks = jnp.append(0, jnp.cumsum(histogram(cell, weights, CELLS)))
+    ranks = cumulative(histogram(cell, weights, CELLS))
     law = log_distance_law(jnp.maximum(rank, 1), jnp.zeros_like(rank))
     gaussian = law.quantile(ndtri(jnp.clip((ranks + 0.5) / (count + 1), 1e-7, 1 - 1e-7)))
     target = gaussian[cell] + (position - cell) * (gaussian[cell + 1] - gaussian[cell])
@@ -66,7 +68,7 @@ def heaviest_law(middle: Array) -> Law:
     return Law(middle + jnp.sign(deviates) * rise.astype(middle.dtype), deviates)
 
 
-class _State(NamedTuple):
+class _Repeat(NamedTuple):
     solution: Solution
     factors: Array
     change: Array
@@ -79,7 +81,7 @@ def fit(problem: Problem, solver: Solver, *, centered: bool) -> Answer:
     x, usable, eps = problem.x, problem.usable, problem.eps
     budget = removal_budget(eps) * usable.sum()
 
-    def repeat(weights: Array, frame: Frame, products: Array, repeats: Array) -> _State:
+    def repeat(weights: Array, frame: Frame, products: Array, repeats: Array) -> _Repeat:
         def reshape(_: Array, state: tuple[Frame, Array, Array, Array]) -> tuple:
             frame = state[0]
             whitened = whiten(x, frame)
@@ -104,7 +106,7 @@ def fit(problem: Problem, solver: Solver, *, centered: bool) -> Answer:
             products=products + solution.products + 2 * (SHAPE_STEPS + 1),
         )
         change = jnp.abs(solution.weights - weights).sum() / total(usable)
-        return _State(solution, factors, change, repeats + 1)
+        return _Repeat(solution, factors, change, repeats + 1)
 
     weights, frame, products = trimmed_start(problem, centered=centered)
     products = products.astype(x.dtype)

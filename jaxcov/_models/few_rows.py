@@ -12,7 +12,13 @@ import numpy as np
 from jax import Array
 
 from jaxcov._models.answer import Answer, answer
-from jaxcov._numerics.quantiles import quantile
+from jaxcov._numerics.distances import (
+    NEAREST,
+    last_deviate,
+    left_out_factor,
+    log_distance_scale,
+    trim_by_length,
+)
 from jaxcov._numerics.saddlepoint import KNOTS, Law
 from jaxcov._numerics.simplex import removal_budget, spend_budget
 from jaxcov._numerics.whitening import Frame, column_frame, refine, whiten
@@ -22,10 +28,8 @@ from jaxcov._operator.points import outer_products, split_moments, total
 from jaxcov._runtime import loops
 from jaxcov._runtime.staging import select, stage
 from jaxcov._solvers.detector import gaussian_detector, no_flags
-from jaxcov._solvers.nulls import NEAREST
 from jaxcov._solvers.problem import Problem, Solution, Solver, is_wide
 from jaxcov._solvers.suspects import no_suspects
-from jaxcov._solvers.tail import QUARTILE, last_deviate
 
 # Added to the diagonal of the standardised covariance, where a Gaussian column has 2.2.
 RIDGE = 1.0
@@ -60,22 +64,15 @@ def screen(whole: Problem, *, centered: bool) -> Screening:
         mean, covariance = split_moments(outer_products(standard, centered=centered).mean(weights))
         frame = refine(plain, mean, covariance + RIDGE * jnp.eye(d, dtype=x.dtype)).frame
         norms = jnp.sum(whiten(x, frame) ** 2, 1)
-        leverage = jnp.minimum(weights * (norms + 1) / total(weights), 0.999)
-        scores = jnp.log(norms / (1 - leverage) + NEAREST)
-        middle = quantile(scores, usable, 0.5)
-        spread = quantile(jnp.abs(scores - middle), usable, 0.5) / QUARTILE
-        # No narrower than the log of a χ² with d degrees of freedom, whatever a few rows suggest.
-        spread = jnp.maximum(spread, jnp.sqrt(2 / d).astype(x.dtype))
+        scores = jnp.log(norms * left_out_factor(norms, weights, total(weights)) + NEAREST)
+        middle, spread = log_distance_scale(scores, usable, d)
         deviates = jnp.asarray(np.linspace(-1e3, 1e3, KNOTS), x.dtype)
         far = scores > middle + spread * (last_deviate(usable.sum()) + margin)
         budget = removal_budget(problem.eps) * usable.sum()
         weights = spend_budget(jnp.where(far, 0, usable), scores, usable, budget)
         return Screening(usable - weights, frame, Law(middle + spread * deviates, deviates))
 
-    norms = jnp.sum(standard**2, 1)
-    longest = jnp.where(
-        norms <= quantile(norms, usable, 1 - removal_budget(problem.eps)), 0, usable
-    )
+    longest = usable - trim_by_length(jnp.sum(standard**2, 1), usable, removal_budget(problem.eps))
     unset = Law(jnp.zeros(KNOTS, x.dtype), jnp.zeros(KNOTS, x.dtype))
     last = loops.fori_loop(0, PASSES, judge, Screening(longest, plain, unset))
     return last._replace(removed=spread_out(last.removed))

@@ -19,6 +19,7 @@ from jaxcov._models.answer import Answer
 from jaxcov._models.overlap import check_overlap
 from jaxcov._numerics.columns import lattice_steps
 from jaxcov._numerics.conditioning import Gaussian, condition, full_distance, gaussian, ridge
+from jaxcov._numerics.distances import QUARTILE
 from jaxcov._numerics.quantiles import quantile
 from jaxcov._numerics.simplex import removal_budget
 from jaxcov._numerics.whitening import column_frame, standardise
@@ -27,7 +28,6 @@ from jaxcov._runtime import loops
 from jaxcov._runtime.branching import iterate
 from jaxcov._runtime.staging import stage
 from jaxcov._solvers.problem import Problem
-from jaxcov._solvers.tail import QUARTILE
 
 # Steps that only trim far rows come first, on a pilot sample where there is one.
 WARM_STEPS = 8
@@ -43,7 +43,7 @@ SHORT_BLUR = 0.5
 BOUND = 2.0
 
 
-class Estimate(NamedTuple):
+class ColumnMoments(NamedTuple):
     """The moments of x / scale, about the columns' centres."""
 
     mean: Array
@@ -58,7 +58,7 @@ class Completion(NamedTuple):
     unobserved: Array | bool = False  # whether two columns are never seen together
 
 
-def law_of(problem: Problem, estimate: Estimate, *, lattice: bool = False) -> Gaussian:
+def law_of(problem: Problem, estimate: ColumnMoments, *, lattice: bool = False) -> Gaussian:
     """With `lattice`, as seen no more finely than the columns are rounded."""
     centre, scale = problem.columns.centre, problem.columns.scale
     blur = jnp.where(problem.rows < 2 * len(scale), SHORT_BLUR, 0).astype(scale.dtype)
@@ -66,7 +66,7 @@ def law_of(problem: Problem, estimate: Estimate, *, lattice: bool = False) -> Ga
     return gaussian(centre + scale * estimate.mean, scale, estimate.covariance, blur)
 
 
-def _holes(problem: Problem, estimate: Estimate, cellwise: bool) -> Array:
+def _holes(problem: Problem, estimate: ColumnMoments, cellwise: bool) -> Array:
     missing = ~jnp.isfinite(problem.x)
     if not cellwise:
         return missing
@@ -74,13 +74,13 @@ def _holes(problem: Problem, estimate: Estimate, cellwise: bool) -> Array:
     return missing | cells.distrusted(scores, jnp.where(missing, 0, problem.usable[:, None]))
 
 
-def _change(old: Estimate, new: Estimate) -> Array:
+def _change(old: ColumnMoments, new: ColumnMoments) -> Array:
     deviation = jnp.sqrt(jnp.maximum(jnp.diag(new.covariance), 1e-12))
     moved = jnp.abs(new.covariance - old.covariance) / jnp.outer(deviation, deviation)
     return jnp.maximum(moved.max(), jnp.max(jnp.abs(new.mean - old.mean) / deviation))
 
 
-def _untruncated(problem: Problem, law: Gaussian, estimate: Estimate) -> Estimate:
+def _untruncated(problem: Problem, law: Gaussian, estimate: ColumnMoments) -> ColumnMoments:
     """With the variance that distrusting each cell's own tails has taken."""
     lost = (
         cells.LOST_VARIANCE * (law.deviation / problem.columns.scale) ** 2 / jnp.diag(law.precision)
@@ -97,7 +97,7 @@ def em_step(
     radial: Array | float,
     *,
     centered: bool,
-) -> tuple[Estimate, Array]:
+) -> tuple[ColumnMoments, Array]:
     """The expected moments under `law`, and the rows with conditional means in their holes."""
     found = condition(law, problem.x, holes, weights=weights)
     rows = jnp.where(holes, law.restore(found.filled), problem.x)
@@ -109,20 +109,20 @@ def em_step(
         jnp.where(law.varies, law.deviation / problem.columns.scale, 0),
     )
     unknown = found.spread * jnp.outer(units, units) / total(weights)
-    return Estimate(mean, (second[:, None] * offsets).T @ offsets + unknown), rows
+    return ColumnMoments(mean, (second[:, None] * offsets).T @ offsets + unknown), rows
 
 
 @stage("centered", "cellwise")
-def warm_start(whole: Problem, *, centered: bool, cellwise: bool) -> Estimate:
+def warm_start(whole: Problem, *, centered: bool, cellwise: bool) -> ColumnMoments:
     """From the correlations of bounded transforms, by EM steps that leave out far rows."""
     problem = whole.pilot()
     usable, seen = problem.usable, jnp.isfinite(problem.x)
     bounded = jnp.tanh(standardise(problem.x, column_frame(problem.columns)) * QUARTILE / BOUND)
     products = (usable[:, None] * bounded).T @ bounded
     sizes = jnp.sqrt(jnp.maximum(jnp.diag(products), 1e-20))
-    first = Estimate(jnp.zeros_like(sizes), products / jnp.outer(sizes, sizes) / QUARTILE**2)
+    first = ColumnMoments(jnp.zeros_like(sizes), products / jnp.outer(sizes, sizes) / QUARTILE**2)
 
-    def step(_: Array, estimate: Estimate) -> Estimate:
+    def step(_: Array, estimate: ColumnMoments) -> ColumnMoments:
         law, holes = law_of(problem, estimate), _holes(problem, estimate, cellwise)
         # Distrusted cells cannot excuse a row of which they are the larger part.
         spoilt = 2 * jnp.sum(holes & seen, 1) > seen.sum(1)
@@ -141,7 +141,7 @@ def warm_start(whole: Problem, *, centered: bool, cellwise: bool) -> Estimate:
 
 @stage("cellwise", "elliptical")
 def draw_rows(
-    problem: Problem, estimate: Estimate, *, cellwise: bool, elliptical: bool
+    problem: Problem, estimate: ColumnMoments, *, cellwise: bool, elliptical: bool
 ) -> tuple[Array, Array]:
     """The completed rows, and which cells were drawn."""
     x, law = problem.x, law_of(problem, estimate)
@@ -167,7 +167,7 @@ def draw_rows(
 
 
 class Repeat(NamedTuple):
-    estimate: Estimate
+    estimate: ColumnMoments
     answer: Answer
     holes: Array
     repeats: Array
@@ -177,15 +177,15 @@ class Repeat(NamedTuple):
 @stage("cellwise")
 def _moved_on(
     problem: Problem,
-    last: Estimate,
+    last: ColumnMoments,
     repeats: Array,
     answer: Answer,
     holes: Array,
     *,
     cellwise: bool,
-) -> tuple[Estimate, Array, Array]:
+) -> tuple[ColumnMoments, Array, Array]:
     frame = answer.solution.frame
-    estimate = Estimate(
+    estimate = ColumnMoments(
         (frame.centre - problem.columns.centre) / frame.scale, frame.standard_covariance
     )
     if cellwise:
@@ -203,7 +203,9 @@ def maximise(problem: Problem, last: Repeat, *, centered: bool, cellwise: bool) 
         jnp.sqrt(jnp.finfo(weights.dtype).eps) / CONVERGED,
     )
 
-    def step(state: tuple[Estimate, Array, Array, Array]) -> tuple[Estimate, Array, Array, Array]:
+    def step(
+        state: tuple[ColumnMoments, Array, Array, Array],
+    ) -> tuple[ColumnMoments, Array, Array, Array]:
         estimate, _, _, steps = state
         law = law_of(problem, estimate)
         following, rows = em_step(problem, law, holes, weights, radial, centered=centered)
@@ -230,7 +232,7 @@ def fit(
 ) -> tuple[Answer, Completion]:
     """`judge` runs a model on complete rows."""
 
-    def repeat(estimate: Estimate, repeats: Array) -> Repeat:
+    def repeat(estimate: ColumnMoments, repeats: Array) -> Repeat:
         rows, holes = draw_rows(problem, estimate, cellwise=cellwise, elliptical=elliptical)
         answer = judge(problem._replace(x=rows))
         estimate, repeats, going = _moved_on(

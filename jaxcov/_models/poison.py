@@ -11,10 +11,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcov._numerics.distances import (
+    NEAREST,
+    left_out_factor,
+    log_distance_scale,
+)
+from jaxcov._numerics.pursuit import Turn, pursue
 from jaxcov._numerics.quantiles import quantile
 from jaxcov._numerics.subspace import draw_rows, find_origin
-from jaxcov._runtime import loops
-from jaxcov._solvers.tail import QUARTILE
 
 # With fewer rows, a median and a spread of their distances mean nothing.
 FEWEST_ROWS = 10
@@ -43,12 +47,12 @@ MIDWAY = 0.25
 # What membership of the best group adds if no row lies midway, in deviations of the distance.
 BONUS = 16.0
 # A row lends its group at most this distance, or a few wild rows would make theirs the best one.
-FARTHEST = 5.0
+MOST_LENT = 5.0
 # Mantissa digits of a group's boundary.
 BOUNDARY_BITS = 7
 
 
-class Groups(NamedTuple):
+class Searches(NamedTuple):
     """One column for each search."""
 
     members: Array  # (n, searches) 0 or 1
@@ -87,25 +91,13 @@ def _whitened(centred: Array, count: Array) -> Array:
 
 def _distances(whitened: Array, factors: Array, usable: Array) -> Array:
     """Each row's log ridge distance from the others, against the median and spread of all."""
-    count, tiny = usable.sum(), jnp.finfo(whitened.dtype).eps
-    leverage = jnp.clip(jnp.sum(whitened**2, 1) / jnp.maximum(count - 1, 1), tiny, 1 - tiny)
-    logs = jnp.log(leverage / (1 - leverage)) - 2 * jnp.log(factors)
-    middle = quantile(logs, usable, 0.5)
-    spread = quantile(jnp.abs(logs - middle), usable, 0.5) / QUARTILE
-    # No narrower than the log of a χ² in every column, even if most rows are equal.
-    spread = jnp.maximum(spread, jnp.sqrt(2 / jnp.minimum(whitened.shape[1], count)))
+    count, norms = usable.sum(), jnp.sum(whitened**2, 1)
+    logs = jnp.log(norms * left_out_factor(norms, usable, count) + NEAREST) - 2 * jnp.log(factors)
+    middle, spread = log_distance_scale(logs, usable, jnp.minimum(whitened.shape[1], count))
     return usable * (logs - middle) / spread
 
 
-def _placed(members: Array, z: Array) -> Groups:
-    """A member is measured without its own pull on the direction, unless it is alone."""
-    sums = members.T @ z
-    own = members * jnp.sum(z**2, 1, keepdims=True) * (members.sum(0) > 1)
-    lengths = jnp.maximum(jnp.linalg.norm(sums, axis=1), jnp.finfo(z.dtype).eps)
-    return Groups(members, (z @ sums.T - own) / lengths)
-
-
-def _search(z: Array, distances: Array, usable: Array, eps: Array, key: Array) -> Groups:
+def _search(z: Array, distances: Array, usable: Array, eps: Array, key: Array) -> Searches:
     """Alternate between a group's direction and the rows that lie over halfway along it."""
     for_long, for_any = jax.random.split(key)
     is_long = (usable > 0) & (distances >= quantile(distances, usable, 1 - 2 * eps))
@@ -115,20 +107,24 @@ def _search(z: Array, distances: Array, usable: Array, eps: Array, key: Array) -
     leaning = LEANING * (jnp.arange(len(starts)) < LONG_STARTS).astype(z.dtype)
     fewest = FEWEST_MEMBERS / jnp.maximum(usable.sum(), FEWEST_ROWS)
 
-    def step(number: Array, groups: Groups) -> Groups:
-        values = groups.positions + leaning * distances[:, None]
-        halfway = jnp.sum(groups.members * values, 0) / groups.sizes / 2
+    def contrast(number: Array, positions: Array, members: Array) -> tuple[Turn, Array]:
+        values = positions.T + leaning * distances[:, None]
+        halfway = Searches(members, values).centres / 2
         shares = eps * jnp.where(number < HELD_STEPS, 0.5, jnp.array([LARGEST, SMALLEST], z.dtype))
         low, high = jax.vmap(lambda share: quantile(values, usable, 1 - share, bits=BOUNDARY_BITS))(
             jnp.maximum(shares, fewest)
         )
-        return _placed(usable[:, None] * (values > jnp.clip(halfway, low, high)), z)
+        members = usable[:, None] * (values > jnp.clip(halfway, low, high))
+        return Turn(members.T), members
 
     alone = (jnp.arange(len(z))[:, None] == starts).astype(z.dtype)
-    return loops.fori_loop(0, STEPS, step, _placed(alone, z))
+    directions, own, members = pursue(
+        z, alone.T @ z, contrast, alone, STEPS, norms=jnp.sum(z**2, 1)
+    )
+    return Searches(members, z @ directions.T - own.T)
 
 
-def _membership(groups: Groups, distances: Array, usable: Array) -> Array:
+def _membership(groups: Searches, distances: Array, usable: Array) -> Array:
     """In [0, 1]: how far each row belongs to a group that is well defined, far out and apart."""
     sizes, tiny = groups.sizes, jnp.finfo(distances.dtype).eps
     centres = jnp.maximum(groups.centres, tiny)
@@ -152,7 +148,7 @@ def scores(x: Array, usable: Array, eps: Array, key: Array) -> Array:
 
     z = whitened[:, :COMPONENTS]
     z *= jnp.arange(z.shape[1]) < count // ROWS_PER_COMPONENT
-    capped = jnp.minimum(distances, FARTHEST)
+    capped = jnp.minimum(distances, MOST_LENT)
     groups = _search(z, capped, usable, eps, for_search)
     bonus = jnp.where(LARGEST * eps * count >= FEWEST_MEMBERS, BONUS, 0)
     found = distances + bonus * _membership(groups, capped, usable)

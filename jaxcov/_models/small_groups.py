@@ -6,21 +6,24 @@ is real if its R² is too large for any of the groups of that size that could ha
 search starts from many rows, as FastMCD starts from many subsets.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.scipy.special import betaln, gammaln
 
-from jaxcov._numerics.matrices import inverse_root
-from jaxcov._numerics.quantiles import largest
+from jaxcov._models.answer import Answer
+from jaxcov._numerics.pursuit import Turn, pursue, unit
 from jaxcov._numerics.simplex import removal_budget
-from jaxcov._numerics.whitening import column_frame, standardise
-from jaxcov._operator.points import total
+from jaxcov._numerics.whitening import column_frame, ridge_whitening, standardise
+from jaxcov._operator.points import linear_form, total
 from jaxcov._runtime import loops
+from jaxcov._runtime.branching import lazy_cond
 from jaxcov._runtime.staging import stage
-from jaxcov._solvers.problem import Problem
+from jaxcov._solvers.problem import Problem, Solution, without
+from jaxcov._status import Finding, flag
 
 # With more rows, the tail tests see such groups themselves.
 MOST_ROWS = 256
@@ -35,7 +38,7 @@ MAX_GROUPS = 3
 RIDGE = 1e-5
 
 
-class Groups(NamedTuple):
+class SmallGroups(NamedTuple):
     removed: Array  # each row's weight
     too_large: Array  # whether a group was kept because eps does not allow for it
     direction: Array  # of the first that was removed, as a combination of standardised columns
@@ -67,57 +70,47 @@ def strongest_group(
 ) -> tuple[Array, Array, Array]:
     """Its labels, its direction among the columns, and the log of its chance."""
     count, shares = total(weights), weights / total(weights)
-    rows = jnp.where(weights[:, None] > 0, rows - (0 if centered else shares @ rows), 0)
-    covariance = (shares[:, None] * rows).T @ rows
-    transform = inverse_root(
-        covariance + jnp.diag(blur**2 + RIDGE * jnp.maximum(jnp.diag(covariance), 1))
-    )
-    whitened = rows @ transform
+    mean, transform = ridge_whitening(rows, weights, blur**2 + RIDGE, centered=centered)
+    whitened = jnp.where(weights[:, None] > 0, rows - mean, 0) @ transform
     norms = jnp.sum(whitened**2, 1)
     rank = jnp.maximum(jnp.ceil(shares @ norms - 0.05), 1)
 
     cuts = np.repeat([*CUTS_ON_BOTH_SIDES, *CUTS_ON_ONE_SIDE], STARTS)[:, None]
     two_sided = np.arange(len(cuts)) < STARTS * len(CUTS_ON_BOTH_SIDES)
-    starts = jnp.tile(whitened[largest(norms, STARTS)], (len(cuts) // STARTS, 1))
+    starts = jnp.tile(
+        whitened[lax.top_k(norms, min(STARTS, len(norms)))[1][np.arange(STARTS) % len(norms)]],
+        (len(cuts) // STARTS, 1),
+    )
 
-    def step(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        directions, best, chance = state
-        along = (
-            directions @ whitened.T / (jnp.linalg.norm(directions, axis=1, keepdims=True) + 1e-20)
-        )
+    def contrast(_: Array, along: Array, last: tuple[Array, Array]) -> tuple[Turn, tuple]:
+        best, chance = last
         beyond = jnp.where(two_sided[:, None], jnp.abs(along), along) > cuts.astype(rows.dtype)
         labels = jnp.where(beyond, jnp.sign(along) * weights, 0)
-        directions = labels @ whitened
         variation = jnp.abs(labels).sum(1) - (0 if centered else labels.sum(1) ** 2 / count)
-        fitted = jnp.sum(directions**2, 1) / (count * jnp.maximum(variation, 1e-6))
+        fitted = jnp.sum((labels @ whitened) ** 2, 1) / (count * jnp.maximum(variation, 1e-6))
         chances = log_chance(labels, fitted, count + centered, rank, two_sided, usual)
-        better = chances.min() < chance
-        return (
-            directions,
-            jnp.where(better, labels[jnp.argmin(chances)], best),
-            jnp.minimum(chances.min(), chance),
-        )
+        best = jnp.where(chances.min() < chance, labels[jnp.argmin(chances)], best)
+        return Turn(labels), (best, jnp.minimum(chances.min(), chance))
 
-    _, labels, chance = loops.fori_loop(
-        0, STEPS, step, (starts, 0 * weights, jnp.full_like(count, jnp.inf))
-    )
+    none = (0 * weights, jnp.full_like(count, jnp.inf))
+    labels, chance = pursue(whitened, starts, contrast, none, STEPS).memory
     return labels, transform @ (labels @ whitened), chance
 
 
 @stage("centered")
-def screen(whole: Problem, *, centered: bool) -> Groups:
+def screen(whole: Problem, *, centered: bool) -> SmallGroups:
     problem, spread_out = whole.compact(MOST_ROWS)
     usable, columns = problem.usable, problem.columns
     rows = standardise(problem.x, column_frame(columns), 1e4)
     budget = removal_budget(problem.eps) * usable.sum()
 
-    def remove(last: Groups) -> Groups:
+    def remove(last: SmallGroups) -> SmallGroups:
         labels, direction, chance = strongest_group(
             rows, usable - last.removed, columns.rounding / 2, problem.eps * usable.sum(), centered
         )
         real, removed = chance < 0, last.removed + jnp.abs(labels)
         goes = real & (removed.sum() <= budget)
-        return Groups(
+        return SmallGroups(
             removed=jnp.where(goes, removed, last.removed),
             too_large=real & ~goes,
             direction=jnp.where(goes & (last.found == 0), direction, last.direction),
@@ -125,8 +118,34 @@ def screen(whole: Problem, *, centered: bool) -> Groups:
             going=goes & (last.found + 1 < MAX_GROUPS),
         )
 
-    first = Groups(
+    first = SmallGroups(
         0 * usable, jnp.bool_(False), jnp.zeros_like(rows[0]), jnp.int32(0), jnp.bool_(True)
     )
     last = loops.while_loop(lambda groups: groups.going, remove, first)
     return last._replace(removed=spread_out(last.removed))
+
+
+@stage()
+def _with_groups(solution: Solution, groups: SmallGroups) -> Solution:
+    """Report what the screening found, and score rows along its direction too."""
+    detector = solution.detector
+    form = linear_form(unit(detector.frame.root @ groups.direction))
+    forms = detector.suspects.forms.append(form, groups.found > 0)
+    return solution._replace(
+        detector=detector._replace(suspects=detector.suspects._replace(forms=forms)),
+        findings=solution.findings | flag(Finding.GROUPS, groups.too_large),
+    )
+
+
+def screened(
+    problem: Problem, wanted: Array | bool, fit: Callable[[Problem], Answer], *, centered: bool
+) -> Answer:
+    """`fit` of the problem, less its masked groups if the table is small and that is `wanted`."""
+    small = problem.has_at_most(MOST_ROWS)
+    if small is False or wanted is False:
+        return fit(problem)
+    groups = lazy_cond(small & wanted, lambda: screen(problem, centered=centered), None)
+    if groups is None:
+        return fit(problem)
+    found = fit(without(problem, groups.removed))
+    return found._replace(solution=_with_groups(found.solution, groups))

@@ -7,15 +7,15 @@ import numpy as np
 from jax import Array
 
 from jaxcov._numerics.columns import Columns
-from jaxcov._numerics.matrices import inverse_root
+from jaxcov._numerics.distances import NEAREST, QUARTILE, chi_squared, trim_by_length
 from jaxcov._numerics.quantiles import quantile
 from jaxcov._numerics.sampling import sample_rows, subsample
-from jaxcov._numerics.whitening import column_frame, standardise
+from jaxcov._numerics.whitening import column_frame, ridge_whitening, standardise
 from jaxcov._operator.points import total
+from jaxcov._runtime.kernels import once
 from jaxcov._runtime.staging import stage
 from jaxcov._solvers.nulls import HEAVY_WIDTH
 from jaxcov._solvers.problem import Problem
-from jaxcov._solvers.tail import QUARTILE
 from jaxcov._status import Finding, flag
 
 # The rows that a table's shape is read from, at least and per column.
@@ -30,7 +30,8 @@ SKEWNESS, KURTOSIS = 0.25, 1.0
 UNIMODAL = 186 / 125
 # Moments are taken of values clipped at this many standard deviations.
 CLIP = 6.0
-RIDGE = 1e-4
+# Added to each standardised column's variance, which is 2.2 if it is Gaussian.
+RIDGE = 2e-4
 
 
 class Shapes(NamedTuple):
@@ -46,12 +47,15 @@ class Shapes(NamedTuple):
 
 
 def column_shapes(x: Array, weights: Array, columns: Columns) -> Shapes:
-    shares = weights / total(weights)
-    values = jnp.where(weights[:, None] > 0, standardise(x, column_frame(columns)), 0)
-    values -= (shares @ values)[None]
-    deviation = jnp.sqrt(shares @ values**2)
-    values = jnp.clip(values / jnp.maximum(deviation, 1e-3)[None], -CLIP, CLIP)
-    return Shapes(shares @ values**3, jnp.where(deviation > 1e-3, shares @ values**4 - 3, 0))
+    def mean(values: Array) -> Array:
+        return jnp.sum(shares * values, 0)
+
+    shares = (weights / total(weights))[:, None]
+    values = standardise(x, column_frame(columns))
+    values -= mean(values)
+    deviation = jnp.sqrt(mean(values**2))
+    values = once(jnp.clip(values / jnp.maximum(deviation, 1e-3), -CLIP, CLIP))
+    return Shapes(mean(values**3), jnp.where(deviation > 1e-3, mean(values**4) - 3, 0))
 
 
 def _named(shapes: Shapes, columns: Columns, count: Array) -> Array:
@@ -62,32 +66,27 @@ def _named(shapes: Shapes, columns: Columns, count: Array) -> Array:
     heavy = shapes.kurtosis > jnp.maximum(2 * 24**0.5 * noise, KURTOSIS)
     # A flat column has a lumpiness of −0.31.
     lumpy = (shapes.lumpiness > noise - 0.28) & (columns.tied < OFTEN_TIED)
-    return (
-        flag(Finding.SKEWED, jnp.any(skewed & continuous))
-        | flag(Finding.HEAVY_TAILS, jnp.any(heavy & continuous & ~skewed))
-        | flag(Finding.GROUPS, lumpy.any())
+    by_column = (
+        flag(Finding.SKEWED, skewed & continuous)
+        | flag(Finding.HEAVY_TAILS, heavy & continuous & ~skewed)
+        | flag(Finding.GROUPS, lumpy)
     )
+    return jnp.bitwise_or.reduce(by_column)
 
 
-def length_width(x: Array, usable: Array, columns: Columns, eps: Array) -> Array:
+def length_width(x: Array, weights: Array, columns: Columns, left_out: Array) -> Array:
     """The interquartile range of the whitened rows' log lengths, over that of Gaussian rows."""
-    rows = standardise(x, column_frame(columns), 1e6)
-    norms = jnp.sum(rows**2, 1)
-    cut = quantile(norms, usable, 1 - jnp.maximum(eps, 0.1), bits=6)
-    shares = jnp.where(norms <= 1.02 * cut, usable, 0)
-    shares /= total(shares)
-    rows -= (shares @ rows)[None]
-    covariance = (shares[:, None] * rows).T @ rows
-    ridge = RIDGE * jnp.maximum(jnp.diag(covariance), 1)
-    transform = inverse_root(covariance + jnp.diag(ridge))
+    rows = standardise(x, column_frame(columns))
+    shortest = trim_by_length(jnp.sum(rows**2, 1), weights, left_out)
+    mean, transform = ridge_whitening(rows, shortest, jnp.full_like(columns.scale, RIDGE))
+    norms = jnp.sum(((rows - mean) @ transform) ** 2, 1) + NEAREST
+    low, high = (quantile(norms, weights, level) for level in (0.25, 0.75))
     # Collinear columns give the lengths fewer degrees of freedom.
-    whitened = transform.T @ covariance @ transform
-    freedom = jnp.maximum(jnp.trace(whitened) ** 2 / (jnp.sum(whitened**2) + 1e-20), 1)
-    lengths = jnp.sum((rows @ transform) ** 2, 1, keepdims=True) + jnp.zeros((1, 2), x.dtype)
-    low, high = quantile(lengths, usable, jnp.asarray([0.25, 0.75], x.dtype), bits=10) + 1e-10
-    # Wilson and Hilferty's quartiles of χ².
-    middle, step = 1 - 2 / (9 * freedom), QUARTILE * jnp.sqrt(2 / (9 * freedom))
-    return jnp.log(high / low) / (3 * jnp.log((middle + step) / (middle - step)))
+    freedom = jnp.maximum(
+        jnp.sum(jnp.where(shortest > 0, shortest * norms, 0)) / total(shortest), 1
+    )
+    gaussian = chi_squared(freedom, np.array([-QUARTILE, QUARTILE], "f4"))
+    return once(jnp.log(high / low) / jnp.log(gaussian[1] / gaussian[0]))
 
 
 class Traits(NamedTuple):
@@ -96,7 +95,6 @@ class Traits(NamedTuple):
     certain: Array  # no eps of bad rows among Gaussian ones could account for these
     plain: Array  # these are beyond sampling noise
     hinted: Array  # these are worth naming once the Gaussian model has failed anyway
-    lumpiness: Array  # of each column
 
 
 @stage()
@@ -107,7 +105,11 @@ def survey(problem: Problem, weights: Array) -> Traits:
     size = max(SURVEY_ROWS, SURVEY_ROWS_PER_COLUMN * d)
     x, weights = subsample(sample_rows(problem.key, problem.usable, d, size), 0, problem.x, weights)
     count, shapes = total(weights), column_shapes(x, weights, columns)
-    width = jnp.where(count > 2 * d + 10, length_width(x, weights, columns, left), 1)
+    width = jnp.where(
+        count > 2 * d + 10,
+        length_width(x, weights, columns, jnp.maximum(left, 0.1)),
+        1,
+    )
     noise = 4.5 / jnp.sqrt(count)
     # Replacing eps of Gaussian rows can move each quartile by eps of the rows, so from a quarter on
     # it can move them anywhere.
@@ -121,5 +123,4 @@ def survey(problem: Problem, weights: Array) -> Traits:
         plain=_named(shapes, columns, count)
         | flag(Finding.HEAVY_TAILS, width > jnp.maximum(HEAVY_WIDTH, 1 + noise)),
         hinted=flag(Finding.DISCRETE, coarse) | flag(Finding.HEAVY_TAILS, width > HEAVY_WIDTH),
-        lumpiness=shapes.lumpiness,
     )

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcov._numerics.quantiles import SLOTS, hash_rows, histogram, quantile
+from jaxcov._runtime.kernels import once
 from jaxcov._runtime.staging import stage
 
 # Mantissa digits of the scale. Rescaling a column then moves its standardised values by < 1e-3.
@@ -35,8 +36,8 @@ def describe_columns(x: Array, usable: Array, *, centered: bool) -> Columns:
     Leaving out the zero deviations keeps the scale positive when most values are tied.
     `usable` may also weigh each cell.
     """
-    cells = usable if usable.ndim == 2 else usable[:, None]
-    centre = jnp.zeros(x.shape[1], x.dtype) if centered else quantile(x, usable, 0.5)
+    cells = jnp.broadcast_to(usable.reshape(len(x), -1), x.shape)
+    centre = jnp.zeros(x.shape[1], x.dtype) if centered else quantile(x, cells, 0.5)
     deviation = jnp.abs(x - centre)
     apart = jnp.where(deviation > 0, cells, 0)
     spread = quantile(deviation, apart, 0.5, bits=SCALE_BITS)
@@ -45,17 +46,19 @@ def describe_columns(x: Array, usable: Array, *, centered: bool) -> Columns:
     narrowest = jnp.min(jnp.where(spread > 0, spread, jnp.inf))
     borrowed = jnp.where(jnp.isfinite(narrowest), narrowest, 1)
     scale = jnp.where(spread > 0, spread, jnp.where(centre != 0, jnp.abs(centre), borrowed))
-    scale = jnp.minimum(scale, jnp.finfo(x.dtype).max / 8)
+    scale = once(jnp.minimum(scale, jnp.finfo(x.dtype).max / 8))
 
     # Rounding ties values everywhere. A point mass ties them at the median at most.
-    tied = 1 - apart.sum(0) / jnp.maximum(cells.sum(0), 1e-6)
+    tied = once(1 - apart.sum(0) / jnp.maximum(cells.sum(0), 1e-6))
     at_spread = jnp.where(jnp.abs(deviation / scale - 1) < 2.0 ** (1 - SCALE_BITS), apart, 0)
     rounded = at_spread.sum(0) > 0.5 * tied * apart.sum(0)
     step = jnp.minimum(STEP_PER_TIE * tied, 1)
     return Columns(
         centre,
         scale,
-        jnp.where(rounded & (tied * cells.sum(0) > 2.5 * jnp.maximum(cells.max(), 1)), step, 0),
+        once(
+            jnp.where(rounded & (tied * cells.sum(0) > 2.5 * jnp.maximum(usable.max(), 1)), step, 0)
+        ),
         tied,
     )
 
@@ -64,7 +67,7 @@ def lattice_steps(columns: Columns, eps: Array) -> Array:
     """How coarse each column is, in units of its scale: its rounding step, or the like for a column
     with more rows at the median than bad ones could account for, such as one that is half zeros."""
     crowded = (columns.tied > jnp.minimum(1.3 * eps, 0.2) + 0.02) & (columns.tied < 1)
-    return jnp.where(crowded, jnp.minimum(STEP_PER_TIE * columns.tied, 1), columns.rounding)
+    return once(jnp.where(crowded, jnp.minimum(STEP_PER_TIE * columns.tied, 1), columns.rounding))
 
 
 @stage()

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcov._numerics.distances import chi_squared, chi_squared_deviate
 from jaxcov._numerics.matrices import inverse_root
 from jaxcov._runtime import loops
 from jaxcov._runtime.sharding import is_on_mesh
@@ -210,12 +211,8 @@ def condition(
 
 
 def full_distance(found: Conditional) -> Array:
-    """The squared distance of each row's trusted cells, as that of an equally unlikely whole row.
-
-    Wilson and Hilferty's cube root makes both χ² laws normal.
-    """
+    """The squared distance of each row's trusted cells, as an equally unlikely whole row's."""
     d = found.holes.shape[1]
     seen = jnp.maximum(jnp.sum(~found.holes, 1, dtype=found.filled.dtype), 1)
     distance = jnp.maximum(jnp.sum(jnp.where(found.holes, 0, found.filled * found.pull), 1), 0)
-    deviate = (jnp.cbrt(distance / seen) - 1 + 2 / (9 * seen)) * jnp.sqrt(seen / d)
-    return d * jnp.maximum(1 - 2 / (9 * d) + deviate, 0) ** 3
+    return chi_squared(jnp.asarray(d, seen.dtype), chi_squared_deviate(seen, distance))

@@ -4,11 +4,13 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcov._numerics.matrices import dominant_part
 from jaxcov._runtime import loops
+from jaxcov._runtime.kernels import put, take, times
 
 # An eigenvalue this far above the threshold is ruled out before the iteration stops below it.
 MARGIN = 1.1
@@ -24,22 +26,13 @@ class Ritz(NamedTuple):
     steps: Array
 
 
-class _State(NamedTuple):
+class _Recurrence(NamedTuple):
     step: Array
-    basis: Array
-    tridiagonal: Array
+    vector: Array
+    basis: Array  # the earlier vectors
+    tridiagonal: Array  # with one spare row and column, for the last β
     polynomials: Array  # the orthonormal Lanczos polynomials at MARGIN · threshold
     done: Array
-
-
-def _top_pair(tridiagonal: Array, last: Array, beta: Array) -> tuple[Array, Array]:
-    """The top Ritz value and its residual, from powers: `eigh` would stall an accelerator."""
-    power = dominant_part(tridiagonal, SQUARINGS)
-    vector = power[jnp.argmax(jnp.diag(power))]
-    vector /= jnp.maximum(jnp.linalg.norm(vector), jnp.finfo(vector.dtype).tiny)
-    image = tridiagonal @ vector
-    value = image @ vector
-    return value, jnp.sqrt(jnp.sum((image - value * vector) ** 2) + (beta * vector[last]) ** 2)
 
 
 def lanczos(
@@ -58,44 +51,57 @@ def lanczos(
     most `hidden_mass` of its squared length on eigenvalues over MARGIN · threshold. Anywhere: on
     breakdown, as on the identity, when the Ritz pairs are exact.
     """
-    flat = start.ravel()
+    flat, slots = start.ravel(), np.arange(steps + 1, dtype=np.int32)
     tiny, resolution = jnp.finfo(flat.dtype).tiny, jnp.finfo(flat.dtype).eps
     may_stop_early = not all(isinstance(x, float) and x == 0 for x in (residual, hidden_mass))
 
-    def advance(state: _State) -> _State:
-        k, basis, tridiagonal, polynomials, _ = state
-        image = apply(basis[k].reshape(start.shape)).ravel()
-        overlaps = basis @ image
-        image = image - overlaps @ basis
-        image = image - (basis @ image) @ basis
-        alpha, beta = overlaps[k], jnp.linalg.norm(image)
-        tridiagonal = tridiagonal.at[k, k].set(alpha)
-        following = MARGIN * threshold * polynomials[k] - tridiagonal[k] @ polynomials[:-1]
-        following = jnp.clip(following / jnp.maximum(beta, tiny), -1e15, 1e15)
-        polynomials = polynomials.at[k + 1].set(following)
-        done = ~(beta > 100 * resolution * tridiagonal.max()) | (k + 1 == steps)
+    def advance(state: _Recurrence) -> _Recurrence:
+        k, vector, basis, tridiagonal, polynomials, _ = state
+        here, following, basis = slots == k, slots == k + 1, put(basis, k, vector)
+        image = apply(vector.reshape(start.shape)).ravel()
+        alpha = jnp.sum(vector * image)
+        # Orthogonalising twice is enough (Parlett 1980).
+        image = loops.repeat(2, lambda _, image: image - (basis @ image) @ basis, image)
+        beta = jnp.sqrt(jnp.sum(image**2))
+        tridiagonal = jnp.where(here[:, None] & here, alpha, tridiagonal)
+        size = jnp.maximum(tridiagonal.max(), tiny)
+        done = ~(beta > 100 * resolution * size) | (k + 1 == steps)
         if may_stop_early:
-            value, miss = _top_pair(tridiagonal, k, beta)
-            ruled_out = jnp.sum(polynomials**2) * hidden_mass >= 1
-            done |= jnp.where(value > threshold, miss <= residual * value, ruled_out)
-        beta_kept = jnp.where(done, 0, beta)
-        tridiagonal = tridiagonal.at[k, k + 1].set(beta_kept, mode="drop")
-        tridiagonal = tridiagonal.at[k + 1, k].set(beta_kept, mode="drop")
-        following_vector = jnp.where(done, 0, image / jnp.maximum(beta, tiny))
-        basis = basis.at[k + 1].set(following_vector, mode="drop")
-        return _State(k + 1, basis, tridiagonal, polynomials, done)
+            value = MARGIN * threshold * take(polynomials, k) - times(
+                take(tridiagonal, k), polynomials
+            )
+            value = jnp.clip(value / (beta + tiny), -1e15, 1e15)
+            polynomials = jnp.where(following, value, polynomials)
+            # The top Ritz pair comes from powers, since `eigh` would stall an accelerator.
+            top = dominant_part(tridiagonal / size, SQUARINGS)
+            largest = jnp.sum(top * tridiagonal)
+            done |= jnp.where(
+                largest > threshold,
+                beta**2 * take(take(top, k), k) <= (residual * largest) ** 2,
+                jnp.sum(polynomials**2) * hidden_mass >= 1,
+            )
+        link = here[:, None] & following
+        return _Recurrence(
+            step=k + 1,
+            vector=image / (beta + tiny),
+            basis=basis,
+            tridiagonal=jnp.where((link | link.T) & ~done, beta, tridiagonal),
+            polynomials=polynomials,
+            done=done,
+        )
 
-    unit = flat / jnp.maximum(jnp.linalg.norm(flat), tiny)
-    first = _State(
+    unit = flat / jnp.maximum(jnp.sqrt(jnp.sum(flat**2)), tiny)
+    first = _Recurrence(
         step=jnp.int32(0),
-        basis=jnp.zeros((steps, flat.size), flat.dtype).at[0].set(unit),
-        tridiagonal=jnp.zeros((steps, steps), flat.dtype),
-        polynomials=jnp.zeros(steps + 1, flat.dtype).at[0].set(1),
+        vector=unit,
+        basis=jnp.zeros((steps + 1, flat.size), flat.dtype),
+        tridiagonal=jnp.zeros((steps + 1, steps + 1), flat.dtype),
+        polynomials=jnp.asarray(np.eye(steps + 1)[0], flat.dtype),
         done=jnp.bool_(False),
     )
     last = loops.while_loop(lambda state: ~state.done, advance, first)
-    values, vectors = jnp.linalg.eigh(last.tridiagonal)
+    # Negated, the values come largest first.
+    values, vectors = jnp.linalg.eigh(-last.tridiagonal[:-1, :-1], symmetrize_input=False)
     # The sign of an eigenvector is LAPACK's choice; tie it to the start so that results repeat.
-    vectors = vectors * jnp.where(vectors[0] < 0, -1, 1)
-    ritz_vectors = (vectors.T[::-1] @ last.basis).reshape(steps, *start.shape)
-    return Ritz(values[::-1], ritz_vectors, last.step)
+    vectors = jnp.pad(jnp.where(vectors[0] < 0, -vectors, vectors).T, ((0, 0), (0, 1)))
+    return Ritz(-values, (vectors @ last.basis).reshape(steps, *start.shape), last.step)

@@ -20,13 +20,14 @@ SQUARINGS = 6
 def invert_lower(factor: Array) -> Array:
     """The inverse of a lower triangular matrix, by joining diagonal blocks of doubling size."""
     index = jnp.arange(len(factor), dtype=jnp.int32)
+    first = jnp.where(index[:, None] == index, 1 / factor, 0)
 
     def join(level: Array, inverse: Array) -> Array:
         blocks = index >> jnp.asarray(level, jnp.int32)
         between_pair = (blocks[:, None] ^ blocks) == 1
         return inverse - inverse @ jnp.where(between_pair, factor, 0) @ inverse
 
-    return loops.repeat((len(factor) - 1).bit_length(), join, jnp.diag(1 / jnp.diag(factor)))
+    return loops.repeat((len(factor) - 1).bit_length(), join, first)
 
 
 def nearest_projector(shares: Array) -> Array:
@@ -58,11 +59,10 @@ def square_roots(matrix: Array) -> tuple[Array, Array]:
 
 
 def dominant_part(matrix: Array, squarings: int = SQUARINGS) -> Array:
-    """A high power of a symmetric matrix, which leaves its eigenvalues of largest size."""
+    """A high power of a symmetric matrix, scaled to trace 1. Its largest eigenvalues are left."""
 
     def square(_: Array, power: Array) -> Array:
-        power = power / jnp.maximum(jnp.abs(power).max(), 1e-30)
-        return power @ power
+        return power @ power / jnp.maximum(jnp.sum(power**2), 1e-30)
 
     return loops.repeat(squarings, square, matrix)
 

@@ -3,8 +3,6 @@
 Sorting is slow on CPU and gathers sharded rows. Counting needs one scalar per column.
 """
 
-import math
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,12 +10,17 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcov._runtime import loops
+from jaxcov._runtime.kernels import once, take
 from jaxcov._runtime.staging import stage
 
 SLOT_BITS = 12
 SLOTS = 1 << SLOT_BITS
 # The bits that one pass of a search finds on an accelerator, with 31 comparisons for each value.
 BITS_PER_LAUNCH = 5
+# Up to this many, comparing each point with each knot is one kernel, and as quick as a search.
+COMPARISONS = 1 << 18
+# A histogram's cells come in runs of this many, the most that XLA sums in one kernel on CPU.
+RUN = 32
 
 
 def _binades(dtype: np.dtype) -> np.ndarray:
@@ -37,67 +40,79 @@ def quantile(values: Array, weights: Array, level: ArrayLike, *, bits: int | Non
     """
     info, dtype = jnp.finfo(values.dtype), values.dtype
     weights = weights.reshape(weights.shape + (1,) * (values.ndim - weights.ndim))
-    target = jnp.maximum(level * weights.sum(0), info.tiny)
-    binades = jnp.asarray(_binades(dtype))
+    weights = jnp.broadcast_to(weights, values.shape)
+    total, binades = weights.sum(0), jnp.asarray(_binades(dtype))
+    place, fixed = np.dtype(f"uint{info.bits}").type, 0 if bits is None else info.nmant - bits
 
-    def decode(binade: Array, fraction: Array) -> Array:
-        power = binades[binade.astype(jnp.int32)]
-        return power * jnp.where(power < 0, 2 - fraction, 1 + fraction)
+    def decode(position: Array) -> Array:
+        """The float at this position in the order of all floats."""
+        power = take(binades, position >> info.nmant)
+        fraction = (position & place((1 << info.nmant) - 1)).astype(dtype) * info.eps
+        return once(power * jnp.where(power < 0, 2 - fraction, 1 + fraction))
 
     def search(per_pass: int) -> Array:
-        # Each pass tries the multiples of a stride, in binades or else in fractions of one.
-        strides = [(2.0**bit, 0.0, top - bit) for top, bit in _spans(info.nexp + 1, 0, per_pass)]
-        lowest = -(info.nmant if bits is None else bits)
-        strides += [(0.0, 2.0**bit, top - bit) for top, bit in _spans(0, lowest, per_pass)]
-        multiples = jnp.arange(1, 1 << per_pass, dtype=dtype).reshape(-1, *[1] * (values.ndim - 1))
+        def narrow(number: Array, position: Array) -> Array:
+            """Try the multiples of a stride, and move on by as many as have too little below."""
+            shift = jnp.maximum(info.bits - per_pass * (number + 1), 0).astype(place)
 
-        def narrow(found: tuple[Array, Array], stride: Array) -> tuple[tuple[Array, Array], None]:
-            trials = decode(found[0] + multiples * stride[0], found[1] + multiples * stride[1])
-            below = jax.vmap(lambda trial: jnp.where(values < trial, weights, 0).sum(0))(trials)
-            taken = jnp.sum((below < target) & (multiples < 2 ** stride[2]), 0, dtype)
-            return (found[0] + taken * stride[0], found[1] + taken * stride[1]), None
+            def falls_short(multiple: Array | int) -> Array:
+                below = jnp.where(values < decode(position + (multiple << shift)), weights, 0).sum(
+                    0
+                )
+                return (below < jnp.maximum(level * total, info.tiny)).astype(place)
 
-        first = jnp.zeros(values.shape[1:], dtype)
-        return decode(*loops.scan(narrow, (first, first), jnp.asarray(strides, dtype))[0])
+            multiples = jnp.arange(1, 1 << per_pass, dtype=place)
+            taken = (
+                falls_short(1) if per_pass == 1 else jax.vmap(falls_short)(multiples).sum(0, place)
+            )
+            return position + (taken << shift)
 
-    value = loops.by_platform(cpu=lambda: search(1), accelerator=lambda: search(BITS_PER_LAUNCH))
-    return jnp.where(weights.sum(0) > 0, value, 0)
+        passes = -(-(info.bits - fixed) // per_pass)
+        return loops.fori_loop(0, passes, narrow, jnp.zeros(values.shape[1:], place))
 
-
-def _spans(top: int, bottom: int, width: int) -> list[tuple[int, int]]:
-    return [(high, max(high - width, bottom)) for high in range(top, bottom, -width)]
+    position = loops.by_platform(cpu=lambda: search(1), accelerator=lambda: search(BITS_PER_LAUNCH))
+    return once(jnp.where(total > 0, decode(position >> fixed << fixed), 0))
 
 
 def interpolate(x: Array, knots: Array, values: Array) -> Array:
     """`jnp.interp` for short tables, whose knots may repeat."""
-    # The run of knots is found first and then the knot, which takes few comparisons in all.
-    run = math.isqrt(len(knots) - 1) + 1
-    table = jnp.pad(knots, (0, -len(knots) % run), constant_values=jnp.inf).reshape(-1, run)
-    which = (table[1:, 0] < x[..., None]).sum(-1, jnp.int32)
-    index = jnp.clip(
-        which * run + (table[which] < x[..., None]).sum(-1, jnp.int32), 1, len(knots) - 1
-    )
-    left, right = knots[index - 1], knots[index]
-    share = jnp.clip((x - left) / jnp.maximum(right - left, jnp.finfo(x.dtype).tiny), 0, 1)
-    return values[index - 1] + share * (values[index] - values[index - 1])
+    if x.size * len(knots) > COMPARISONS:
+        return jnp.interp(x, knots, values)
+
+    def passed(left: Array, right: Array) -> Array:
+        return jnp.clip(
+            (x[..., None] - left) / jnp.maximum(right - left, jnp.finfo(x.dtype).tiny), 0, 1
+        )
+
+    # A knot's weight is how far x has come toward it, less how far it has gone on.
+    first, last = np.eye(len(knots), dtype=bool)[[0, -1]]
+    toward = jnp.where(first, 1, passed(jnp.pad(knots[:-1], (1, 0)), knots))
+    onward = jnp.where(last, 0, passed(knots, jnp.pad(knots[1:], (0, 1))))
+    return jnp.sum((toward - onward) * values, -1)
+
+
+def asinh(x: Array) -> Array:
+    """The scale of every histogram: even near zero, and logarithmic far out."""
+    size = jnp.minimum(jnp.abs(x), 1e6)
+    return jnp.copysign(jnp.log(size + jnp.sqrt(1 + size**2)), x)
 
 
 def histogram(cell: Array, weights: Array, cells: int) -> Array:
-    """The total weight in each cell."""
-    return jax.ops.segment_sum(weights, cell, cells)
+    """The total weight in each cell, for each row of cells if there are several."""
+    if cell.ndim > 1:
+        return jax.vmap(lambda cell: histogram(cell, weights, cells))(cell)
+    return jnp.zeros(cells, weights.dtype).at[cell].add(weights, mode="promise_in_bounds")
 
 
-def largest(values: Array, count: int) -> Array:
-    """Where the `count` largest values are. `lax.top_k` would sort them all on CPU."""
-
-    def take(values: Array, _: None) -> tuple[Array, Array]:
-        best = jnp.argmax(values)
-        return values.at[best].set(-jnp.inf), best
-
-    return loops.scan(take, values, length=count)[1]
+def cumulative(mass: Array) -> Array:
+    """The weight before each cell and after the last, in two kernels where `cumsum` takes seven."""
+    runs = mass.reshape(-1, RUN)
+    within = runs @ jnp.asarray(np.tri(RUN).T, mass.dtype)
+    earlier = jnp.where(np.tri(len(runs), k=-1, dtype=bool), within[:, -1], 0).sum(1, keepdims=True)
+    return jnp.pad((earlier + within).ravel(), (1, 0))
 
 
 def hash_rows(integers: Array) -> Array:
     """A slot under SLOTS for each row of uint32 values, by multiplicative hashing."""
     odd = np.random.default_rng(0).integers(1 << 32, size=integers.shape[1], dtype=np.uint32) | 1
-    return (jnp.sum(integers * odd, 1, jnp.uint32) >> (32 - SLOT_BITS)).astype(jnp.int32)
+    return jnp.sum(integers * odd, 1, jnp.uint32) >> (32 - SLOT_BITS)

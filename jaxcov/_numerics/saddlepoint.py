@@ -12,8 +12,10 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 
+from jaxcov._numerics.distances import QUARTILE
 from jaxcov._numerics.quantiles import interpolate
 from jaxcov._numerics.spectra import spectrum
+from jaxcov._runtime.kernels import spread, together
 
 # Tilts in units of one standard deviation: dense where bins lie, then sparse out to where only
 # the order of the evidence matters. The gap around zero avoids the 0/0 in r*.
@@ -34,6 +36,10 @@ class Law(NamedTuple):
     def deviate(self, score: Array) -> Array:
         return interpolate(score, self.points, self.deviates)
 
+    @property
+    def quartiles(self) -> Array:
+        return self.quantile(jnp.asarray([-QUARTILE, 0, QUARTILE], self.points.dtype))
+
 
 def _tilts(like: Array) -> Array:
     return jnp.asarray(np.concatenate([-_TILTS[::-1], _TILTS]), like.dtype)
@@ -42,7 +48,7 @@ def _tilts(like: Array) -> Array:
 def _law(points: Array, deviance: Array, pivot: Array) -> Law:
     r = jnp.sqrt(jnp.maximum(deviance, 1e-6))
     deviates = jnp.sign(_tilts(points)) * (r + jnp.log(jnp.maximum(jnp.abs(pivot), 1e-6) / r) / r)
-    return Law(points, deviates)
+    return Law(*together(points, deviates))
 
 
 def quadratic_law(matrix: Array, vector: Array) -> Law:
@@ -66,6 +72,7 @@ def quadratic_law(matrix: Array, vector: Array) -> Law:
 
 def log_distance_law(rank: Array, offset: Array) -> Law:
     """The law of log ‖g − c‖² in `rank` dimensions, where ‖c‖² is `offset`."""
+    rank, offset = (spread(value, _tilts(rank)) for value in (rank, offset))
     log_inflation = jnp.arcsinh(_tilts(rank) * jnp.sqrt(2 / (rank + 2 * offset)))
     inflation, growth = jnp.exp(log_inflation), jnp.expm1(log_inflation)
     deviance = rank * (growth - log_inflation) + offset * growth**2
@@ -75,6 +82,7 @@ def log_distance_law(rank: Array, offset: Array) -> Law:
 
 def log_ratio_law(upper: Array, lower: Array) -> Law:
     """The law of log(χ²_upper / χ²_lower), that of a row's distance from the other rows."""
+    upper, lower = (spread(value, _tilts(upper)) for value in (upper, lower))
     shift = 2 * jnp.arcsinh(_tilts(upper) * jnp.sqrt(0.5 / upper + 0.5 / lower))
     share = upper / (upper + lower)
     growth = share * jnp.expm1(shift)

@@ -16,7 +16,7 @@ from jaxcov._runtime import loops
 # Rows whose median is the first centre. It need only lie among the good rows.
 CENTRING_ROWS = 63
 # Offsets are cut off at this many typical ones, so that float32 holds their fourth powers.
-FARTHEST = 2.0**24
+LARGEST_OFFSET = 2.0**24
 # A component has converged when ‖C v − λ v‖ is under this share of λ, which is far below the
 # sampling error of any table that fits in memory.
 TOLERANCE = 1e-3
@@ -38,7 +38,7 @@ class Origin(NamedTuple):
 
     def offsets(self, rows: Array) -> Array:
         """They are finite, whatever the rows hold."""
-        offsets = jnp.clip((rows - self.centre) / self.scale, -FARTHEST, FARTHEST)
+        offsets = jnp.clip((rows - self.centre) / self.scale, -LARGEST_OFFSET, LARGEST_OFFSET)
         return jnp.where(jnp.isnan(offsets), 0, offsets)
 
 
@@ -50,7 +50,7 @@ class Subspace(NamedTuple):
     variances: Array  # descending
 
 
-class _State(NamedTuple):
+class _Iteration(NamedTuple):
     found: Subspace
     trial: Array  # the basis for the next pass
     converged: Array
@@ -96,14 +96,14 @@ def leading(x: Array, weights: Array, origin: Origin, basis: Array, wanted: int)
 
         return sum_over_rows(part, rows, shares).T
 
-    def improve(state: _State) -> _State:
+    def improve(state: _Iteration) -> _Iteration:
         image = times_covariance(state.trial)
         variances, rotation = jnp.linalg.eigh(state.trial.T @ image)
         variances, rotation = jnp.maximum(variances[::-1], 0), rotation[:, ::-1]
         basis, image = state.trial @ rotation, image @ rotation
         errors = jnp.linalg.norm(image - basis * variances, axis=0)
         allowed = TOLERANCE * variances + ROUNDOFFS * jnp.finfo(x.dtype).eps * variances[0]
-        return _State(
+        return _Iteration(
             Subspace(mean, basis, variances),
             jnp.linalg.qr(image - SHIFT * variances[-1] * basis)[0],
             jnp.all((errors <= allowed)[:wanted]),
@@ -114,7 +114,7 @@ def leading(x: Array, weights: Array, origin: Origin, basis: Array, wanted: int)
     return loops.while_loop(
         lambda state: ~state.converged & (state.passes < MAX_PASSES),
         improve,
-        _State(unknown, basis, jnp.bool_(False), jnp.int32(0)),
+        _Iteration(unknown, basis, jnp.bool_(False), jnp.int32(0)),
     ).found
 
 

@@ -7,13 +7,15 @@ has already whitened, so no step works on a badly conditioned matrix twice.
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
 from jaxcov._numerics.blocks import Blocks, Panels, Rows, is_large, product_in_panels
 from jaxcov._numerics.columns import Columns
-from jaxcov._numerics.matrices import invert_lower, nearest_projector, square_roots
+from jaxcov._numerics.matrices import inverse_root, invert_lower, nearest_projector, square_roots
 from jaxcov._runtime import loops
+from jaxcov._runtime.kernels import diagonal, once, times
 from jaxcov._runtime.staging import stage
 
 # Variation under this many roundoffs of a column's spread counts as none, and lowers the rank.
@@ -23,6 +25,8 @@ NOISE_ROUNDOFFS = 32
 LIMIT = 1e13
 # A whitening is trusted once refining it stretches no direction by more than this.
 TRUSTED_STRETCH = 100.0
+# A ridge is at least this share of a column's variance, or rounding could outweigh it.
+RELATIVE_RIDGE = 1e-5
 
 
 class Frame(NamedTuple):
@@ -40,7 +44,7 @@ class Frame(NamedTuple):
 
     @property
     def rank(self) -> Array:
-        return jnp.round(jnp.trace(self.projector))
+        return once(jnp.round(jnp.trace(self.projector)))
 
     @property
     def onto_range(self) -> Array:
@@ -98,6 +102,21 @@ def rounding_noise(frame: Frame, deviation: Array) -> Array:
     return jnp.finfo(frame.scale.dtype).eps * roundoffs
 
 
+def ridge_whitening(
+    rows: Array, weights: Array, ridge: Array, *, centered: bool = False
+) -> tuple[Array, Array]:
+    """The mean and a whitening transform in one step, where a `ridge` keeps that well conditioned.
+
+    It is added to each column's variance.
+    """
+    shares = weights / jnp.maximum(weights.sum(), 1e-6)
+    mean = jnp.zeros_like(rows[0]) if centered else shares @ rows
+    offsets = jnp.where(weights[:, None] > 0, rows - mean, 0)
+    covariance = (shares[:, None] * offsets).T @ offsets
+    ridged = covariance + (ridge + RELATIVE_RIDGE * covariance) * np.eye(len(ridge), dtype=bool)
+    return mean, inverse_root(ridged)
+
+
 def augment(matrix: Array, last_row: Array) -> Array:
     """The matrix of y ↦ y @ matrix + last_row, acting on rows (y, 1)."""
     corner = jnp.zeros((len(matrix) + 1, 1), matrix.dtype).at[-1].set(1)
@@ -109,13 +128,13 @@ def _padded_cholesky(covariance: Array, noise: Array, sizes: Array) -> Array:
 
     Sums over identical rows round the same way every time, so no fixed jitter is always enough.
     """
-    jitter = jnp.diag(jnp.abs(sizes) + jnp.diag(noise)) * (len(sizes) + 8)
+    jitter = once((jnp.abs(sizes) + diagonal(noise)) * (len(sizes) + 8))
 
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        padding = noise + state[0] * jitter
+        padding = noise + jnp.where(np.eye(len(sizes), dtype=bool), state[0] * jitter, 0)
         # A fifth of the padding must do, or a negative share could pass for signal.
         trials = covariance + jnp.asarray([1, 0.2], padding.dtype)[:, None, None] * padding
-        return 16 * state[0], jnp.linalg.cholesky(trials)
+        return 16 * state[0], jnp.linalg.cholesky(trials, symmetrize_input=False)
 
     first = 8 * jnp.finfo(sizes.dtype).eps * jnp.ones((), sizes.dtype)
     return loops.while_loop(
@@ -148,7 +167,7 @@ def refine(frame: Frame, mean: Array, covariance: Array, floor: Array | float = 
     identity = jnp.eye(d, dtype=mean.dtype)
     deviation = jnp.sqrt(jnp.abs(jnp.sum(frame.root * (covariance @ frame.root), 0)))
     noise = (rounding_noise(frame, deviation) + floor)[:, None] * frame.transform
-    factor = _padded_cholesky(covariance, noise.T @ noise, jnp.diag(covariance) + mean**2)
+    factor = _padded_cholesky(covariance, noise.T @ noise, diagonal(covariance) + mean**2)
     inverse = invert_lower(factor)
 
     # Each eigenvalue is the share of a direction's padded variance that is signal.
@@ -159,12 +178,13 @@ def refine(frame: Frame, mean: Array, covariance: Array, floor: Array | float = 
     correction, undo = inverse.T @ unstretch, stretch @ factor.T
     projector = jnp.where(jnp.trace(projector) > d - 0.5, identity, projector)
 
-    centre = frame.centre + (mean @ frame.root) * frame.scale
+    centre = frame.centre + times(frame.root.T, mean) * frame.scale
     refined = Frame(centre, frame.scale, frame.transform @ correction, undo @ frame.root, projector)
-    change = undo.T @ undo - identity + jnp.outer(mean, mean)
-    size = jnp.maximum(jnp.abs(change).max(), jnp.finfo(mean.dtype).tiny)
-    fourth_power = jnp.linalg.matrix_power(change / size, 4)
-    movement = size * jnp.linalg.norm(fourth_power) ** 0.25
+    # Clipped, its fourth power cannot overflow.
+    change = jnp.clip(undo.T @ undo - identity + jnp.outer(mean, mean), -10, 10)
     return Refinement(
-        refined, augment(correction, -mean @ correction), augment(undo, mean), movement
+        frame=refined,
+        forward=augment(correction, -times(correction.T, mean)),
+        backward=augment(undo, mean),
+        movement=jnp.sum(jnp.linalg.matrix_power(change, 4) ** 2) ** 0.125,
     )

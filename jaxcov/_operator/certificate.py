@@ -6,9 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcov._numerics.blocks import Blocks, Rows
+from jaxcov._numerics.distances import chi_squared
 from jaxcov._numerics.lanczos import Ritz, lanczos
 from jaxcov._numerics.whitening import Frame
 from jaxcov._operator.points import blockwise_covariance, outer_products, total
+from jaxcov._runtime.kernels import once
 from jaxcov._runtime.staging import stage
 
 # Lanczos steps in a spectral test that does not stop early.
@@ -50,12 +52,11 @@ def gaussian_edge(count: Array, rank: Array, *, centered: bool) -> Array:
     ratio = dimension / count
     bulk = 2.06 * (1 + jnp.sqrt(ratio)) ** 2 + 0.3 * (rank + 3 * jnp.sqrt(2 * rank)) ** 2 / count
 
-    # Wilson and Hilferty's χ² quantile, shortened by the row's own pull on the whitening.
-    deviate = jnp.sqrt(2 * jnp.log1p(count * LONGEST_ODDS))
-    longest = rank * (1 - 2 / (9 * rank) + deviate * jnp.sqrt(2 / (9 * rank))) ** 3
+    # The longest row is shortened by its own pull on the whitening.
+    longest = chi_squared(rank, jnp.sqrt(2 * jnp.log(1 + count * LONGEST_ODDS)))
     strength = jnp.maximum((longest / (count + longest - rank)) ** 2 * count, 2 * jnp.sqrt(ratio))
     spike = (2 + strength) * (1 + 2 * ratio / strength)
-    return jnp.maximum(bulk, spike) + 20 / jnp.sqrt(count * dimension)
+    return once(jnp.maximum(bulk, spike) + 20 / jnp.sqrt(count * dimension))
 
 
 class Spectrum(NamedTuple):

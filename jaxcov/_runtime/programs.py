@@ -34,6 +34,8 @@ QUICK: dict[str, Any] = {
     "xla_backend_optimization_level": 0,
     # Each module has a fixed cost, which unoptimised kernels are too quick to repay.
     "xla_cpu_parallel_codegen_split_count": 2,
+    # These two tidy nested loops again and again, which is half of what time remains.
+    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops",
 }
 
 # Given a jitted stage, the compiler's options, and its traced and static arguments, this calls it.

@@ -5,13 +5,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcov._numerics.distances import NEAREST, last_deviate
 from jaxcov._numerics.saddlepoint import Law
 from jaxcov._numerics.whitening import Frame, whiten
 from jaxcov._runtime import loops
 from jaxcov._runtime.staging import stage
 from jaxcov._solvers import nulls
 from jaxcov._solvers.suspects import MAX_FORMS, Suspects
-from jaxcov._solvers.tail import MARKS, last_deviate
+from jaxcov._solvers.tail import MARKS
 
 # Rows that a test flagged score no less than this far under the cutoff, so above those it kept.
 FLAGGED_BAND = 0.1
@@ -35,8 +36,8 @@ def no_flags(like: Array) -> Array:
 
 def gaussian_detector(frame: Frame, suspects: Suspects, rounding: Array, count: Array) -> Detector:
     count = jnp.maximum(count, 1)
-    null = nulls.norm_null(count, nulls.geometry(frame, rounding))
-    law = Law(null.lenient.points + jnp.log(count + 1), null.lenient.deviates)
+    shape = nulls.geometry(frame, rounding)
+    law = nulls.distance_null(nulls.norm_law(count, shape), shape, True).lenient
     return Detector(frame, suspects, law, rounding, count, jnp.bool_(False), no_flags(count))
 
 
@@ -52,7 +53,7 @@ def _prepare(detector: Detector, x: Array) -> tuple[Array, Array, nulls.Geometry
     """The rows as the suspects see them, and the normal deviates of their distances."""
     shape = nulls.geometry(detector.frame, detector.rounding)
     whitened = whiten(x, detector.frame)
-    norms = jnp.sum(whitened**2, 1) + nulls.NEAREST
+    norms = jnp.sum(whitened**2, 1) + NEAREST
     factors = jnp.where(detector.directional, jnp.sqrt(shape.rank / norms), 1)
     law, logs = detector.distance_law, jnp.log(norms)
     # The law's table ends somewhere, and the farthest rows are still to be ranked.
@@ -74,8 +75,7 @@ def outlier_scores(detector: Detector, x: Array) -> Array:
     norms, cutoff = jnp.sum(whitened**2, 1), score_cutoff(detector)
 
     def raised(deviates: Array, size: Array, kind: int, index: Array | int) -> Array:
-        if detector.flags is None:
-            return size
+        assert detector.flags is not None
         flagged = jnp.interp(deviates, jnp.asarray(MARKS, x.dtype), detector.flags[kind, index])
         level = cutoff - FLAGGED_BAND * (1 - jnp.abs(deviates) / cutoff)
         return size + flagged * jnp.maximum(jnp.minimum(level, cutoff) - size, 0)
@@ -86,8 +86,8 @@ def outlier_scores(detector: Detector, x: Array) -> Array:
         return jnp.maximum(best, raised(deviates, jnp.abs(deviates), 1, index))
 
     def near_cluster(index: Array, best: Array) -> Array:
-        values, null = nulls.cluster_scores(whitened, norms, clusters.items[index], shape)
-        deviates = null.lenient.deviate(values)
+        values, law = nulls.cluster_scores(whitened, norms, clusters.items[index], shape)
+        deviates = nulls.distance_null(law, shape, False).lenient.deviate(values)
         return jnp.maximum(best, raised(deviates, -deviates, 0, index))
 
     scores = raised(by_distance, by_distance, 2, 0)

@@ -4,6 +4,7 @@ import numbers
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -19,6 +20,8 @@ from jaxcov._solvers.detector import Detector
 
 # With no more rows than this beyond the rank, every row's distance is much the same.
 SPARE_ROWS = 4
+# Under a trace, an array up to this long may be mostly padding, and gets every rule for few rows.
+SHORT_ARRAY = 512
 
 # The adversary can make two rows identical with chance eps². Good rows count as discrete when the
 # chance is higher by this much, as it is for 30 distinct rows.
@@ -43,6 +46,13 @@ class Problem(NamedTuple):
         """The same problem on a random sample of the rows, which is another at each `turn`."""
         x, usable = subsample(self.sampled, turn, self.x, self.usable)
         return self._replace(x=x, usable=usable, sampled=None, rows=_count(usable))
+
+    def has_at_most(self, count: int) -> Array | bool:
+        """Whether so few rows are usable. A traced table is taken to have more if it is far longer,
+        so that its program need not hold the rules for small ones."""
+        if isinstance(self.rows, jax.core.Tracer):
+            return len(self.x) <= max(2 * count, SHORT_ARRAY) and self.rows <= count
+        return bool(jax.device_get(self.rows) <= count)
 
     def compact(self, size: int) -> tuple["Problem", Callable[[Array], Array]]:
         """The problem on its first `size` usable rows, and the way back for a value per row."""
@@ -82,15 +92,24 @@ def column_statistics(
     *,
     centered: bool,
     holes: bool,
-) -> tuple:
+) -> Problem:
+    """The problem without its rows, which would be copied on their way out."""
     key = key_or_default(key)
     usable, census = take_census(x, sample_weight, holes=holes)
     sampled = pilot_rows(key, usable, x.shape[1])
     sample, weights = subsample(sampled, 0, x, usable)
     cells = jnp.where(jnp.isfinite(sample), weights[:, None], 0) if holes else weights
-    columns = describe_columns(sample, cells, centered=centered)
-    discrete = repeat_share(sample, weights) > eps**2 + REPEATED
-    return usable, eps, key, columns, discrete, sampled, _count(usable), census
+    return Problem(
+        x=x[:0],
+        usable=usable,
+        eps=eps,
+        key=key,
+        columns=describe_columns(sample, cells, centered=centered),
+        discrete=repeat_share(sample, weights) > eps**2 + REPEATED,
+        sampled=sampled,
+        rows=_count(usable),
+        census=census,
+    )
 
 
 def pose(
@@ -103,9 +122,8 @@ def pose(
     holes: bool = False,
 ) -> Problem:
     """Find the usable rows and describe the columns. With `holes`, a row needs only one value."""
-    return Problem(
-        x, *column_statistics(x, eps, key, sample_weight, centered=centered, holes=holes)
-    )
+    problem = column_statistics(x, eps, key, sample_weight, centered=centered, holes=holes)
+    return problem._replace(x=x, crude=np.False_, tentative=np.False_)
 
 
 class Solution(NamedTuple):

@@ -6,7 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcov._numerics.blocks import map_rows
-from jaxcov._numerics.quantiles import quantile
+from jaxcov._numerics.distances import (
+    trim_by_length,
+)
 from jaxcov._numerics.whitening import Frame, column_frame, standardise
 from jaxcov._operator.frames import fit_frame
 from jaxcov._runtime.staging import stage
@@ -24,22 +26,22 @@ class Start(NamedTuple):
 
 
 @stage()
-def shortest_rows(problem: Problem) -> Array:
-    """Weight 1 on the (1−eps)n rows of smallest standardised norm, so no far row can mask itself.
+def shortest_rows(problem: Problem, left_out: Array) -> Array:
+    """All but this share of the rows, by standardised norm, so that no far row can mask itself.
 
     At least (n + d + 1)/2 rows are kept: fewer could span a subspace by their number alone.
     """
     x, usable = problem.x, problem.usable
     plain = column_frame(problem.columns)
     norms = map_rows(lambda rows: jnp.sum(standardise(rows, plain) ** 2, 1), x)
-    fewest = 0.5 + (x.shape[1] + 1) / (2 * jnp.maximum(usable.sum(), 1))
-    cut = quantile(norms, usable, jnp.clip(1 - problem.eps, jnp.minimum(fewest, 1), 1))
-    return jnp.where(norms <= cut * jnp.where(problem.discrete, DISCRETE_SLACK, 1), usable, 0)
+    most = 0.5 - (x.shape[1] + 1) / (2 * jnp.maximum(usable.sum(), 1))
+    slack = jnp.where(problem.discrete, DISCRETE_SLACK, 1)
+    return trim_by_length(norms, usable, jnp.maximum(jnp.minimum(left_out, most), 0), slack)
 
 
 @stage("centered")
 def trimmed_start(problem: Problem, *, centered: bool) -> Start:
     """The shortest rows, and the frame that whitens them."""
-    weights = shortest_rows(problem)
+    weights = shortest_rows(problem, problem.eps)
     frame = column_frame(problem.columns)
     return Start(weights, *fit_frame(problem.x, weights, frame, centered=centered))

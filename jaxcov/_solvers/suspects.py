@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcov._numerics.whitening import Refinement
+from jaxcov._runtime.kernels import take
 
 # Suspects that are remembered. Further forms push out the oldest; further clusters are left to
 # the forms, which find many at a time.
@@ -24,20 +25,13 @@ class Stack(NamedTuple):
         slots = jnp.arange(len(self.items))
         source = jnp.where(slots < count, slots, slots - count + len(items))
         size = jnp.minimum(self.size + count, len(self.items))
-        return Stack(jnp.concatenate([items, self.items])[source], size)
+        return Stack(take(jnp.concatenate([items, self.items]), source), size)
 
     def append(self, item: Array, wanted: Array) -> "Stack":
         """With `item` as the oldest, if it is wanted and there is room."""
         wanted &= self.size < len(self.items)
         slot = jnp.where(wanted, self.size, len(self.items))
         return Stack(self.items.at[slot].set(item, mode="drop"), self.size + wanted)
-
-    def keep(self, wanted: Array) -> "Stack":
-        slots = jnp.arange(len(self.items))
-        wanted = wanted[: len(slots)] & (slots < self.size)
-        kept_up_to = jnp.sum(wanted & (slots <= slots[:, None]), 1)
-        source = jnp.minimum(jnp.sum(kept_up_to <= slots[:, None], 1), len(slots) - 1)
-        return Stack(self.items[source], wanted.sum(dtype=jnp.int32))
 
 
 class Suspects(NamedTuple):

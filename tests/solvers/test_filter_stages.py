@@ -4,12 +4,13 @@ import numpy as np
 import pytest
 
 from jaxcov import attacks
+from jaxcov._numerics.distances import last_deviate
 from jaxcov._numerics.whitening import column_frame, whiten
 from jaxcov._operator.certificate import certify, gaussian_edge
 from jaxcov._operator.frames import fit_frame
 from jaxcov._solvers import nulls
-from jaxcov._solvers.filter.clusters import densest_point
-from jaxcov._solvers.filter.pursuit import least_gaussian_form
+from jaxcov._solvers.filter.clusters import densest_points
+from jaxcov._solvers.filter.ica import least_gaussian_form
 from jaxcov._solvers.problem import pose
 from jaxcov._solvers.start import shortest_rows
 from jaxcov._solvers.tail import tail_test
@@ -27,14 +28,14 @@ def frame_of(x, weights=ONES):
 @jax.jit
 def form_factors(rows, form):
     scores, null = nulls.form_scores(rows, form, ONES.sum(), SHAPE)
-    return tail_test(scores, ONES, null).factor
+    return tail_test(scores, ONES, null, last_deviate(ONES.sum())).factor
 
 
 def test_the_start_drops_a_far_cluster_whatever_the_units():
     x, bad = attacked(attacks.far_cluster)
     x = (x * np.geomspace(1e-6, 1e6, 8)).astype(np.float32)
     np.testing.assert_array_equal(
-        shortest_rows(pose(x, jnp.float32(0.1), KEY, centered=False)), ~bad
+        shortest_rows(pose(x, jnp.float32(0.1), KEY, centered=False), 0.1), ~bad
     )
 
 
@@ -86,7 +87,7 @@ def test_the_tail_test_leaves_a_bin_what_it_should_hold_and_far_rows_nothing():
 
 def test_the_densest_point_is_a_planted_cluster():
     x, bad = attacked(attacks.point_mass, eps=0.03, distance=2.0, spread=0.02)
-    centre = densest_point(gaussian((9, 8)), x, jnp.eye(8), (x**2).sum(1), ONES)
+    centre, _ = densest_points(gaussian((9, 8)), jnp.eye(8), x, (x**2).sum(1), ONES, 1)
     assert np.linalg.norm(centre - x[bad].mean(0)) < 0.1
 
 
@@ -98,7 +99,7 @@ def test_the_pursuit_finds_a_skewed_direction_only_if_there_is_one(planted, rank
     x[:, rank:] = 0
     frame = frame_of(x)
     form, found = least_gaussian_form(
-        whiten(x, frame), ONES, frame.onto_range, frame.projector, jnp.eye(9), gaussian((9, 33))
+        whiten(x, frame), ONES, frame.projector, jnp.eye(9), gaussian((9, 33))
     )
     assert found == planted
     assert not planted or abs(form[-1, 0]) * 2**0.5 > 0.95

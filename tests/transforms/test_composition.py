@@ -102,7 +102,7 @@ def test_progress_is_reported_and_running_out_of_rounds_too():
     fit = jaxcov.robust_covariance(x, solver=solver, progress=lambda *call: calls.append(call))
     jax.effects_barrier()
     assert calls == [(1, 1)]
-    with mock.patch("jaxcov._solvers.filter.rounds.report") as traced:
+    with mock.patch("jaxcov._solvers.filter.loop.report") as traced:
         jaxcov.robust_covariance(x, solver=solver, progress=lambda *call: calls.append("other"))
     assert not traced.called
     assert calls[1:] == ["other"]

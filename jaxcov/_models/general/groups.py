@@ -2,14 +2,14 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcov._numerics.blocks import Rows, inner_products
+from jaxcov._numerics.distances import squared_distances
 from jaxcov._numerics.whitening import Refinement
 from jaxcov._runtime import loops
-from jaxcov._solvers.nulls import squared_distances
+from jaxcov._runtime.kernels import put, take
 
 # What a region bounds: the rows' projection on a direction, its size, or the distance to a point.
 SIDE, BOTH_SIDES, BALL = 0, 1, 2
@@ -31,46 +31,58 @@ class Groups(NamedTuple):
     regions: Regions
     size: Array  # how many of them are in use
 
-    def moved(self, refinement: Refinement) -> "Groups":
+
+class GroupTable(NamedTuple):
+    """`Groups` as the loop holds them: a region is one row, and so one kernel to write."""
+
+    rows: Array
+    size: Array
+
+    @property
+    def groups(self) -> Groups:
+        return Groups(_unpacked(self.rows), self.size)
+
+    def moved(self, refinement: Refinement) -> "GroupTable":
         """The same groups in the coordinates of the refined frame."""
-        kind, vector = self.regions.kind[:, None], self.regions.vector
-        moved = jnp.where(kind == BALL, vector @ refinement.forward, vector @ refinement.backward.T)
-        return self._replace(regions=self.regions._replace(vector=moved))
-
-    def append(self, region: Regions, wanted: Array) -> "Groups":
-        slot = jnp.where(wanted, self.size, CAPACITY)
-        regions = jax.tree.map(
-            lambda all_, new: all_.at[slot].set(new, mode="drop"), self.regions, region
+        kind, vector, *_ = _unpacked(self.rows)
+        moved = jnp.where(
+            kind[:, None] == BALL, vector @ refinement.forward, vector @ refinement.backward.T
         )
-        return Groups(regions, self.size + wanted.astype(jnp.int32))
+        return self._replace(rows=jnp.hstack([self.rows[:, :4], moved]))
+
+    def append(self, region: Regions, wanted: Array) -> "GroupTable":
+        """There must be room even if it is not wanted."""
+        row = jnp.where(wanted, _packed(region), 0)
+        return GroupTable(put(self.rows, self.size, row), self.size + wanted)
+
+    def depth(self, whitened: Rows, norms: Array) -> Array:
+        """How far inside its nearest group each row is, in ramps, and at least −1."""
+
+        def deepen(index: Array, deepest: Array) -> Array:
+            kind, vector, low, high, ramp = _unpacked(take(self.rows, index))
+            along = inner_products(whitened, vector[:-1])
+            value = jnp.where(kind == SIDE, along + vector[-1], jnp.abs(along + vector[-1]))
+            value = jnp.where(
+                kind == BALL, jnp.sqrt(squared_distances(along, norms, vector[:-1])), value
+            )
+            return jnp.maximum(deepest, jnp.minimum(value - low, high - value) / ramp)
+
+        return loops.fori_loop(0, self.size, deepen, jnp.full_like(norms, -1))
 
 
-def no_groups(like: Array) -> Groups:
-    values = jnp.zeros(CAPACITY, like.dtype)
-    vectors = jnp.zeros((CAPACITY, like.shape[-1] + 1), like.dtype)
-    return Groups(
-        Regions(jnp.zeros(CAPACITY, jnp.int32), vectors, values, values, values + 1), jnp.int32(0)
-    )
+def _packed(regions: Regions) -> Array:
+    kind, vector, *ends = regions
+    return jnp.concatenate([jnp.stack([kind.astype(vector.dtype), *ends], -1), vector], -1)
 
 
-def pick(regions: Regions, index: Array) -> Regions:
-    return jax.tree.map(lambda field: field[index], regions)
+def _unpacked(rows: Array) -> Regions:
+    kind, low, high, ramp = (rows[..., column] for column in range(4))
+    return Regions(kind.astype(jnp.int32), rows[..., 4:], low=low, high=high, ramp=ramp)
 
 
-def depth(region: Regions, whitened: Rows, norms: Array) -> Array:
-    """How far inside one region each row is, in ramps. It is negative outside."""
-    vector = region.vector[:-1]
-    along = inner_products(whitened, vector)
-    projection = along + region.vector[-1]
-    value = jnp.where(region.kind == SIDE, projection, jnp.abs(projection))
-    value = jnp.where(region.kind == BALL, jnp.sqrt(squared_distances(along, norms, vector)), value)
-    return jnp.minimum(value - region.low, region.high - value) / region.ramp
+def as_table(groups: Groups) -> GroupTable:
+    return GroupTable(_packed(groups.regions), groups.size)
 
 
-def greatest_depth(groups: Groups, whitened: Rows, norms: Array) -> Array:
-    """Each row's depth in the group that it is nearest to, and at least −1."""
-
-    def deepen(index: Array, deepest: Array) -> Array:
-        return jnp.maximum(deepest, depth(pick(groups.regions, index), whitened, norms))
-
-    return loops.fori_loop(0, groups.size, deepen, jnp.full_like(norms, -1))
+def no_groups(like: Array) -> GroupTable:
+    return GroupTable(jnp.zeros((CAPACITY, like.shape[-1] + 5), like.dtype), jnp.int32(0))

@@ -3,11 +3,13 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxcov._models.general import valleys
-from jaxcov._models.general.valleys import SIGNIFICANT
+from jaxcov._models.general import counts as tests
+from jaxcov._models.general.counts import EDGES, SIGNIFICANT, VALLEY_CUTS, VALLEY_ENDS
 from jaxcov._numerics.quantiles import interpolate
+from jaxcov._runtime.kernels import once, take
 
 # The log of a squared length over the median's is counted in this unit.
 UNIT = 0.5
@@ -23,56 +25,42 @@ NARROWEST_GAP = 0.8
 
 
 class Cut(NamedTuple):
-    longest: Array  # the largest log squared length that is kept
+    longest: Array  # the largest that is kept
     wanted: Array  # the weight that would go if there were no budget
 
 
 def length_cut(
-    logs: Array,
-    weights: Array,
-    middle: Array,
-    rank: Array,
-    step: Array,
-    allowed: Array,
-    budget: Array,
+    logs: Array, weights: Array, *, columns: int, step: Array, allowed: Array, budget: Array
 ) -> Cut:
-    """Where to cut the log squared lengths `logs`, whose median is `middle`.
+    """Where to cut `logs`, the log squared lengths over their median.
 
     Rows that are merely set apart go if they weigh at most `allowed`, and no more than `budget`
-    go in all.
+    go in all. A `step` of the lattice is this share of a typical length.
     """
-    halves = valleys.count((logs - middle)[None] / UNIT, weights)
-    counts = valleys.accumulate(halves[:, 0], halves[:, 1])
-    beyond, rows = counts.beyond[0], weights.sum()
-    edges = UNIT * jnp.asarray(valleys.EDGES, logs.dtype)
+    counts = tests.count(logs / UNIT, weights)
+    beyond, rows, edges = counts.beyond, counts.total, jnp.asarray(UNIT * EDGES, logs.dtype)
 
-    envelope = ENVELOPE * rows * jnp.exp(-2 * edges)
-    excess = valleys.over_envelope(beyond, envelope)
-    by_envelope = jnp.where(
-        excess > 0,
-        jnp.where(beyond >= excess, edges, 0).max(),
-        jnp.where((beyond == 0) & (envelope < 1), edges, jnp.inf).min(),
-    )[0]
+    envelope = rows * jnp.asarray(ENVELOPE * np.exp(-2 * UNIT * EDGES), logs.dtype)
+    excess, too_long = tests.over_envelope(counts, envelope)
+    too_long |= (excess == 0) & (beyond == 0) & (envelope < 1)
 
-    # On a lattice the lengths come in lumps, as far apart as one `step` takes a typical row.
-    lump = 2 * jnp.log1p(step * jnp.exp(-middle / 2))
-    gaps = valleys.valleys(counts, lump / UNIT, width=WIDTH, depth=DEPTH)
-    apart = (gaps.evidence > SIGNIFICANT) & (gaps.size <= allowed)
-    gap = valleys.strongest(gaps._replace(evidence=jnp.where(apart, gaps.evidence, 0)), (0, 1, 2))
-    by_valley = jnp.where(gap.evidence > 0, UNIT * gap.low, jnp.inf)
+    # On a lattice the lengths come in lumps, as far apart as one step takes a typical row.
+    lump = once(2 * jnp.log(1 + step))
+    evidence = tests.valleys(counts, jnp.maximum(WIDTH * counts.spread, lump / UNIT), DEPTH)
+    evidence = jnp.where(take(beyond, VALLEY_ENDS) <= allowed, evidence, 0).ravel()
+    best = jnp.argmax(evidence)
+    by_valley = take(jnp.asarray(UNIT * VALLEY_CUTS.ravel(), logs.dtype), best)
+    by_valley = jnp.where(take(evidence, best) > SIGNIFICANT, by_valley, jnp.inf)
 
     # θ comes from where the rest's longest 2% and 20% begin, and is no less than for Gaussian rows.
-    few = jnp.maximum(0.02 * rows, 1.5)
-    outer, inner = interpolate(-jnp.stack([beyond + few, beyond + 10 * few]), -beyond, edges)
-    theta = jnp.maximum((outer - inner) / 2.3, 0.4 * jnp.sqrt(2 / rank))
-    far_side = jnp.where(beyond[None] >= beyond[:, None], edges[None], 0).max(1)
-    needed = jnp.maximum(
-        SPACINGS * theta / jnp.maximum(beyond, 1), jnp.maximum(NARROWEST_GAP, lump)
-    )
-    spaced = (far_side - edges >= needed) & (beyond <= allowed)
-    by_spacing = jnp.where(spaced, edges + needed, jnp.inf).min() - 1e-4
+    few = jnp.maximum(0.02 * rows, 1.5) * np.array([[1], [10]], "f4")
+    outer, inner = interpolate(-beyond - few, -beyond, edges)
+    theta = jnp.maximum((outer - inner) / 2.3, 0.4 * (2 / columns) ** 0.5)
+    far_side = jnp.where(beyond >= beyond[:, None], edges, 0).max(1)
+    gap = jnp.maximum(SPACINGS * theta / jnp.maximum(beyond, 1), jnp.maximum(NARROWEST_GAP, lump))
+    spaced = (far_side - edges >= gap) & (beyond <= allowed)
 
-    wanted = jnp.minimum(by_envelope, jnp.minimum(by_valley, by_spacing))
+    cuts = jnp.where(too_long, edges, jnp.where(spaced, edges + gap - 1e-4, jnp.inf))
+    wanted = once(jnp.minimum(cuts.min(), by_valley))
     affordable = jnp.where(beyond <= budget, edges, jnp.inf).min()
-    too_long = jnp.where(logs > middle + wanted, weights, 0).sum()
-    return Cut(middle + jnp.maximum(wanted, affordable), too_long)
+    return Cut(jnp.maximum(wanted, affordable), jnp.where(logs > wanted, weights, 0).sum())

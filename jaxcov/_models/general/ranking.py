@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcov._numerics.matrices import inverse_root
-from jaxcov._numerics.quantiles import quantile
+from jaxcov._numerics.distances import (
+    trim_by_length,
+)
 from jaxcov._numerics.saddlepoint import Law
-from jaxcov._numerics.whitening import Frame, standardise
-from jaxcov._operator.points import total
+from jaxcov._numerics.whitening import Frame, ridge_whitening, standardise
 from jaxcov._runtime import loops
 
 # The core is this share of the rows, after this many concentration steps, with this ridge on
@@ -73,20 +73,16 @@ def fit_ranking(x: Array, weights: Array, frame: Frame, steps: Array) -> Ranking
     """For the weighted rows that `frame` whitens, whose columns have these lattice `steps`."""
     deviation = jnp.sqrt(jnp.diag(frame.standard_covariance) + (steps / 2) ** 2)
     deviation = jnp.where(deviation > 1e-3, deviation, 1)
-    scale, ridge = frame.scale * deviation, jnp.diag(RIDGE + (steps / 2 / deviation) ** 2)
+    scale, ridge = frame.scale * deviation, RIDGE + (steps / 2 / deviation) ** 2
     rows = jnp.where(weights[:, None] > 0, _standard(x, frame.centre, scale), 0)
 
     def concentrate(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        cut = quantile(state[0], weights, CORE, bits=8)
-        core = jnp.where(state[0] <= 1.01 * cut, weights, 0)
-        shares = core / total(core)
-        centre = shares @ rows
-        offsets = rows - centre[None]
-        transform = inverse_root((shares[:, None] * offsets).T @ offsets + ridge)
-        return jnp.sum((offsets @ transform) ** 2, 1), centre, transform
+        core = trim_by_length(state[0], weights, 1 - CORE, 1.01)
+        centre, transform = ridge_whitening(rows, core, ridge)
+        return jnp.sum(((rows - centre) @ transform) ** 2, 1), centre, transform
 
     _, centre, transform = loops.fori_loop(
-        0, CONCENTRATIONS, concentrate, (jnp.sum(rows**2, 1), scale, ridge)
+        0, CONCENTRATIONS, concentrate, (jnp.sum(rows**2, 1), scale, frame.transform)
     )
     picked = rows[_evenly(weights, CALIBRATION_ROWS)]
     anchors = picked[:: CALIBRATION_ROWS // ANCHORS]

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcov._models.general.groups import BALL, Groups, greatest_depth, no_groups, pick
+from jaxcov._models.general.groups import BALL, Groups, as_table, no_groups
 from jaxcov._models.general.ranking import Ranking, deviates, no_ranking
 from jaxcov._numerics.whitening import Frame, whiten
 
@@ -26,7 +26,7 @@ def no_sieve(frame: Frame) -> Sieve:
     """What stands in a fit that another model made."""
     zero = jnp.zeros((), frame.scale.dtype)
     blank = jax.tree.map(jnp.zeros_like, frame)
-    return Sieve(blank, no_groups(frame.scale), zero, zero, no_ranking(frame.scale))
+    return Sieve(blank, no_groups(frame.scale).groups, zero, zero, no_ranking(frame.scale))
 
 
 def outlier_scores(sieve: Sieve, x: Array, cutoff: Array) -> Array:
@@ -34,7 +34,7 @@ def outlier_scores(sieve: Sieve, x: Array, cutoff: Array) -> Array:
     whitened = whiten(x, sieve.frame)
     norms = jnp.sum(whitened**2, 1)
     too_long = jnp.log(norms + sieve.floor) - sieve.longest
-    depth = jnp.maximum(greatest_depth(sieve.groups, whitened, norms), too_long / RAMP)
+    depth = jnp.maximum(as_table(sieve.groups).depth(whitened, norms), too_long / RAMP)
     unusual = deviates(sieve.ranking, x)
     past_knee = jnp.maximum(unusual - (cutoff - 1), 0)
     kept = jnp.minimum(unusual, cutoff - 1) + past_knee / (1 + past_knee)
@@ -44,7 +44,7 @@ def outlier_scores(sieve: Sieve, x: Array, cutoff: Array) -> Array:
 
 def direction_scores(sieve: Sieve, x: Array) -> Array:
     """The rows along the first group's direction, or else the ranking's deviates."""
-    kind, vector, *_ = pick(sieve.groups.regions, jnp.int32(0))
+    kind, vector = sieve.groups.regions.kind[0], sieve.groups.regions.vector[0]
     along = whiten(x, sieve.frame) @ vector[:-1] + jnp.where(kind == BALL, 0, vector[-1])
     along /= jnp.maximum(jnp.linalg.norm(vector[:-1]), 1e-20)
     return jnp.where(sieve.groups.size > 0, along, deviates(sieve.ranking, x))

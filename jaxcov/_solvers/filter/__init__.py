@@ -8,15 +8,16 @@ import numpy as np
 from jax import Array
 
 from jaxcov._numerics.sampling import tested_size
+from jaxcov._numerics.simplex import removal_budget
 from jaxcov._operator.certificate import make_certificate
 from jaxcov._runtime.batching import in_turn_on_cpu
 from jaxcov._solvers import nulls
 from jaxcov._solvers.detector import gaussian_detector
-from jaxcov._solvers.filter.judge import wants_too_much
+from jaxcov._solvers.filter.law import FORMS_PER_ROUND, ByLaw, Tested
 from jaxcov._solvers.filter.mean import filter_mean
-from jaxcov._solvers.filter.pilots import run_pilots
-from jaxcov._solvers.filter.rounds import FORMS_PER_ROUND, run_rounds
-from jaxcov._solvers.filter.state import Plan, draw_noise, first_state
+from jaxcov._solvers.filter.pilots import filter_table
+from jaxcov._solvers.filter.rule import Rule, S
+from jaxcov._solvers.filter.state import FilterState, Plan, exceeds_eps
 from jaxcov._solvers.problem import (
     MeanProblem,
     MeanSolution,
@@ -24,16 +25,8 @@ from jaxcov._solvers.problem import (
     Solution,
     check_counts,
 )
+from jaxcov._solvers.suspects import no_suspects
 from jaxcov._status import Finding, flag
-
-# The chance that a spectral test stops before it sees an eigenvalue 10% over the threshold. With a
-# pilot there are two tests, the second started from the first's Ritz vector, and steps are dear.
-MISS = 0.02
-MISS_IN_PILOT = 0.3
-MISS_AFTER_PILOT = 0.3
-# A pilot's whitening is far noisier than this, and all the rows are judged after it.
-SETTLED_IN_PILOT = 0.2
-RESIDUAL_IN_PILOT, RESIDUAL_AFTER_PILOT = 0.06, 0.08
 
 
 @jax.tree_util.register_static
@@ -60,43 +53,7 @@ class Filter:
         check_counts(0, starts=0 if self.starts is None else self.starts)
 
     def solve(self, problem: Problem, *, centered: bool) -> Solution:
-        plan = Plan(
-            centered, self.max_rounds, self.lanczos_steps, MISS, thorough=True, starts=self.starts
-        )
-        noise = draw_noise(problem)
-        if problem.sampled is None:
-            state = first_state(problem)
-        else:
-            state = run_pilots(
-                problem,
-                noise,
-                plan._replace(
-                    miss=MISS_IN_PILOT, settled=SETTLED_IN_PILOT, residual=RESIDUAL_IN_PILOT
-                ),
-            )
-            plan = plan._replace(
-                miss=MISS_AFTER_PILOT, thorough=False, residual=RESIDUAL_AFTER_PILOT
-            )
-        state = run_rounds(problem, state, noise, plan)
-        judgement, count, frame = state.fit
-
-        too_many = wants_too_much(problem, judgement)
-        failed = too_many | (state.eigenvalue > state.threshold)
-        findings = (
-            flag(Finding.OUT_OF_STEPS, ~state.done)
-            | flag(Finding.TOO_MANY_OUTLIERS, too_many)
-            | flag(Finding.HEAVY_TAILS, failed & (judgement.width > nulls.HEAVY_WIDTH))
-        )
-        detector = gaussian_detector(frame, judgement.suspects, problem.columns.rounding, count)
-        return Solution(
-            weights=judgement.weights,
-            frame=frame,
-            certificate=make_certificate(state.eigenvalue, state.threshold, problem.eps),
-            detector=detector._replace(flags=judgement.flags),
-            findings=findings,
-            products=state.products,
-            tested=np.int32(tested_size(problem.x)),
-        )
+        return solution_by_law(problem, run(self, problem, ByLaw(self.starts), centered=centered))
 
     def no_trace(self, x: Array) -> None:
         return None
@@ -104,3 +61,37 @@ class Filter:
     @in_turn_on_cpu
     def solve_mean(self, problem: MeanProblem) -> MeanSolution:
         return filter_mean(problem, max_rounds=self.max_rounds, lanczos_steps=self.lanczos_steps)
+
+
+def run(solver: Filter, problem: Problem, rule: Rule[S], *, centered: bool) -> FilterState[S]:
+    """The loop under this rule, within the solver's limits."""
+    plan = Plan(centered, max_rounds=solver.max_rounds, lanczos_steps=solver.lanczos_steps)
+    return filter_table(problem, rule, plan=plan)
+
+
+def solution_of(problem: Problem, state: FilterState[S]) -> Solution:
+    """What the loop has to say under any rule."""
+    weights, count, frame = state.fit
+    return Solution(
+        weights=weights,
+        frame=frame,
+        certificate=make_certificate(state.eigenvalue, state.threshold, problem.eps),
+        detector=gaussian_detector(frame, no_suspects(problem.x), problem.columns.rounding, count),
+        findings=flag(Finding.OUT_OF_STEPS, state.progress.cut_short),
+        products=state.products,
+        tested=np.int32(tested_size(problem.x)),
+    )
+
+
+def solution_by_law(problem: Problem, state: FilterState[Tested]) -> Solution:
+    solution, tested = solution_of(problem, state), state.suspects.without_untested()
+    too_many = exceeds_eps(problem, state.wanted)
+    heavy = (too_many | (state.eigenvalue > state.threshold)) & (tested.width > nulls.HEAVY_WIDTH)
+    # Over the budget, the tests' flags are not those of the rows.
+    flags = tested.flags * (state.wanted <= removal_budget(problem.eps) * problem.usable.sum())
+    return solution._replace(
+        detector=solution.detector._replace(suspects=tested.suspects, flags=flags),
+        findings=solution.findings
+        | flag(Finding.TOO_MANY_OUTLIERS, too_many)
+        | flag(Finding.HEAVY_TAILS, heavy),
+    )

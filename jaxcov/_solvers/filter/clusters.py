@@ -1,13 +1,13 @@
-"""Finding a tight cluster, which is easy to see in any dimension even where Ψ cannot see it."""
+"""Finding tight clusters, which are easy to see in any dimension even where Ψ cannot see them."""
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from jaxcov._numerics.distances import squared_distances
+from jaxcov._numerics.pursuit import unit
 from jaxcov._numerics.quantiles import SLOTS, hash_rows, histogram
 from jaxcov._runtime import loops
-from jaxcov._runtime.staging import stage
-from jaxcov._solvers.nulls import squared_distances
 
 # Rows are hashed by their cell in a grid over this many random directions. The grid is as coarse
 # as it can be while its central cell holds only this share of Gaussian rows.
@@ -17,30 +17,25 @@ CENTRAL_SHARE = 0.002
 CENTRING_STEPS = 3
 
 
-def grid_slots(noise: Array, whitened: Array, projector: Array) -> Array:
-    """A hash of each row's cell in a grid on the `projector`'s range, from (d + 1, ≥ 8) noise."""
-    d = whitened.shape[1]
-    k = min(d, DIRECTIONS)
+def densest_points(
+    noise: Array, projector: Array, whitened: Array, norms: Array, weights: Array, count: int
+) -> tuple[Array, Array]:
+    """The centres of the fullest cells of a grid, and each row's squared distance from each.
+
+    The grid lies in the `projector`'s range, and is drawn from (d + 1, ≥ 8) `noise`.
+    """
+    k = min(whitened.shape[1], DIRECTIONS)
     width = float(CENTRAL_SHARE ** (1 / k) * np.sqrt(2 * np.pi))
-    draws = noise[:, :k]
-    directions = projector @ draws[:d]
-    directions /= jnp.maximum(jnp.linalg.norm(directions, axis=0), 1e-20)
-    cells = jnp.floor(jnp.clip(whitened @ directions / width + draws[d], -1e6, 1e6))
-    return hash_rows(cells.astype(jnp.int32).astype(jnp.uint32))
+    places = whitened @ unit(noise[:-1, :k].T @ projector).T / width + noise[-1, :k]
+    slots = hash_rows(jnp.floor(jnp.clip(places, -1e6, 1e6)).astype(jnp.int32).astype(jnp.uint32))
+    mass = histogram(slots, weights, SLOTS)
+    fullest = jnp.argmax(mass)[None] if count == 1 else lax.top_k(mass, count)[1]
+    members = jnp.where(slots == fullest[:, None].astype(slots.dtype), weights, 0)
 
+    def recentre(_: Array, last: tuple[Array, Array]) -> tuple[Array, Array]:
+        pulls = members / last[1]
+        centres = pulls @ whitened / (pulls.sum(1, keepdims=True) + 1e-30)
+        return centres, squared_distances(centres @ whitened.T, norms, centres)
 
-@stage()
-def densest_point(
-    noise: Array, whitened: Array, projector: Array, norms: Array, weights: Array
-) -> Array:
-    """The centre of the rows in the fullest cell of a random grid."""
-    slots = grid_slots(noise, whitened, projector)
-    members = jnp.where(slots == jnp.argmax(histogram(slots, weights, SLOTS)), weights, 0)
-
-    def recentre(step: Array, centre: Array) -> Array:
-        pull = members / jnp.where(
-            step == 0, 1, squared_distances(whitened @ centre, norms, centre)
-        )
-        return jnp.sum(pull[:, None] * whitened, 0) / jnp.maximum(pull.sum(), 1e-30)
-
-    return loops.repeat(CENTRING_STEPS, recentre, jnp.zeros_like(whitened[0]))
+    first = jnp.zeros((count, whitened.shape[1]), whitened.dtype), jnp.ones_like(members)
+    return loops.repeat(CENTRING_STEPS, recentre, first)

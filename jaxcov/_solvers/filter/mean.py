@@ -19,7 +19,7 @@ from jaxcov._status import Finding, flag
 CUT_STEPS = 24
 
 
-class _State(NamedTuple):
+class _Trimming(NamedTuple):
     weights: Array  # the last weights that were tested
     eigenvalue: Array
     trimmed: Array  # the weights to test next
@@ -52,7 +52,7 @@ def filter_mean(problem: MeanProblem, *, max_rounds: int, lanczos_steps: int) ->
     def spare(weights: Array) -> Array:
         return jnp.maximum(weights.sum() - (1 - removal_budget(eps)) * usable.sum(), 0)
 
-    def step(state: _State) -> _State:
+    def step(state: _Trimming) -> _Trimming:
         weights = state.trimmed
         start = points.draw(jax.random.fold_in(key, state.rounds))
         ritz = lanczos(
@@ -64,9 +64,9 @@ def filter_mean(problem: MeanProblem, *, max_rounds: int, lanczos_steps: int) ->
         )
         trimmed = trim(points.project(ritz.vectors[0]), weights, baseline, spare(weights))
         done = (ritz.values[0] <= threshold) | (jnp.sum(weights - trimmed) < 0.01)
-        return _State(weights, ritz.values[0], trimmed, state.rounds + 1, done)
+        return _Trimming(weights, ritz.values[0], trimmed, state.rounds + 1, done)
 
-    first = _State(usable, jnp.zeros_like(threshold), usable, jnp.int32(0), jnp.bool_(False))
+    first = _Trimming(usable, jnp.zeros_like(threshold), usable, jnp.int32(0), jnp.bool_(False))
     last = loops.while_loop(lambda state: ~state.done & (state.rounds < max_rounds), step, first)
     spent = (last.eigenvalue > threshold) & (spare(last.weights) < 0.5)
     findings = flag(Finding.OUT_OF_STEPS, ~last.done) | flag(Finding.TOO_MANY_OUTLIERS, spent)

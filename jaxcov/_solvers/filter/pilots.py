@@ -1,15 +1,26 @@
 """Finding the suspects on small samples, so that all the rows need only one round."""
 
+from typing import cast
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcov._numerics.whitening import whiten
 from jaxcov._operator.points import outer_products, total
 from jaxcov._runtime import loops
-from jaxcov._solvers.filter.rounds import run_rounds
-from jaxcov._solvers.filter.state import IDLE_ROUNDS, SETTLED, Fit, Plan, State, first_state
+from jaxcov._runtime.staging import stage
+from jaxcov._solvers.filter.law import Tested
+from jaxcov._solvers.filter.loop import filter_rows
+from jaxcov._solvers.filter.rule import Both, Found, Rule, S, WeightedFrame, draw_noise, reshuffled
+from jaxcov._solvers.filter.state import IDLE_ROUNDS, FilterState, Plan, first_state, no_progress
 from jaxcov._solvers.problem import Problem
+from jaxcov._solvers.suspects import Stack
 
+# With a pilot there are two spectral tests, the second started from the first's Ritz vector, and
+# steps are dear. So each may miss more often, and stop sooner once it has failed.
+MISS, RESIDUAL_IN_PILOT, RESIDUAL_AFTER_PILOT = 0.3, 0.06, 0.08
+# A pilot's whitening is far noisier than this, and all the rows are judged after it.
+SETTLED_IN_PILOT = 0.2
 # An attack that takes this many forms has many parts, and a sample holds too few rows of some of
 # them. Fresh samples find those at a tenth of the cost of a further round on all the rows.
 MANY_FORMS = 3
@@ -20,29 +31,22 @@ REBALANCINGS = 2
 EXPOSED = 6.0
 
 
-def _resume(state: State, weights: Array) -> State:
+def _resume(state: FilterState[S], usable: Array) -> FilterState[S]:
     """Carry the suspects and the whitening over to other rows, which are yet to be judged."""
-    judgement, count, frame = state.fit
-    sampling_noise = 2.5 * jnp.sqrt(frame.rank / jnp.maximum(count, 1))
+    idle_rounds = jnp.minimum(state.progress.idle_rounds, IDLE_ROUNDS - 2)
     return state._replace(
-        fit=Fit(judgement._replace(weights=jnp.zeros_like(weights)), count, frame),
-        pending=judgement.suspects,
-        guessed=jnp.bool_(False),
-        tolerance=SETTLED + sampling_noise,
-        rounds=jnp.int32(0),
-        idle_rounds=jnp.minimum(state.idle_rounds, IDLE_ROUNDS - 2),
-        most_removed=jnp.zeros_like(count),
-        done=jnp.bool_(False),
+        fit=state.fit._replace(weights=jnp.zeros_like(usable)),
+        progress=no_progress(usable)._replace(idle_rounds=idle_rounds),
     )
 
 
-def merged_form(x: Array, fit: Fit, centered: bool) -> Array:
+def merged_form(x: Array, fit: WeightedFrame, forms: Stack, centered: bool) -> Array:
     """One form along which all the removed rows lie far out, each on the side that it was on.
 
     Ritz vectors give the parts of an attack random sizes, so it takes many of them to expose every
     part, and each costs a product on all the rows.
     """
-    weights, forms, frame = fit.judgement.weights, fit.judgement.suspects.forms, fit.frame
+    weights, _, frame = fit
     whitened = whiten(x, frame) @ frame.projector
     # Long rows are shortened, or they alone would make the form.
     whitened *= lax.rsqrt(jnp.maximum(jnp.mean(whitened**2, 1, keepdims=True), 1))
@@ -66,24 +70,54 @@ def merged_form(x: Array, fit: Fit, centered: bool) -> Array:
     return loops.fori_loop(0, REBALANCINGS, rebalance, (pulls, forms.items[0]))[1]
 
 
-def run_pilots(problem: Problem, noise: Array, plan: Plan) -> State:
-    """The state from which to filter all the rows."""
+def _merge_forms(x: Array, state: FilterState[S], going: Array, centered: bool) -> tuple[S, Array]:
+    """The suspects with a merged form, if many forms call for one and for another sample."""
 
-    def step(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
-        state, turn, _ = carry
-        pilot = problem.pilot(turn)
-        state = run_rounds(pilot, state, jnp.roll(noise, turn, 0), plan)
-        # A sample that took one round showed nothing new, and an idle round means a spent budget.
-        again = (state.rounds > 1) & (state.pending.forms.size >= MANY_FORMS)
-        again &= (state.idle_rounds < IDLE_ROUNDS) & (turn + 1 < MAX_PILOTS)
+    def merge(found: Found) -> tuple[Found, Array]:
+        if not isinstance(found, Tested):
+            return found, jnp.bool_(False)
+        found = found.without_untested()
+        forms = found.suspects.forms
+        again = going & (forms.size >= MANY_FORMS)
         form = loops.cond(
-            again, lambda: merged_form(pilot.x, state.fit, plan.centered), lambda: state.top
+            again, lambda: merged_form(x, state.fit, forms, centered), lambda: state.top
         )
-        state = _resume(state, pilot.usable)
-        forms = state.pending.forms.extend(form[None], again)
-        return state._replace(pending=state.pending._replace(forms=forms)), turn + 1, again
+        return found.with_forms(form[None], again), again
 
-    first = (first_state(problem.pilot()), jnp.int32(0), jnp.bool_(True))
-    state, _, _ = loops.while_loop(lambda carry: carry[2], step, first)
-    share = len(state.fit.judgement.weights) / len(problem.x)
-    return _resume(state._replace(products=share * state.products), problem.usable)
+    if not isinstance(state.suspects, Both):
+        return cast(tuple[S, Array], merge(state.suspects))
+    merged, again = zip(*map(merge, state.suspects), strict=True)
+    return cast(S, Both(*merged)), again[0] | again[1]
+
+
+@stage("plan")
+def filter_table(problem: Problem, rule: Rule[S], *, plan: Plan) -> FilterState[S]:
+    """The loop on all the rows, after it has run on pilot samples if there are enough to spare."""
+    setup, suspects = rule.start(problem)
+    noise = draw_noise(problem, setup.keyed)
+    state = first_state(problem.pilot(), setup, suspects)
+    if problem.sampled is None:
+        return filter_rows(problem, rule, setup, noise, state, plan)
+
+    in_pilot = plan._replace(
+        last=False, miss=MISS, residual=RESIDUAL_IN_PILOT, settled=SETTLED_IN_PILOT
+    )
+    after_pilot = plan._replace(thorough=False, miss=MISS, residual=RESIDUAL_AFTER_PILOT)
+
+    def one_pilot(
+        carry: tuple[FilterState[S], Array, Array],
+    ) -> tuple[FilterState[S], Array, Array]:
+        state, turn, _ = carry
+        pilot, fresh = problem.pilot(turn), reshuffled(noise, -turn)
+        state = filter_rows(pilot, rule, setup, fresh, state, in_pilot)
+        # A sample that took one round showed nothing new, and idle rounds mean a spent budget.
+        going = (state.progress.rounds > 1) & (state.progress.idle_rounds < IDLE_ROUNDS)
+        going &= turn + 1 < MAX_PILOTS
+        suspects, again = _merge_forms(pilot.x, state, going, plan.centered)
+        return _resume(state._replace(suspects=suspects), pilot.usable), turn + 1, again
+
+    first = (state, jnp.int32(0), jnp.bool_(True))
+    state, _, _ = loops.while_loop(lambda carry: carry[2], one_pilot, first)
+    share = len(state.fit.weights) / len(problem.x)
+    state = _resume(state._replace(products=share * state.products), problem.usable)
+    return filter_rows(problem, rule, setup, noise, state, after_pilot)

@@ -1,24 +1,19 @@
-"""What the filter carries from round to round."""
+"""What the loop carries from round to round, and when it ends."""
 
-from typing import NamedTuple
+from typing import Generic, NamedTuple, cast
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcov._numerics.whitening import Frame, column_frame
-from jaxcov._solvers.detector import no_flags
-from jaxcov._solvers.filter.judge import Judgement
+from jaxcov._numerics.simplex import STRAY_ROWS, allowance
+from jaxcov._numerics.whitening import column_frame
+from jaxcov._solvers.filter.rule import S, Setup, T, WeightedFrame
 from jaxcov._solvers.problem import Problem
 from jaxcov._solvers.start import shortest_rows
-from jaxcov._solvers.suspects import MAX_FORMS, Suspects, no_suspects
 
-# The weights have settled once they move the whitening by less than this.
-SETTLED = 0.05
-# Rounds that remove no more weight than earlier ones did, by this factor, or that find the budget
-# spent. Stronger evidence can still displace weaker in them, so the filter allows a few.
-GROWTH = 1.02
-IDLE_ROUNDS = 4
+# A round is idle if it removes no more weight than an earlier one did, by this factor. Stronger
+# evidence can still displace weaker in it, so a few are allowed.
+GROWTH, IDLE_ROUNDS = 1.02, 4
 
 
 class Plan(NamedTuple):
@@ -27,67 +22,105 @@ class Plan(NamedTuple):
     centered: bool
     max_rounds: int
     lanczos_steps: int
-    miss: float  # the chance that the spectral test stops before it sees a large eigenvalue
-    thorough: bool  # whether to look for clusters and single directions too
-    starts: int | None  # further starts for those, or None to go by eps
-    settled: float = SETTLED
+    thorough: bool = True  # whether the rule may search beyond Ψ
+    last: bool = True  # whether the run's frame is the estimate
+    # The chance that the spectral test stops before it sees an eigenvalue 10% over the threshold.
+    miss: float = 0.02
     # Above the threshold, Lanczos stops at this residual relative to the Ritz value. More steps
     # give more suspects per round, which is worth it where steps are cheap.
     residual: float = 0.02
+    # The weights have settled once they move the whitening by less than this.
+    settled: float = 0.05
 
 
-class Fit(NamedTuple):
-    """Weights, and the frame that whitens the rows under them."""
-
-    judgement: Judgement
-    kept: Array  # the weight that `frame` was fitted to
-    frame: Frame
-
-
-class State(NamedTuple):
-    fit: Fit
-    pending: Suspects  # the fit's, and those that the last search added
-    guessed: Array  # whether the newest of the pending forms came from the pursuit
-    started: Array  # false while the weights are still the trimmed start's
-    tolerance: Array  # the movement under which the weights count as settled
-    top: Array  # the last top Ritz vector, if it was below the threshold
-    eigenvalue: Array
-    threshold: Array
+class Progress(NamedTuple):
     rounds: Array
     idle_rounds: Array
     most_removed: Array
-    products: Array
+    finished: Array  # whether the weights are final
+    cut_short: Array  # whether they are so only because the rounds ran out
     done: Array
 
 
-def draw_noise(problem: Problem) -> Array:
-    """All the randomness that the rounds need. They use it in turns, since each further draw
-    would take longer to compile than any stage does."""
-    d = problem.x.shape[1]
-    noise = jax.random.normal(problem.key, (d + 1, d + 1 + MAX_FORMS), jnp.float32)
-    return noise.astype(problem.x.dtype)
+class FilterState(NamedTuple, Generic[S]):
+    fit: WeightedFrame
+    suspects: S
+    started: Array  # false until the frame whitens the shortest rows
+    wanted: Array  # the weight that the rule would remove if there were no budget
+    top: Array  # the last top Ritz vector, if it was under the threshold
+    eigenvalue: Array  # Ψ's, for `fit`
+    threshold: Array
+    products: Array
+    progress: Progress
+
+    def with_suspects(self, suspects: T) -> "FilterState[T]":
+        return cast(FilterState[T], self)._replace(suspects=suspects)
 
 
-def first_state(problem: Problem) -> State:
-    weights = shortest_rows(problem)
-    suspects = no_suspects(problem.x)
-    zero, none, no = jnp.zeros((), weights.dtype), jnp.int32(0), jnp.bool_(False)
-    return State(
-        fit=Fit(
-            Judgement(weights, suspects, zero, zero, no_flags(weights)),
-            zero,
-            column_frame(problem.columns),
-        ),
-        pending=suspects,
-        guessed=no,
-        started=no,
-        tolerance=zero + SETTLED,
-        top=jnp.zeros_like(suspects.forms.items[0]),
-        eigenvalue=zero,
-        threshold=zero,
+def advance(
+    problem: Problem,
+    setup: Setup,
+    before: FilterState[S],
+    state: FilterState[S],
+    found: Array,
+    plan: Plan,
+) -> Progress:
+    """Count a round, and decide whether another is worth it."""
+    last, removed = before.progress, problem.usable.sum() - state.fit.kept
+    idle_rounds = last.idle_rounds + ((last.rounds > 0) & (removed <= GROWTH * last.most_removed))
+    stalled = (last.rounds > 0) & (weight_change(before.fit.weights, state.fit.weights) < 0.5)
+    spent = stalled | (idle_rounds >= IDLE_ROUNDS) | (problem.eps == 0)
+    going = found & ~spent
+    finished = ~going | (last.rounds + 1 >= plan.max_rounds)
+    # Where the rule's resolution has hidden a direction, one more round whitens exactly.
+    blurred = plan.last & setup.resolution.any() & (state.fit.frame.rank < problem.x.shape[1])
+    return Progress(
+        rounds=last.rounds + ~last.finished,
+        idle_rounds=idle_rounds,
+        most_removed=jnp.maximum(last.most_removed, removed),
+        finished=finished,
+        cut_short=last.cut_short | going & finished,
+        done=last.finished | finished & ~blurred,
+    )
+
+
+def weight_change(before: Array, after: Array) -> Array:
+    return jnp.abs(after - before).sum()
+
+
+def exceeds_eps(problem: Problem, weight: Array) -> Array:
+    """Whether this is clearly more than eps of the rows."""
+    return weight > allowance(problem.eps, problem.usable.sum()) + STRAY_ROWS
+
+
+def is_hopeless(problem: Problem, wanted: Array) -> Array:
+    return problem.tentative & exceeds_eps(problem, wanted)
+
+
+def no_progress(like: Array) -> Progress:
+    none, no = jnp.int32(0), jnp.bool_(False)
+    return Progress(
         rounds=none,
         idle_rounds=none,
-        most_removed=zero,
-        products=zero,
+        most_removed=jnp.zeros((), like.dtype),
+        finished=no,
+        cut_short=no,
         done=no,
+    )
+
+
+def first_state(problem: Problem, setup: Setup, suspects: S) -> FilterState[S]:
+    """The paper's Lemma 3.1: begin with the shortest rows."""
+    weights, d = shortest_rows(problem, setup.left_out), problem.x.shape[1]
+    zero = jnp.zeros((), weights.dtype)
+    return FilterState(
+        fit=WeightedFrame(weights, zero + 1, column_frame(problem.columns)),
+        suspects=suspects,
+        started=jnp.bool_(False),
+        wanted=zero,
+        top=jnp.zeros((d + 1, d + 1), weights.dtype),
+        eigenvalue=zero,
+        threshold=zero,
+        products=zero,
+        progress=no_progress(weights),
     )

@@ -16,7 +16,7 @@ from jaxcov._solvers.detector import gaussian_detector
 from jaxcov._solvers.primal_dual.certification import refine_until_certified
 from jaxcov._solvers.primal_dual.diagnosis import diagnose
 from jaxcov._solvers.primal_dual.refinement import (
-    State,
+    Bounding,
     Trace,
     empty_trace,
     first_state,
@@ -87,7 +87,7 @@ class PrimalDual:
         return Budget(self.degree, self.sketch, self.max_steps)
 
     def solve(self, problem: Problem, *, centered: bool) -> Solution:
-        def refine(state: State) -> State:
+        def refine(state: Bounding) -> Bounding:
             return refine_bound(
                 problem, state, self.tolerance, budget=self._budget, centered=centered
             )

@@ -16,12 +16,12 @@ from jaxcov._operator.certificate import certify
 from jaxcov._operator.frames import fit_frame
 from jaxcov._runtime import loops
 from jaxcov._runtime.staging import select
-from jaxcov._solvers.primal_dual.refinement import EXTRA_ROUNDS, State, inflated
+from jaxcov._solvers.primal_dual.refinement import EXTRA_ROUNDS, Bounding, inflated
 from jaxcov._solvers.problem import Problem
 
 
 class Certified(NamedTuple):
-    state: State
+    state: Bounding
     frame: Frame  # whitens the rows under the state's weights
     eigenvalue: Array
     threshold: Array
@@ -30,7 +30,7 @@ class Certified(NamedTuple):
 
 
 def refine_until_certified(
-    problem: Problem, first: State, refine: Callable[[State], State], *, centered: bool
+    problem: Problem, first: Bounding, refine: Callable[[Bounding], Bounding], *, centered: bool
 ) -> Certified:
     def attempt(last: Certified) -> Certified:
         state = refine(last.state)

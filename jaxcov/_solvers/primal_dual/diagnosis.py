@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcov._numerics.distances import last_deviate
 from jaxcov._numerics.whitening import Frame, whiten
 from jaxcov._operator.certificate import certify
 from jaxcov._solvers import nulls
@@ -18,12 +19,12 @@ def diagnose(problem: Problem, frame: Frame, *, centered: bool) -> tuple[Suspect
     """The directions in which all the rows, bad ones too, vary too much; and whether their lengths
     are heavy-tailed."""
     whitened, count = whiten(problem.x, frame), jnp.maximum(problem.usable.sum(), 1)
-    null = nulls.norm_null(count, nulls.geometry(frame, problem.columns.rounding))
-    scores = nulls.norm_scores(jnp.sum(whitened**2, 1), jnp.zeros_like(problem.usable), count)
-    near = problem.usable * nulls.within_reach(scores, null, count)
+    scores, null = nulls.new_norms(whitened, count, nulls.geometry(frame, problem.columns.rounding))
+    last = last_deviate(count)
+    near = problem.usable * (scores < null.lenient.quantile(last))
     ritz, threshold = certify(problem.key, whitened, near, frame, centered=centered)
     size = jnp.sum(ritz.values[:FORMS] > threshold, dtype=jnp.int32)
     strongest_last = ritz.vectors[size - 1 - jnp.arange(FORMS)]
     suspects = no_suspects(whitened)
     suspects = suspects._replace(forms=suspects.forms.extend(strongest_last, size))
-    return suspects, tail_test(scores, problem.usable, null).width > nulls.HEAVY_WIDTH
+    return suspects, tail_test(scores, problem.usable, null, last).width > nulls.HEAVY_WIDTH

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import xlogy
 
+from jaxcov._numerics.distances import last_deviate
 from jaxcov._numerics.saddlepoint import log_distance_law, trimmed_variance
 from jaxcov._numerics.simplex import removal_budget, spend_budget
 from jaxcov._numerics.whitening import Frame, augment, refine, whiten
@@ -20,7 +21,6 @@ from jaxcov._solvers.primal_dual.win_win import WinWin, no_outcome, win_win
 from jaxcov._solvers.problem import Problem
 from jaxcov._solvers.progress import report
 from jaxcov._solvers.start import trimmed_start
-from jaxcov._solvers.tail import last_deviate
 
 # The first phase's Σ_{t+1} = Σ̂ + FIRST_MARGIN · Σ_t, the paper's O(√eps), and the slack in its
 # threshold, Algorithm 5's constant c.
@@ -41,7 +41,7 @@ CONVERGED = 0.97
 SECOND_SLACK = 0.98
 EXTRA_ROUNDS = 3
 # Whitened coordinates are clipped here, so that fourth powers can be squared in float32.
-FARTHEST = 1e3
+LARGEST_COORDINATE = 1e3
 MAX_ROUNDS = FIRST_ROUNDS + SECOND_ROUNDS[1] + EXTRA_ROUNDS
 
 
@@ -65,7 +65,7 @@ class Trace(NamedTuple):
     dual_steps: Array
 
 
-class State(NamedTuple):
+class Bounding(NamedTuple):
     bound: Frame  # whitens Σ_t
     estimate: Array  # the mean of (y, 1)(y, 1)ᵀ in those coordinates
     margin: Array  # τ_t
@@ -105,10 +105,10 @@ def empty_trace(x: Array) -> Trace:
 
 
 @stage("centered")
-def first_state(problem: Problem, *, centered: bool) -> State:
+def first_state(problem: Problem, *, centered: bool) -> Bounding:
     eps, none = problem.eps, jnp.int32(0)
     bound, estimate = starting_bound(problem, centered=centered)
-    return State(
+    return Bounding(
         bound=bound,
         estimate=estimate,
         margin=jnp.full_like(eps, FIRST_MARGIN),
@@ -124,7 +124,7 @@ def first_state(problem: Problem, *, centered: bool) -> State:
 def robust_moments(
     key: Array,
     problem: Problem,
-    state: State,
+    state: Bounding,
     slack: Array,
     budget: Budget,
     tolerance: Array | float,
@@ -132,7 +132,10 @@ def robust_moments(
 ) -> WinWin:
     """The mean of z = y ⊗ y for y = Σ_t^(−1/2) x, by the win-win loop."""
     x, usable, eps = problem.x, problem.usable, problem.eps
-    whitened, rank = jnp.clip(whiten(x, state.bound), -FARTHEST, FARTHEST), state.bound.rank
+    whitened, rank = (
+        jnp.clip(whiten(x, state.bound), -LARGEST_COORDINATE, LARGEST_COORDINATE),
+        state.bound.rank,
+    )
     count = usable.sum()
 
     # Σ ⪯ Σ_t, so a good row is no longer than a χ. The paper prunes once, and far more loosely.
@@ -162,7 +165,7 @@ def robust_moments(
     return outcome._replace(mean=outcome.mean / jnp.outer(gains, gains))
 
 
-def fill(state: State) -> Array:
+def fill(state: Bounding) -> Array:
     """The least share of the bound that the estimate takes up, over the bound's range."""
     outside = jnp.eye(len(state.bound.projector), dtype=state.margin.dtype) - state.bound.projector
     return jnp.linalg.eigvalsh(state.estimate[:-1, :-1] + outside)[0]
@@ -170,8 +173,8 @@ def fill(state: State) -> Array:
 
 @stage("budget", "centered")
 def refine_bound(
-    problem: Problem, first: State, tolerance: Array | float, *, budget: Budget, centered: bool
-) -> State:
+    problem: Problem, first: Bounding, tolerance: Array | float, *, budget: Budget, centered: bool
+) -> Bounding:
     """Algorithm 1; or Algorithm 4, a fixed number of first-phase rounds, for a crude problem.
 
     From a state that has already finished, it runs one more round.
@@ -180,7 +183,7 @@ def refine_bound(
     sampling_error = 2.5 * jnp.sqrt((d + 2) / jnp.maximum(problem.usable.sum(), 1))
     crude_rounds = min(3 + int(np.ceil(np.log(d))), FIRST_ROUNDS)
 
-    def step(state: State) -> State:
+    def step(state: Bounding) -> Bounding:
         ready = (state.rounds > 0) & (fill(state) >= TIGHT) | (state.rounds >= FIRST_ROUNDS)
         second = ~problem.crude & (ready | (state.second_rounds > 0))
         key = jax.random.fold_in(problem.key, state.rounds)
@@ -202,7 +205,7 @@ def refine_bound(
             outcome.dual_steps,
         )
         report(problem, state.rounds + 1, MAX_ROUNDS)
-        return State(
+        return Bounding(
             bound=following.frame,
             estimate=following.forward.T @ outcome.mean @ following.forward,
             margin=margin,
@@ -218,7 +221,7 @@ def refine_bound(
             ),
         )
 
-    def unfinished(state: State) -> Array:
+    def unfinished(state: Bounding) -> Array:
         fewest, most = SECOND_ROUNDS
         limit = jnp.where(fill(state) >= CONVERGED * (1 - state.margin), fewest, most)
         short = jnp.where(problem.crude, state.rounds < crude_rounds, state.second_rounds < limit)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import xlogy
 
+from jaxcov._numerics.distances import last_deviate
 from jaxcov._numerics.whitening import whiten
 from jaxcov._operator.certificate import certify
 from jaxcov._operator.frames import refit
@@ -33,9 +34,9 @@ def restrain(problem: Problem, last: Certified, *, centered: bool) -> tuple[Cert
     trimming did no more than it could have done to Gaussian rows. Also says whether it did."""
     weights, frame, eps = last.state.outcome.weights, last.frame, problem.eps
     whitened, count = whiten(problem.x, frame), jnp.maximum(weights.sum(), 1)
-    null = nulls.norm_null(count, nulls.geometry(frame, problem.columns.rounding))
-    scores = nulls.norm_scores(jnp.sum(whitened**2, 1), jnp.zeros_like(weights), count)
-    near = jnp.where(nulls.within_reach(scores - LONGER, null, count), problem.usable, weights)
+    scores, null = nulls.new_norms(whitened, count, nulls.geometry(frame, problem.columns.rounding))
+    reach = null.lenient.quantile(last_deviate(count))
+    near = jnp.where(scores - LONGER < reach, problem.usable, weights)
     share = 1 - count / jnp.maximum(near.sum(), 1)
 
     def reconsider() -> tuple[Certified, Array]:

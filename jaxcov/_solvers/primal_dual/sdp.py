@@ -67,7 +67,7 @@ class SdpSolution(NamedTuple):
         return 1 - self.dual / jnp.maximum(self.primal, 1e-30)
 
 
-class _State(NamedTuple):
+class _Iterate(NamedTuple):
     best: SdpSolution
     log_weights: Array
     top: Array  # the last top eigenvector, which starts the next Lanczos run
@@ -96,23 +96,25 @@ def solve_sdp(
     `refutes` accepts the dual's scores, or after the budget's steps.
     """
 
-    def measure(state: _State, key: Array) -> _State:
+    def measure(state: _Iterate, key: Array) -> _Iterate:
         """Keep the current weights if they are the best so far."""
         weights = usable * jnp.exp(state.log_weights)
         start = state.top + 0.3 * points.draw(key)
         ritz = lanczos(points.second_moment(weights), start, steps=LANCZOS_STEPS)
         found = state.best._replace(weights=weights / total(weights), primal=ritz.values[0])
         best = select(found.primal < state.best.primal, found, state.best)
-        return _State(best, state.log_weights, ritz.vectors[0])
+        return _Iterate(best, state.log_weights, ritz.vectors[0])
 
-    def at_one_rho(state: _State) -> _State:
+    def at_one_rho(state: _Iterate) -> _Iterate:
         primal, dual = state.best.primal, state.best.dual
         middle = jnp.sqrt(dual) * jnp.sqrt(jnp.minimum(primal, SEARCH_SPAN * dual))
         guess = jnp.where(target > 0, target, primal)
         rho = 1 / jnp.maximum(jnp.where(dual > 0, jnp.maximum(middle, target), guess), 1e-30)
         step_size = jnp.minimum(STEP_PER_GAP * state.best.gap, MAX_STEP)
 
-        def step(index: Array, carry: tuple[_State, Array, Array]) -> tuple[_State, Array, Array]:
+        def step(
+            index: Array, carry: tuple[_Iterate, Array, Array]
+        ) -> tuple[_Iterate, Array, Array]:
             state, factors, scores = carry
             oracle_key, lanczos_key = jax.random.split(
                 jax.random.fold_in(key, state.best.steps + 1)
@@ -135,7 +137,7 @@ def solve_sdp(
             factors = factors.at[index].set(exponential.factor)
             return measure(state, lanczos_key), factors, scores + exponential.scores
 
-        def step_if_needed(index: Array, carry: tuple[_State, Array, Array]) -> tuple:
+        def step_if_needed(index: Array, carry: tuple[_Iterate, Array, Array]) -> tuple:
             needed = carry[0].best.primal > target
             return loops.cond(needed, step, lambda _, carry: carry, index, carry)
 
@@ -152,7 +154,7 @@ def solve_sdp(
         )
         return after._replace(best=select(found.dual >= dual, found, after.best))
 
-    def unfinished(state: _State) -> Array:
+    def unfinished(state: _Iterate) -> Array:
         best = state.best
         undecided = (best.primal > target) & (best.gap > tolerance)
         refuted = (best.steps > 0) & refutes(best.scores)
@@ -162,7 +164,7 @@ def solve_sdp(
     factor = jnp.zeros((STEPS_PER_RHO * budget.sketch, *top.shape), top.dtype).at[0].set(top)
     scores = points.project(top) ** 2
     start = SdpSolution(usable / total(usable), zero + jnp.inf, factor, scores, zero, jnp.int32(0))
-    state = measure(_State(start, jnp.zeros_like(usable), top), jax.random.fold_in(key, 0))
+    state = measure(_Iterate(start, jnp.zeros_like(usable), top), jax.random.fold_in(key, 0))
     return loops.while_loop(unfinished, at_one_rho, state).best
 
 

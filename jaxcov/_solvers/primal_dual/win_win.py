@@ -114,7 +114,7 @@ def readmit(
     return loops.fori_loop(0, needed * READMISSIONS, halve, (mass, usable.sum(), solution))[2]
 
 
-class _State(NamedTuple):
+class _Guess(NamedTuple):
     outcome: WinWin
     guess: Array
     patient: Array  # the dual has stopped helping, so the primal runs to its end
@@ -142,7 +142,7 @@ def win_win(
     than √(settle · threshold) from ν, the primal is solved once more from there.
     """
 
-    def attempt(state: _State) -> _State:
+    def attempt(state: _Guess) -> _Guess:
         last, guess, patient, _ = state
         target, offsets = threshold(guess), points.around(guess)
 
@@ -182,10 +182,10 @@ def win_win(
         done = jnp.where(is_good, ~(jnp.sum((mean - guess) ** 2) > settle * target), patient)
         stays = ~is_good & refutes(solution.scores)
         following = jnp.where(moves, guess + move, jnp.where(stays, guess, mean))
-        return _State(outcome, following, ~is_good & ~moves, done)
+        return _Guess(outcome, following, ~is_good & ~moves, done)
 
     return loops.while_loop(
         lambda state: ~state.done & (state.outcome.guesses < MAX_GUESSES),
         attempt,
-        _State(no_outcome(usable, guess), guess, jnp.bool_(False), jnp.bool_(False)),
+        _Guess(no_outcome(usable, guess), guess, jnp.bool_(False), jnp.bool_(False)),
     ).outcome

@@ -2,36 +2,29 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxcov._numerics.sampling import sample_rows, subsample
-from jaxcov._numerics.simplex import allowance, removal_budget
 from jaxcov._numerics.whitening import Frame
 from jaxcov._solvers.problem import Problem
 
 # Groups are looked for among at most twice this many rows, or else in a sample of this many.
 SEARCH_ROWS, SEARCH_ROWS_PER_COLUMN = 8192, 8
-# A group this many standard deviations away is gross. It may take the whole budget.
-GROSS = 20.0
 
 
-class Scene(NamedTuple):
+class SearchSample(NamedTuple):
     whitened: Array
-    outside: Array  # the weights of the rows that no known group holds
+    norms: Array
+    weights: Array  # that the rows have kept
     rows: Array  # the weight of all the rows
     median: Array  # of their squared lengths
     frame: Frame
     lattice: Array  # row j is column j's step, as a whitened vector
     eps: Array
 
-    def largest_group(self, gross: Array) -> Array:
-        budget = removal_budget(self.eps) * self.rows
-        return jnp.where(gross, budget, allowance(self.eps, self.rows))
 
-
-def searched_rows(problem: Problem, weights: Array) -> tuple[Array, ...]:
+def searched_rows(problem: Problem, *weights: Array) -> tuple[Array, ...]:
     """The rows among which groups are looked for, and their weights."""
     d = problem.x.shape[1]
     rows = sample_rows(problem.key, problem.usable, d, max(SEARCH_ROWS, SEARCH_ROWS_PER_COLUMN * d))
-    return subsample(rows, 0, problem.x, weights)
+    return subsample(rows, 0, problem.x, *weights)

@@ -1,4 +1,4 @@
-"""Projection pursuit: the least Gaussian single direction.
+"""Projection pursuit by FastICA: the least Gaussian single direction.
 
 Ψ has d²/2 dimensions, so its noise hides a mild attack on one direction, and it is blind to one
 that leaves the kurtosis alone. A search over directions has only d dimensions of noise, and can use
@@ -12,8 +12,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcov._numerics.matrices import dominant_part
-from jaxcov._operator.points import total
+from jaxcov._numerics.pursuit import Turn, pursue
+from jaxcov._operator.points import linear_form, total
 from jaxcov._runtime import loops
+from jaxcov._runtime.kernels import take
 from jaxcov._runtime.staging import stage
 
 # The starts in one search, and their steps. A random start finds a direction soon only in few
@@ -69,11 +71,15 @@ class _Best(NamedTuple):
     searches: Array
 
 
+def leading_directions(form: Array, noise: Array, count: int) -> Array:
+    """Random mixtures of a form's dominant eigenvectors."""
+    return (dominant_part(form[:-1, :-1]) @ noise[:-1]).T[:count]
+
+
 @stage()
 def least_gaussian_form(
     whitened: Array,
     weights: Array,
-    change: Array,
     projector: Array,
     top: Array,
     noise: Array,
@@ -81,58 +87,53 @@ def least_gaussian_form(
 ) -> tuple[Array, Array]:
     """The form that scores a row by one direction, and whether that is significantly non-Gaussian.
 
-    The rows are (whitened, 1) @ change, and have covariance `projector`. The first starts are the
-    direction of skew, the dominant eigenvectors of Ψ's `top` Ritz vector, and columns of `noise`.
-    Up to `extra` more follow until one succeeds. The step is FastICA's, with each start's contrast
-    refitted to its own moments.
+    The rows have covariance `projector`. The first starts are the direction of skew, the dominant
+    eigenvectors of Ψ's `top` Ritz vector, and columns of `noise`. Up to `extra` more follow until
+    one succeeds. The step is FastICA's, with each start's contrast refitted to its own moments.
     """
     d = whitened.shape[1]
     count, steps = (MANY_STARTS, MANY_STEPS) if d <= FEW_COLUMNS else (FEW_STARTS, FEW_STEPS)
     metric, means = (jnp.asarray(part, whitened.dtype) for part in _contrasts())
-    shares = weights / total(weights)
-    columns = whitened.T
-    linear, offset = change[:-1, :-1], change[-1, :-1]
-    rank = jnp.round(jnp.trace(projector))
-    needed = jnp.where(rank > 0, SIGNIFICANT * (rank + 4) / total(weights), jnp.inf)
+    shares, rank = weights / total(weights), jnp.round(jnp.trace(projector))
+    needed = jnp.where(rank > 0, SIGNIFICANT * (rank + 4), jnp.inf) / total(weights)
     degrees = range(LOWEST, HIGHEST + 1)
     # Odd moments add noise to the search for a symmetric attack, so most starts go without them.
     heeded = (np.arange(count)[:, None] % 4 == 0) | (np.array(degrees) % 2 == 0)
 
-    def step(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        # Outside the range the rows do not vary, which would pass for the least Gaussian of all.
-        directions = state[0] @ projector
-        directions /= jnp.maximum(jnp.linalg.norm(directions, axis=1, keepdims=True), 1e-20)
-        p = (directions @ linear.T) @ columns + (directions @ offset)[:, None]
+    def contrast(_: Array, p: Array, __: Array) -> tuple[Turn, Array]:
         slope = lax.rsqrt(1 + p**2 / SQUASH)
         t = p * slope
         departures = jnp.stack([jnp.sum(shares * t**k, 1) for k in degrees], 1) - means
         coefficients = jnp.where(heeded, departures @ metric, 0)
-        pull = sum(k * coefficients[:, k - LOWEST, None] * t ** (k - 1) for k in degrees)
-        pull = shares * slope**3 * pull
-        gradient = (pull @ whitened) @ linear + jnp.outer(pull.sum(1), offset)
-        index = jnp.sum(coefficients * departures, 1)
-        inertia = jnp.where(index > needed, CAUTIOUS, BOLD) * index - jnp.sum(
-            gradient * directions, 1
-        )
-        return gradient + inertia[:, None] * directions, directions, index
+        pulls = sum(k * coefficients[:, k - LOWEST, None] * t ** (k - 1) for k in degrees)
+        index = jnp.sum(coefficients * departures, 1, keepdims=True)
+        inertia = jnp.where(index > needed, CAUTIOUS, BOLD) * index
+        return Turn(shares * slope**3 * pulls, overshoot=1.0, inertia=inertia), index
 
-    norms = jnp.sum(whitened**2, 1)
-    skew = (shares * (norms - jnp.sum(shares * norms))) @ whitened @ linear
-    leading = noise[:d, : FEW_STARTS - 1].T @ dominant_part(top[:-1, :-1])
-    starts = jnp.vstack([skew, leading, noise[:d, FEW_STARTS:count].T])
+    skew = (shares * (jnp.sum(whitened**2, 1) - rank)) @ whitened
+    leading = leading_directions(top, noise, FEW_STARTS - 1)
+    first = jnp.vstack([skew, leading, noise[:d, FEW_STARTS:count].T])
 
     def search(best: _Best) -> _Best:
         # Scrambling the noise gives fresh starts, and takes less time to compile than drawing them.
         turn = best.searches.astype(noise.dtype)
         fresh = jnp.sin(noise[:d, :count].T * (37 + 11 * turn) + turn)
-        first = jnp.where(best.searches == 0, starts, fresh.at[0].set(best.direction))
+        fresh = jnp.where(np.arange(count)[:, None] == 0, best.direction, fresh)
+        # Outside the range the rows do not vary, which would pass for the least Gaussian of all.
+        starts = jnp.where(best.searches == 0, first, fresh)
         length = jnp.where(best.searches == 0, steps, MANY_STEPS)
-        _, directions, index = loops.fori_loop(0, length, step, (first, first, first[:, 0]))
-        direction = jnp.where(
-            index.max() > best.departure, directions[jnp.argmax(index)], best.direction
+        directions, _, index = pursue(
+            whitened, starts, contrast, starts[:, :1], length, projector=projector
         )
-        gained = index.max() > GAIN * best.departure
-        return _Best(direction, jnp.maximum(index.max(), best.departure), gained, best.searches + 1)
+        departure = index.max()
+        return _Best(
+            direction=jnp.where(
+                departure > best.departure, take(directions, jnp.argmax(index)), best.direction
+            ),
+            departure=jnp.maximum(departure, best.departure),
+            gained=departure > GAIN * best.departure,
+            searches=best.searches + 1,
+        )
 
     def unfinished(best: _Best) -> Array:
         """A direction can be significant long before it has converged, so it gets further steps."""
@@ -140,10 +141,6 @@ def least_gaussian_form(
         converging = (best.departure > needed) & best.gained & (left > -3 * count)
         return converging | (left > 0) & (best.departure <= CONCLUSIVE * needed)
 
-    best = loops.while_loop(
-        unfinished,
-        search,
-        _Best(starts[0], jnp.full_like(needed, -1), jnp.bool_(True), jnp.int32(0)),
-    )
-    form = jnp.zeros_like(top).at[-1, :-1].set(best.direction)
-    return (form + form.T) / 2**0.5, best.departure > needed
+    none = _Best(jnp.zeros_like(skew), jnp.full_like(needed, -1), jnp.bool_(True), jnp.int32(0))
+    best = loops.while_loop(unfinished, search, none)
+    return linear_form(best.direction), best.departure > needed
