@@ -78,23 +78,18 @@ def interpolate(x: Array, knots: Array, values: Array) -> Array:
     """`jnp.interp` for short tables, whose knots may repeat."""
     if x.size * len(knots) > COMPARISONS:
         return jnp.interp(x, knots, values)
-
-    def passed(left: Array, right: Array) -> Array:
-        return jnp.clip(
-            (x[..., None] - left) / jnp.maximum(right - left, jnp.finfo(x.dtype).tiny), 0, 1
-        )
-
-    # A knot's weight is how far x has come toward it, less how far it has gone on.
-    first, last = np.eye(len(knots), dtype=bool)[[0, -1]]
-    toward = jnp.where(first, 1, passed(jnp.pad(knots[:-1], (1, 0)), knots))
-    onward = jnp.where(last, 0, passed(knots, jnp.pad(knots[1:], (0, 1))))
-    return jnp.sum((toward - onward) * values, -1)
+    # In runs, the count of the knots that x has passed is one kernel.
+    inner = jnp.pad(knots[1:-1], (0, -(len(knots) - 2) % RUN), constant_values=jnp.nan)
+    index = jnp.sum(inner.reshape(-1, RUN) <= x[..., None, None], (-2, -1), jnp.uint32)
+    left, right, low, high = (take(a, index + k) for a in (knots, values) for k in (0, 1))
+    share = jnp.clip((x - left) / jnp.maximum(right - left, jnp.finfo(x.dtype).tiny), 0, 1)
+    return once((1 - share) * low + share * high)
 
 
 def asinh(x: Array) -> Array:
     """The scale of every histogram: even near zero, and logarithmic far out."""
     size = jnp.minimum(jnp.abs(x), 1e6)
-    return jnp.copysign(jnp.log(size + jnp.sqrt(1 + size**2)), x)
+    return jnp.sign(x) * jnp.log(size + jnp.sqrt(1 + size**2))
 
 
 def histogram(cell: Array, weights: Array, cells: int) -> Array:

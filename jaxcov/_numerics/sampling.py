@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcov._runtime import loops
+from jaxcov._runtime.kernels import once
 from jaxcov._runtime.padding import padded_length
 from jaxcov._runtime.sharding import is_on_mesh
 
@@ -23,13 +24,34 @@ def key_or_default(key: Array | None) -> Array:
     return jax.random.key(DEFAULT_SEED) if key is None else key
 
 
+def random_bits(key: Array, count: int, stream: int = 0) -> Array:
+    """`count` random uint32, from a counter that is mixed with each word of the key in turn.
+
+    The mixing is MurmurHash3's last step. It takes one kernel, where `jax.random` takes ten.
+    """
+    bits = jnp.arange(count, dtype=jnp.uint32)
+    for word in (jnp.uint32(stream), *jax.random.key_data(key)):
+        bits += word + jnp.uint32(0x9E3779B9)
+        for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35), (16, 1)):
+            bits = (bits ^ bits >> shift) * jnp.uint32(factor)
+    return bits
+
+
+def random_normal(bits: Array) -> Array:
+    """A standard normal float32 for each of these, by Box and Muller's method on their halves."""
+    radius, angle = (
+        (half.astype(jnp.float32) + 0.5) / 65536 for half in (bits >> 16, bits & 65535)
+    )
+    return once(jnp.sqrt(-2 * jnp.log(radius)) * jnp.cos(2 * jnp.pi * angle))
+
+
 def pilot_size(n: int, d: int) -> int:
     """The rows in the pilot sample: all n, or a number that does not depend on n."""
     size = max(PILOT_ROWS, PILOT_ROWS_PER_DIMENSION * d * (d + 1) // 2)
     return size if padded_length(n, d) >= MIN_STRIDE * size else n
 
 
-def spread_rows(key: Array, weights: Array, size: int) -> Array:
+def spread_rows(key: Array, weights: Array, size: int, stream: int = 0) -> Array:
     """One random row from each of `size` equal runs, so that no order of the rows is special.
 
     The runs end with the last row that has weight, so padding changes nothing.
@@ -39,7 +61,7 @@ def spread_rows(key: Array, weights: Array, size: int) -> Array:
     runs = jnp.arange(size + 1, dtype=jnp.uint32)
     longer = jnp.floor(runs.astype(jnp.float32) / size * (extent % size).astype(jnp.float32))
     edges = runs * (extent // size) + longer.astype(jnp.uint32)
-    return edges[:-1] + jax.random.bits(key, (size,), jnp.uint32) % jnp.diff(edges)
+    return edges[:-1] + random_bits(key, size, stream) % jnp.diff(edges)
 
 
 def pilot_rows(key: Array, usable: Array, d: int) -> Array | None:

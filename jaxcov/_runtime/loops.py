@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 
 import jax
 from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
 
 R = TypeVar("R")
 
@@ -45,12 +46,16 @@ def _marked(function: Callable[..., R]) -> Callable[..., R]:
     return (lambda *args: varying(function(*args))) if _axes.get() else function
 
 
+def _whole(result: R) -> R:
+    return set_xla_metadata(result, _xla_disable_loop_instr_hoisting=True)
+
+
 def while_loop(going: Callable[[R], Any], step: Callable[[R], R], first: R) -> R:
-    return lax.while_loop(going, _marked(step), varying(first))
+    return _whole(lax.while_loop(going, _marked(step), varying(first)))
 
 
 def fori_loop(start: Any, end: Any, step: Callable[[Any, R], R], first: R) -> R:
-    return lax.fori_loop(start, end, _marked(step), varying(first))
+    return _whole(lax.fori_loop(start, end, _marked(step), varying(first)))
 
 
 def scan(
@@ -76,7 +81,7 @@ def repeat(times: int, step: Callable[[Any, R], R], first: R) -> R:
     """A few cheap steps: a loop on CPU, where it compiles faster, and written out elsewhere."""
 
     def run(unroll: bool) -> Callable[[R], R]:
-        return lambda first: lax.fori_loop(0, times, marked, first, unroll=unroll)
+        return lambda first: _whole(lax.fori_loop(0, times, marked, first, unroll=unroll))
 
     marked = _marked(step)
     return by_platform(varying(first), cpu=run(False), accelerator=run(True))

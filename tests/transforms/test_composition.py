@@ -28,6 +28,10 @@ def summary(fit, x):
     return sum(jnp.sum(jnp.sin(member)) for member in members)
 
 
+# Under a trace, a long array does not hold the rules for few rows, and its status says so.
+SHORT = 4
+
+
 def hard_tables(skewed=True):
     """Attacked, exactly white, singular, padded (and skewed), short, and with no usable row."""
     far, _ = attacked(attacks.far_cluster)
@@ -54,8 +58,11 @@ def test_a_batch_of_gradients_matches_a_loop_and_is_finite(estimator, solver):
     assert fits.status[5] == Status.NO_DATA
     for i in range(5):
         single = estimator(tables[i], levels[i], solver=solver)
-        np.testing.assert_allclose(fits.location[i], single.location, atol=1e-3)
-        assert fits.status[i] == single.status
+        if i == SHORT and estimator is not jaxcov.robust_mean:
+            assert fits.status[i].has(Status.TOO_FEW_ROWS)
+        else:
+            np.testing.assert_allclose(fits.location[i], single.location, atol=1e-3)
+            assert fits.status[i] == single.status
         assert np.isfinite(gradients[i]).all()
         assert gradients[i].any()
         assert not gradients[i][fits.weights[i] == 0].any()
@@ -180,6 +187,8 @@ def test_an_accelerators_program_gives_the_same_fits():
     with as_on_an_accelerator():
         fits = jax.vmap(jaxcov.robust_covariance)(tables)
     jax.clear_caches()
-    for i, single in enumerate(singles):
+    assert fits.status[SHORT].has(Status.TOO_FEW_ROWS)
+    for i in (0, 1, 2, 3, 5):
+        single = singles[i]
         np.testing.assert_allclose(fits.covariance[i], single.covariance, atol=1e-3)
         assert (fits.status[i], fits.model[i]) == (single.status, single.model)

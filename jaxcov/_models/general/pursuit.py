@@ -86,9 +86,7 @@ def toward_groups(
         outward = jnp.where(two_sided, jnp.abs(projections), projections)
         picked = jnp.where((outward > cut) & (~small | (outward > cone)), shares, 0)
         # The farthest rows pull least, or every search would end in a long tail.
-        pulls = jnp.copysign(picked, projections) / jnp.where(
-            small, 1, jnp.maximum(outward, 1) ** 2
-        )
+        pulls = jnp.sign(projections) * picked / jnp.where(small, 1, jnp.maximum(outward, 1) ** 2)
         centre = _by_search(pulls * projections) / (_by_search(jnp.abs(pulls)) + 1e-20)
         # The cut follows the target, since a quantile would take many passes.
         cut += 0.3 * jnp.log((_by_search(picked) / target + 0.3) / 1.3)

@@ -36,7 +36,7 @@ CENTRES, REACH, MOAT, POINT, ZOOM = 24, 0.65, 0.15, 0.1, 10.0
 # A point mass is gross, and so is a group this many standard deviations away. It may take the whole
 # budget. One that adds HARMFUL times the rest's variance may go although others have used up eps.
 # A spike is seldom natural, and needs less.
-GROSS, HARMFUL, HARMFUL_SPIKE = 20.0, 3.0, 1.0
+GROSS, HARMFUL, HARMFUL_SPIKE = 15.0, 3.0, 1.0
 # What a search can report: a group that is left in, or a gross minority that is too large for eps.
 GROUP, GROSS_GROUP = 1, 2
 

@@ -19,15 +19,13 @@ from jaxcov._solvers.detector import no_flags
 from jaxcov._solvers.filter.clusters import densest_points
 from jaxcov._solvers.filter.ica import extra_starts, least_gaussian_form
 from jaxcov._solvers.filter.rule import Judgement, Setup, WeightedFrame
+from jaxcov._solvers.filter.state import CALLED_ROWS, GUESSED_ROWS
 from jaxcov._solvers.problem import SPARE_ROWS, Problem
 from jaxcov._solvers.suspects import MAX_CLUSTERS, MAX_FORMS, Stack, Suspects, no_suspects
 from jaxcov._solvers.tail import CROWDED, Null, tail_test
 
 # Ritz vectors that one round may turn into suspects.
 FORMS_PER_ROUND = 6
-# A suspect that accounts for less weight is forgotten. One that Ψ did not call for needs more,
-# since any point has a nearest row, and any direction a farthest.
-CALLED_ROWS, GUESSED_ROWS = 0.5, 5.0
 # The kinds of test, sharpest first.
 CLUSTER, FORM, NORM = range(3)
 

@@ -16,7 +16,14 @@ from jaxcov._operator.points import unit_form
 from jaxcov._runtime import loops
 from jaxcov._runtime.staging import blank
 from jaxcov._solvers.filter.rule import Rule, S, Setup, WeightedFrame, reshuffled
-from jaxcov._solvers.filter.state import FilterState, Plan, advance, is_hopeless, weight_change
+from jaxcov._solvers.filter.state import (
+    FilterState,
+    Plan,
+    advance,
+    is_hopeless,
+    is_unchanged,
+    weight_change,
+)
 from jaxcov._solvers.filter.storage import Stored, store, tested_rows, whitened_rows
 from jaxcov._solvers.problem import Problem
 from jaxcov._solvers.progress import report
@@ -42,26 +49,23 @@ def filter_rows(
     def one_round(before: FilterState[S]) -> FilterState[S]:
         fresh = reshuffled(noise, MAX_PASSES * before.progress.rounds)
         last = _settle(problem, rule, setup, fresh, before, plan)
-        state = last.state
-        spectrum, products = _test(problem, last, fresh, plan)
-        suspects, found = loops.cond(
-            before.progress.finished | is_hopeless(problem, state.wanted),
-            lambda: (state.suspects, jnp.bool_(False)),
-            lambda: rule.search(
-                problem, state.fit, spectrum, state.suspects, fresh if plan.thorough else None
-            ),
-        )
+
+        def look() -> tuple[FilterState[S], Array]:
+            state, spectrum = _test(problem, last, fresh, plan)
+            suspects, found = loops.cond(
+                before.progress.finished,
+                lambda: (state.suspects, jnp.bool_(False)),
+                lambda: rule.search(
+                    problem, state.fit, spectrum, state.suspects, fresh if plan.thorough else None
+                ),
+            )
+            return state._replace(suspects=suspects), found
+
+        moot = is_unchanged(before, last.state) | is_hopeless(problem, last.state.wanted)
+        state, found = loops.cond(moot, lambda: (last.state, jnp.bool_(False)), look)
         progress = advance(problem, setup, before, state, found, plan)
         report(problem, progress.rounds, plan.max_rounds)
-        values, vectors, _ = spectrum.ritz
-        return state._replace(
-            suspects=suspects,
-            top=jnp.where(values[0] > spectrum.threshold, 0, vectors[0]),
-            eigenvalue=values[0],
-            threshold=spectrum.threshold,
-            products=state.products + products,
-            progress=progress,
-        )
+        return state._replace(progress=progress)
 
     return loops.while_loop(lambda state: ~state.progress.done, one_round, first)
 
@@ -122,8 +126,10 @@ def _tolerance(fit: WeightedFrame, plan: Plan) -> Array | float:
     return plan.settled + jnp.where(fit.weights.sum() > 0, 0, noise)
 
 
-def _test(problem: Problem, last: _Pass[S], noise: Array, plan: Plan) -> tuple[Spectrum, Array]:
-    """The top of Ψ's spectrum for the settled weights, and the products that it took."""
+def _test(
+    problem: Problem, last: _Pass[S], noise: Array, plan: Plan
+) -> tuple[FilterState[S], Spectrum]:
+    """The top of Ψ's spectrum for the settled weights."""
     state, fit = last.state, last.state.fit
     start = unit_form(noise[:, : len(noise)], centered=plan.centered) + state.top
     if plan.thorough:
@@ -143,4 +149,10 @@ def _test(problem: Problem, last: _Pass[S], noise: Array, plan: Plan) -> tuple[S
         centered=plan.centered,
         steps=plan.lanczos_steps,
     )
-    return spectrum, 2 * len(weights) / len(problem.x) * spectrum.ritz.steps.astype(start.dtype)
+    values, vectors, steps = spectrum.ritz
+    return state._replace(
+        top=jnp.where(values[0] > spectrum.threshold, 0, vectors[0]),
+        eigenvalue=values[0],
+        threshold=spectrum.threshold,
+        products=state.products + 2 * len(weights) / len(problem.x) * steps.astype(start.dtype),
+    ), spectrum

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcov._numerics.blocks import Rows
+from jaxcov._numerics.sampling import random_bits, random_normal
 from jaxcov._numerics.whitening import Frame, Refinement
 from jaxcov._operator.certificate import Spectrum
 from jaxcov._runtime import loops
 from jaxcov._runtime.branching import lazy_cond
-from jaxcov._runtime.kernels import once, take
+from jaxcov._runtime.kernels import take
 from jaxcov._runtime.staging import select
 from jaxcov._solvers.problem import Problem
 
@@ -83,13 +84,11 @@ class Rule(Protocol[S]):
 
 
 def draw_noise(problem: Problem, keyed: Array) -> Array:
-    """All the randomness, since each draw takes longer to compile than a step does.
-
-    It is drawn in float32, so that float64 follows the same path.
-    """
+    """All the loop's randomness. It is drawn in float32, so that float64 follows the same path."""
     x, d, key = problem.x, problem.x.shape[1], problem.key
     key = jax.random.wrap_key_data(jax.random.key_data(key) * keyed, impl=jax.random.key_impl(key))
-    return once(jax.random.normal(key, (d + 1, d + 1 + SPARE_NOISE), jnp.float32)).astype(x.dtype)
+    bits = random_bits(key, (d + 1) * (d + 1 + SPARE_NOISE), stream=2)
+    return random_normal(bits).reshape(d + 1, -1).astype(x.dtype)
 
 
 def reshuffled(noise: Array, turn: Array) -> Array:

@@ -14,6 +14,11 @@ from jaxcov._solvers.start import shortest_rows
 # A round is idle if it removes no more weight than an earlier one did, by this factor. Stronger
 # evidence can still displace weaker in it, so a few are allowed.
 GROWTH, IDLE_ROUNDS = 1.02, 4
+# A suspect that accounts for less weight is of no use. One that Ψ did not call for needs more,
+# since any point has a nearest row, and any direction a farthest.
+CALLED_ROWS, GUESSED_ROWS = 0.5, 5.0
+# Weights that differ by less than this in all are the same, up to rounding.
+UNCHANGED = 0.01
 
 
 class Plan(NamedTuple):
@@ -68,7 +73,8 @@ def advance(
     """Count a round, and decide whether another is worth it."""
     last, removed = before.progress, problem.usable.sum() - state.fit.kept
     idle_rounds = last.idle_rounds + ((last.rounds > 0) & (removed <= GROWTH * last.most_removed))
-    stalled = (last.rounds > 0) & (weight_change(before.fit.weights, state.fit.weights) < 0.5)
+    least = jnp.where(before.eigenvalue > before.threshold, CALLED_ROWS, GUESSED_ROWS)
+    stalled = (last.rounds > 0) & (weight_change(before.fit.weights, state.fit.weights) < least)
     spent = stalled | (idle_rounds >= IDLE_ROUNDS) | (problem.eps == 0)
     going = found & ~spent
     finished = ~going | (last.rounds + 1 >= plan.max_rounds)
@@ -86,6 +92,12 @@ def advance(
 
 def weight_change(before: Array, after: Array) -> Array:
     return jnp.abs(after - before).sum()
+
+
+def is_unchanged(before: FilterState[S], state: FilterState[S]) -> Array:
+    """Whether the last round's spectral test still stands."""
+    same = weight_change(before.fit.weights, state.fit.weights) < UNCHANGED
+    return same & (before.progress.rounds > 0) & ~before.progress.finished
 
 
 def exceeds_eps(problem: Problem, weight: Array) -> Array:

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 from jax import Array
 
 from jaxcov._numerics.blocks import Rows, is_large, is_long
@@ -37,6 +36,6 @@ def tested_rows(problem: Problem, stored: Stored, weights: Array) -> tuple[Rows,
     size = tested_size(problem.x)
     if not size:
         return whitened_rows(problem.x, stored), weights
-    tested = spread_rows(jax.random.fold_in(problem.key, 1), problem.usable, size)
+    tested = spread_rows(problem.key, problem.usable, size, stream=1)
     x, weights = subsample(tested, 0, problem.x, weights)
     return whiten_lazily(x, stored.frame).stored(), weights
