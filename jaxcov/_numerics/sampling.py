@@ -29,9 +29,9 @@ def random_bits(key: Array, count: int, stream: int = 0) -> Array:
 
     The mixing is MurmurHash3's last step. It takes one kernel, where `jax.random` takes ten.
     """
-    bits = jnp.arange(count, dtype=jnp.uint32)
+    bits = jnp.arange(1, count + 1, dtype=jnp.uint32) * jnp.uint32(0x9E3779B9)
     for word in (jnp.uint32(stream), *jax.random.key_data(key)):
-        bits += word + jnp.uint32(0x9E3779B9)
+        bits += word
         for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35), (16, 1)):
             bits = (bits ^ bits >> shift) * jnp.uint32(factor)
     return bits

@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given
@@ -35,8 +36,8 @@ def test_quantile_is_exact_in_float64():
 
 
 def test_interpolate_clamps_and_allows_repeated_knots():
-    knots, values = jax.numpy.array([0.0, 0.0, 2.0]), jax.numpy.array([1.0, 2.0, 4.0])
-    np.testing.assert_allclose(interpolate(jax.numpy.array([-1.0, 1, 3]), knots, values), [1, 3, 4])
+    knots, values = jnp.array([0.0, 0.0, 2.0]), jnp.array([1.0, 2.0, 4.0])
+    np.testing.assert_allclose(interpolate(jnp.array([-1.0, 1, 3]), knots, values), [1, 3, 4])
 
 
 def test_columns_have_a_scale_when_most_values_are_tied():
@@ -56,7 +57,7 @@ def test_a_point_mass_is_not_mistaken_for_rounding():
 def test_finite_rows_is_not_fooled_by_overflow():
     big = np.finfo(np.float32).max
     x = np.array([[big, big], [np.inf, -np.inf], [np.nan, 0], [1, np.inf]], np.float32)
-    assert finite_rows(jax.numpy.asarray(x)).tolist() == [1, 0, 0, 0]
+    assert finite_rows(jnp.asarray(x)).tolist() == [1, 0, 0, 0]
 
 
 @pytest.mark.parametrize(("distinct", "share"), [(1, 1), (5, 0.2), (2000, 0)])
@@ -69,7 +70,7 @@ def test_a_pilot_is_not_aligned_with_any_period_of_the_rows():
     size = pilot_size(1 << 17, 4)
     assert size == pilot_size(1 << 24, 4) < 1 << 17
     rows = pilot_rows(KEY, np.ones(1 << 17), 4)
-    first, second = (subsample(rows, turn, jax.numpy.arange(1 << 17))[0] for turn in (0, 1))
+    first, second = (subsample(rows, turn, jnp.arange(1 << 17))[0] for turn in (0, 1))
     assert len(set(first.tolist())) == size
     assert len(np.intersect1d(first, second)) < size / 16
     np.testing.assert_allclose(np.bincount(first % 16) / size, 1 / 16, rtol=0.2)
@@ -81,3 +82,12 @@ def test_a_pilot_does_not_see_the_padding(rows):
     picks = np.asarray(pilot_rows(KEY, usable, 4))
     np.testing.assert_array_equal(picks, pilot_rows(KEY, usable[: 1 << 17], 4))
     assert len(set(picks[picks < rows])) == min(rows, len(picks))
+
+
+@given(seed=st.integers(0, 1000))
+def test_interpolate_is_numpys(seed):
+    rng = np.random.default_rng(seed)
+    knots, values = np.sort(rng.normal(size=(2, 70)).astype(np.float32))
+    x = np.append(2 * rng.normal(size=50), knots[::10]).astype(np.float32)
+    found = interpolate(*map(jnp.asarray, (x, knots, values)))
+    np.testing.assert_allclose(found, np.interp(x, knots, values), atol=1e-5)
