@@ -12,7 +12,6 @@ from examples import (
 )
 
 
-@pytest.mark.slow
 def test_the_whitening_layer_trains_through_poison():
     plain, robust = whitening_layer.main(rows=500, steps=40)
     assert robust > 0.93
@@ -24,13 +23,11 @@ def test_robust_aggregation_saves_the_regression():
     assert robust < 0.2 < 2 < plain
 
 
-@pytest.mark.slow
 def test_the_sweep_beats_the_sample_covariance_at_every_eps():
     plain, robust = monte_carlo.main(rows=1000, columns=4, trials=3).T
     assert (robust < plain / 2).all()
 
 
-@pytest.mark.slow
 def test_two_processes_agree_with_one(monkeypatch):
     monkeypatch.setenv("XLA_FLAGS", "--xla_backend_optimization_level=0")
     results = two_processes.main(rows=1000)

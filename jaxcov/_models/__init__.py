@@ -8,9 +8,10 @@ from collections.abc import Callable
 from typing import Literal
 
 import jax
+import jax.numpy as jnp
 
 from jaxcov._models import auto, elliptical, few_rows, gaussian
-from jaxcov._models.answer import Answer
+from jaxcov._models.answer import NAMES, Answer
 from jaxcov._models.general import model as general
 from jaxcov._runtime.batching import in_turn_on_cpu
 from jaxcov._runtime.branching import lazy_cond, on_host
@@ -38,7 +39,8 @@ def fit_model(problem: Problem, solver: Solver, *, model: Model, centered: bool)
         if not isinstance(count, jax.core.Tracer):
             return found
         unscreened = flag(Finding.TOO_FEW_ROWS, count <= few_rows.most_rows(d))
-        return found.with_findings(found.solution.findings | unscreened)
+        made_by = jnp.where(count == 0, NAMES.index("few rows"), found.model)
+        return found.with_findings(found.solution.findings | unscreened)._replace(model=made_by)
 
     def alone() -> Answer:
         return few_rows.fit(problem, screening, solver, centered=centered)

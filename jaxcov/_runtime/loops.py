@@ -47,6 +47,7 @@ def _marked(function: Callable[..., R]) -> Callable[..., R]:
 
 
 def _whole(result: R) -> R:
+    """Tell XLA to hoist nothing out of this loop: each hoisted piece is a kernel to compile."""
     return set_xla_metadata(result, _xla_disable_loop_instr_hoisting=True)
 
 

@@ -127,7 +127,5 @@ def form_scores(whitened: Rows, form: Array, count: Array, shape: Geometry) -> t
         quartiles=quartiles,
         lenient=law._replace(points=law.points + jnp.sign(law.deviates) * slack),
         shift=jnp.ones_like(slack),
-        # A Ritz vector overfits, which widens good rows' scores. A light-tailed direction has a
-        # wide interquartile range too, and harms nothing.
-        stretch=1 + OVERFIT * shape.rank * error + 2 * jnp.sum(linear**2),
+        stretch=1 + OVERFIT * shape.rank * error,
     )

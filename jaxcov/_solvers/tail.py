@@ -25,9 +25,7 @@ BINS = 12
 WINDOW = 5
 SIGNIFICANCE = 3.7
 EXCESS = 1.15
-SPARSE_ROWS = 0.5
-# Within such a window, a bin is scaled down if it is this far above its own share.
-BIN_EXCESS = 1.03
+# Within such a window, a bin is scaled down if it is this many standard errors above its own share.
 BIN_ERRORS = 2.0
 # Rounds of matching the law to the scores that the previous round kept.
 MATCHES = 4
@@ -76,13 +74,10 @@ def _excess_factors(mass: Array, deviates: Array, count: Array, last: Array) -> 
     inside = (ahead >= 0) & (ahead < WINDOW) & (numbers != 0) & (abs(numbers) <= BINS)[:, None]
     seen, allowed = jnp.maximum(by_bin, 0)
     seen_window, allowed_window = jnp.maximum(by_bin @ jnp.asarray(inside, mass.dtype), 0) + 1e-9
-    # Where less than one good row is at stake, the rows beyond the last bin may vouch for the rest.
-    beyond = jnp.where(numbers > 0, seen[-1], seen[0])
-    seen_window += jnp.where(allowed_window < SPARSE_ROWS, beyond, 0)
     ratio = seen_window / allowed_window
     deviance = 2 * allowed_window * (ratio * jnp.log(ratio) - ratio + 1)
     in_excess = (deviance > SIGNIFICANCE**2) & (ratio > EXCESS)
-    overfull = seen > BIN_EXCESS * allowed + BIN_ERRORS * jnp.sqrt(allowed)
+    overfull = seen > allowed + BIN_ERRORS * jnp.sqrt(allowed)
     crowded = jnp.any(inside & in_excess, 1) & overfull
     # A tiny weight on a far row would still dominate Ψ, so beyond the last bin it is zero.
     factors = jnp.where(crowded, allowed / jnp.maximum(seen, 1e-9), 1) * (abs(numbers) <= BINS)

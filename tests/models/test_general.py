@@ -66,7 +66,6 @@ def test_a_tables_own_shape_is_kept_and_named(name):
     assert "raise eps" not in fit.status.message.lower()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["mild skew", "Student", "rare flag"])
 def test_the_papers_solver_gives_way_too(name):
     x = TABLES[name][0]

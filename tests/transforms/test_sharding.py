@@ -48,7 +48,6 @@ def test_the_general_model_gives_the_same_on_sharded_rows():
     np.testing.assert_array_equal(fit.predict_outliers(rows), bad)
 
 
-@pytest.mark.slow
 def test_no_collective_grows_with_the_rows():
     n = 4_000_004
     shape = jax.ShapeDtypeStruct((n, 4), jnp.float32, sharding=EXPLICIT)

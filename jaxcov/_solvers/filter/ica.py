@@ -33,14 +33,10 @@ LOWEST, HIGHEST = 3, 6
 SQUASH = 6.0
 # On Gaussian rows, n times the index stays under this multiple of rank + 4.
 SIGNIFICANT = 5.0
-# A direction has converged once a further search raises its index by less than this factor.
-GAIN = 1.2
 # A step keeps this multiple of the index of the old direction. The bold step is Newton's for a
 # fourth moment. Near a sharp optimum it would circle, so a significant direction takes shorter
 # ones.
 BOLD, CAUTIOUS = 4.0, 12.0
-# The best of many starts can be significant by chance, so the search ends only at this multiple.
-CONCLUSIVE = 2.0
 
 
 def _contrasts() -> tuple[np.ndarray, np.ndarray]:
@@ -67,7 +63,7 @@ def extra_starts(eps: Array, d: int, asked: int | None) -> Array:
 class _Best(NamedTuple):
     direction: Array
     departure: Array
-    gained: Array  # whether the last search raised the index by much
+    settled: Array  # whether it was significant before the last search
     searches: Array
 
 
@@ -97,14 +93,12 @@ def least_gaussian_form(
     shares, rank = weights / total(weights), jnp.round(jnp.trace(projector))
     needed = jnp.where(rank > 0, SIGNIFICANT * (rank + 4), jnp.inf) / total(weights)
     degrees = range(LOWEST, HIGHEST + 1)
-    # Odd moments add noise to the search for a symmetric attack, so most starts go without them.
-    heeded = (np.arange(count)[:, None] % 4 == 0) | (np.array(degrees) % 2 == 0)
 
     def contrast(_: Array, p: Array, __: Array) -> tuple[Turn, Array]:
         slope = lax.rsqrt(1 + p**2 / SQUASH)
         t = p * slope
         departures = jnp.stack([jnp.sum(shares * t**k, 1) for k in degrees], 1) - means
-        coefficients = jnp.where(heeded, departures @ metric, 0)
+        coefficients = departures @ metric
         pulls = sum(k * coefficients[:, k - LOWEST, None] * t ** (k - 1) for k in degrees)
         index = jnp.sum(coefficients * departures, 1, keepdims=True)
         inertia = jnp.where(index > needed, CAUTIOUS, BOLD) * index
@@ -131,16 +125,15 @@ def least_gaussian_form(
                 departure > best.departure, take(directions, jnp.argmax(index)), best.direction
             ),
             departure=jnp.maximum(departure, best.departure),
-            gained=departure > GAIN * best.departure,
+            settled=best.departure > needed,
             searches=best.searches + 1,
         )
 
     def unfinished(best: _Best) -> Array:
-        """A direction can be significant long before it has converged, so it gets further steps."""
-        left = extra - (best.searches - 1) * count
-        converging = (best.departure > needed) & best.gained & (left > -3 * count)
-        return converging | (left > 0) & (best.departure <= CONCLUSIVE * needed)
+        """A direction is significant long before it converges, so it gets one more search."""
+        untried = (best.searches - 1) * count < extra
+        return jnp.where(best.departure > needed, ~best.settled, untried)
 
-    none = _Best(jnp.zeros_like(skew), jnp.full_like(needed, -1), jnp.bool_(True), jnp.int32(0))
+    none = _Best(jnp.zeros_like(skew), jnp.full_like(needed, -1), jnp.bool_(False), jnp.int32(0))
     best = loops.while_loop(unfinished, search, none)
     return linear_form(best.direction), best.departure > needed

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxcov._numerics.blocks import Rows
-from jaxcov._numerics.distances import chi_squared, last_deviate
+from jaxcov._numerics.distances import last_deviate
 from jaxcov._numerics.whitening import Refinement, whiten
 from jaxcov._operator.certificate import Spectrum
 from jaxcov._runtime import loops
@@ -104,10 +104,6 @@ class ByLaw:
             clusters = clusters.extend(centre, (clusters.size < MAX_CLUSTERS) & ~problem.discrete)
         shape = nulls.geometry(fit.frame, problem.columns.rounding)
         reach = last_deviate(usable.sum())
-        # Far rows are the norm test's, and rows of weight zero are some other test's. Counted along
-        # a form, they would crowd bins of good rows. A zero needs no count, so it is judged afresh.
-        counted = (fit.weights > 0) | (fit.weights.sum() == 0)
-        counted &= norms < chi_squared(shape.rank, reach)
 
         def by_form(_: Array, index: Array) -> tuple[Array, Null]:
             return nulls.form_scores(rows, take(forms.items, index), fit.kept, shape)
@@ -124,8 +120,7 @@ class ByLaw:
             index = jnp.where(number < clusters.size, number, number - clusters.size)
             kind = jnp.where(number < clusters.size, CLUSTER, FORM + (index == forms.size))
             scores, null = loops.cond(kind == FORM, by_form, by_distance, kind, index)
-            weights = jnp.where(counted | (kind != FORM), tally.weights, 0)
-            verdict = tail_test(scores, weights, null, reach, problem.eps > CROWDED)
+            verdict = tail_test(scores, tally.weights, null, reach, problem.eps > CROWDED)
             is_guess = (kind == CLUSTER) | last.guessed & (index == 0)
             least = jnp.where(is_guess, jnp.maximum(GUESSED_ROWS, 2.5 * usable.max()), CALLED_ROWS)
             useful = (kind == NORM) | (jnp.sum(tally.weights * (1 - verdict.factor)) >= least)
