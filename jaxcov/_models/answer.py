@@ -8,7 +8,7 @@ from jax import Array
 from jaxcov._models.general.sieve import Sieve, no_sieve
 from jaxcov._solvers.problem import Solution
 
-# The models that can have made a fit. Stored fits hold the position, so new ones go at the end.
+# The models that can have made a fit. A fit holds a position, and its file holds the name.
 NAMES = ("gaussian", "elliptical", "general", "few rows")
 
 

@@ -1,6 +1,6 @@
 """Room for compiled programs.
 
-On CPU a fit's kernels take about 2,000 memory mappings. Linux allows a process 65,530 by default,
+On CPU a fit's kernels take about 1,500 memory mappings. Linux allows a process 65,530 by default,
 and XLA crashes when they run out, so a loop over thirty table shapes would end the process.
 """
 
