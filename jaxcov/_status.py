@@ -34,6 +34,13 @@ class Finding(enum.IntFlag):
     DISCRETE = 32768
     ROWS_DROPPED = 65536
     UNOBSERVED = 131072
+    AMBIGUOUS = 262144
+
+
+# A code's low bits are its findings. With AMBIGUOUS, the others say how far apart the two readings
+# are, in steps of a logarithm, so that a status stays one integer.
+_FINDING_BITS, _STEPS_PER_OCTAVE, _LEAST_OCTAVE, _MOST_STEPS = 22, 16, -12, 511
+FINDINGS = (1 << _FINDING_BITS) - 1
 
 
 _MESSAGES = {
@@ -105,7 +112,9 @@ def _not_gaussian(findings: list[Finding]) -> str:
     *first, last = [name for trait, name in _TRAITS.items() if trait in findings] or [""]
     seen = f"{', '.join(first)} and {last}" if first else last
     text = f"The rows are not Gaussian: they have {seen}." if seen else "No Gaussian fits the rows."
-    text += " The general model assumes no shape, and removes only rows that are set apart."
+    if Finding.AMBIGUOUS not in findings:
+        text += " The general model assumes no shape, and removes only rows that are set apart."
+        text += " Columns that are Gaussian, given the others, are still held to that law."
     if Finding.GROUPS in findings:
         text += " A group that is too large for eps, or not clearly apart, counts as good rows."
     if Finding.NOT_CERTIFIED in findings:
@@ -113,9 +122,19 @@ def _not_gaussian(findings: list[Finding]) -> str:
     return text
 
 
-def explain(findings: list[Finding]) -> str:
+def _ambiguous(apart: float | None) -> str:
+    size = "" if apart is None else f" They differ by a relative error of {apart:.2g}."
+    return (
+        f"A natural tail and an attack both explain the rows.{size} The estimate stays within "
+        '2·eps·ln(1/eps) of the Gaussian answer. If someone may have planted rows, use model="gaussian". '
+        'If such tails are usual for your data, use model="general", or a smaller eps.'
+    )
+
+
+def explain(findings: list[Finding], apart: float | None = None) -> str:
     """One account of these findings, in which no advice is given twice or contradicted."""
     messages = dict.fromkeys(Finding, "") | _MESSAGES
+    messages[Finding.AMBIGUOUS] = _ambiguous(apart)
     if Finding.NOT_GAUSSIAN in findings:
         messages[Finding.NOT_GAUSSIAN] = _not_gaussian(findings)
         messages[Finding.TOO_MANY_OUTLIERS] = _TOO_MANY_FAR_ROWS
@@ -131,6 +150,14 @@ def explain(findings: list[Finding]) -> str:
 def flag(finding: Finding, condition: ArrayLike) -> Array:
     """The finding's bit where the condition holds, else zero."""
     return jnp.where(condition, jnp.int32(finding.value), jnp.int32(0))
+
+
+def ambiguity(apart: Array) -> Array:
+    """The code that says AMBIGUOUS, and by how much."""
+    steps = jnp.clip(
+        jnp.round(_STEPS_PER_OCTAVE * (jnp.log2(apart) - _LEAST_OCTAVE)), 1, _MOST_STEPS
+    )
+    return steps.astype(jnp.int32) << _FINDING_BITS | int(Finding.AMBIGUOUS)
 
 
 @jax.tree_util.register_dataclass
@@ -163,6 +190,7 @@ class Status:
     DISCRETE: ClassVar = Finding.DISCRETE
     ROWS_DROPPED: ClassVar = Finding.ROWS_DROPPED
     UNOBSERVED: ClassVar = Finding.UNOBSERVED
+    AMBIGUOUS: ClassVar = Finding.AMBIGUOUS
 
     def has(self, finding: Finding) -> Array:
         """Whether any of the given findings, joined by `|`, is present."""
@@ -179,17 +207,20 @@ class Status:
     @property
     def message(self) -> str:
         """What was found, and what to do next."""
-        return explain(self._findings())
+        steps = int(np.max(jax.device_get(self.code), initial=0)) >> _FINDING_BITS
+        apart = 2 ** (steps / _STEPS_PER_OCTAVE + _LEAST_OCTAVE) if steps else None
+        return explain(self._findings(), apart)
 
     def _findings(self) -> list[Finding]:
-        code = int(np.bitwise_or.reduce(jax.device_get(self.code), axis=None))
+        code = int(np.bitwise_or.reduce(jax.device_get(self.code), axis=None)) & FINDINGS
         return list(Finding(code)) or [Finding.OK]
 
     def __eq__(self, other: object) -> Any:
-        if isinstance(other, Status):
-            return self.code == other.code
+        if not isinstance(other, Status | int):
+            return NotImplemented
         with jax.transfer_guard_host_to_device("allow"):
-            return self.code == int(other) if isinstance(other, int) else NotImplemented
+            code = other.code if isinstance(other, Status) else int(other)
+            return (self.code ^ code) & FINDINGS == 0
 
     def __ne__(self, other: object) -> Any:
         equal = self.__eq__(other)
@@ -202,10 +233,10 @@ class Status:
         return bool(self.code)
 
     def __int__(self) -> int:
-        return int(self.code)
+        return int(self.code) & FINDINGS
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
-        return np.array(self.code, dtype)
+        return np.array(np.asarray(self.code) & FINDINGS, dtype)
 
     def __repr__(self) -> str:
         return f"Status({self.name if is_concrete(self.code) else self.code})"

@@ -10,6 +10,7 @@ def uses_holes(fit: CovarianceFit) -> bool:
 
 def has_direction(fit: CovarianceFit) -> bool:
     """Whether `fit.direction_scores` are along a direction, and not distances in its stead."""
-    if fit.model == "general":
-        return bool(fit._model.sieve.groups.size)
+    sieve = fit._model.sieve
+    if fit.model == "general" and (sieve.groups.size or not sieve.with_law):
+        return bool(sieve.groups.size)
     return any(int(stack.size) for stack in fit._model.detector.suspects)

@@ -14,10 +14,12 @@ from jaxcov._fits.metric import Metric
 from jaxcov._fits.moments import Moments
 from jaxcov._fits.scoring import Scorer
 from jaxcov._fits.units import Units
+from jaxcov._models.general.fences import Fences
 from jaxcov._models.general.groups import Groups, Regions
 from jaxcov._models.general.ranking import Ranking
 from jaxcov._models.general.sieve import Sieve
 from jaxcov._numerics.saddlepoint import Law
+from jaxcov._numerics.skew import Unskewing
 from jaxcov._numerics.whitening import Frame
 from jaxcov._operator.certificate import Certificate
 from jaxcov._solvers.detector import Detector
@@ -55,6 +57,15 @@ def _whitening(owner: str) -> Record:
         transform=f"{owner}.whitening.transform",
         root=f"{owner}.whitening.inverse",
         projector=f"{owner}.whitening.projector",
+    )
+
+
+def _unskewing(owner: str) -> Record:
+    return record(
+        Unskewing,
+        centre=f"{owner}.unskewing.centre",
+        scale=f"{owner}.unskewing.scale",
+        skew=f"{owner}.unskewing.skew",
     )
 
 
@@ -103,6 +114,16 @@ _GENERAL_MODEL = record(
         anchors="general.ranking.neighbours",
         laws="general.ranking.quantiles",
     ),
+    fences=Omissible(
+        record(
+            Fences,
+            unskewing=_unskewing("general.fences"),
+            residuals="general.fences.residuals",
+            middle="general.fences.medians",
+            reach="general.fences.inverse_distances",
+        )
+    ),
+    with_law=Omissible("general.with_tests"),
 )
 _TRACE = record(
     Trace,

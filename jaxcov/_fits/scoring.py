@@ -71,12 +71,13 @@ def deciders_of(scorer: Scorer) -> Deciders:
     deciding = (scorer.made_by, *(stack.size for stack in suspects))
     if scorer.made_by.ndim or not all(map(is_concrete, deciding)):
         return rule
-    made_by, *sizes = jax.device_get(deciding)
+    with_law, made_by, *sizes = jax.device_get((scorer.sieve.with_law, *deciding))
+    general = scorer.sieve if with_law else scorer.sieve._replace(with_law=None)
     if not any(sizes):
         suspects = Suspects(*(stack._replace(items=None) for stack in suspects))
     return rule._replace(
         detector=scorer.detector._replace(suspects=suspects),
-        sieve=scorer.sieve if NAMES[made_by] == "general" else None,
+        sieve=general if NAMES[made_by] == "general" else None,
         made_by=None,
     )
 
@@ -113,15 +114,20 @@ def contributions(estimate: Estimate, x: Array) -> Array:
 
 def _by_model(
     rule: Deciders, x: Array, by_sieve: Measure[Sieve], by_detector: Measure[Detector]
-) -> Array:
-    """Each model scores rows by what it found."""
+) -> tuple[Array, Array]:
+    """What the general model and the law's tests say, or −∞ for one that has no say."""
     (_, tests, general, made_by, _), x = lax.stop_gradient((rule, x))
+    silent = jnp.full(len(x), -jnp.inf, x.dtype)
     if general is None:
-        return by_detector(tests, x)
+        return silent, by_detector(tests, x)
     if made_by is None:
-        return by_sieve(general, x)
+        return by_sieve(general, x), silent if general.with_law is None else by_detector(tests, x)
     is_general = made_by == NAMES.index("general")
-    return loops.cond(is_general, lambda: by_sieve(general, x), lambda: by_detector(tests, x))
+    with_law = ~is_general if general.with_law is None else ~is_general | general.with_law
+    return (
+        loops.cond(is_general, lambda: by_sieve(general, x), lambda: silent),
+        loops.cond(with_law, lambda: by_detector(tests, x), lambda: silent),
+    )
 
 
 def outlier_scores(rule: Deciders, x: Array) -> Array:
@@ -129,7 +135,7 @@ def outlier_scores(rule: Deciders, x: Array) -> Array:
     by_sieve = functools.partial(sieve.outlier_scores, cutoff=cutoff)
 
     def score(rows: Array) -> Array:
-        scores = _by_model(rule, rows, by_sieve, detector.outlier_scores)
+        scores = jnp.maximum(*_by_model(rule, rows, by_sieve, detector.outlier_scores))
         if rule.off_range_gain is None:
             return scores
         distances = metric.mahalanobis(rule.estimate.metric, rows)
@@ -145,7 +151,9 @@ def predict_outliers(rule: Deciders, x: Array) -> Array:
 
 def direction_scores(rule: Deciders, x: Array) -> Array:
     def score(rows: Array) -> Array:
-        return _by_model(rule, rows, sieve.direction_scores, detector.direction_scores)
+        counted, tested = _by_model(rule, rows, sieve.direction_scores, detector.direction_scores)
+        has_group = rule.sieve is not None and rule.sieve.groups.size > 0
+        return jnp.where(has_group | (tested == -jnp.inf), counted, tested)
 
     return _of_whole_rows(rule.estimate, x, score)
 

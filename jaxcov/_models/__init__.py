@@ -12,7 +12,6 @@ import jax.numpy as jnp
 
 from jaxcov._models import auto, elliptical, few_rows, gaussian
 from jaxcov._models.answer import NAMES, Answer
-from jaxcov._models.general import model as general
 from jaxcov._runtime.batching import in_turn_on_cpu
 from jaxcov._runtime.branching import lazy_cond, on_host
 from jaxcov._solvers.problem import SPARE_ROWS, Problem, Solver, is_wide, without
@@ -24,7 +23,7 @@ MODELS: dict[str, Model] = {
     "auto": auto.fit,
     "gaussian": gaussian.fit,
     "elliptical": elliptical.fit,
-    "general": general.fit,
+    "general": auto.fit_by_counts,
 }
 
 

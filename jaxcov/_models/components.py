@@ -29,7 +29,7 @@ from jaxcov._operator.certificate import Certificate
 from jaxcov._runtime.branching import iterate, on_host
 from jaxcov._runtime.staging import stage
 from jaxcov._solvers.problem import Solver, pose, without
-from jaxcov._status import Finding, flag
+from jaxcov._status import FINDINGS, Finding, flag
 
 # Components beyond the wanted ones. They hold what an attack displaces, and speed up the iteration.
 SPARE = 7
@@ -50,6 +50,7 @@ PASSED_ON = (
     | Finding.NOT_GAUSSIAN
     | Finding.SKEWED
     | Finding.GROUPS
+    | Finding.AMBIGUOUS
 )
 
 
@@ -125,7 +126,7 @@ def _refit(
 ) -> Round:
     weights, count = answer.solution.weights, table.usable.sum()
     too_many = (count - weights.sum() > allowance(table.eps, count)) & (table.eps > 0)
-    findings = answer.solution.findings & int(PASSED_ON)
+    findings = answer.solution.findings & (int(PASSED_ON) | ~FINDINGS)
     # On other than Gaussian rows, the rounds uncover the table's own groups one after another.
     # A larger eps would only remove more of them.
     shaped = findings & int(Finding.NOT_GAUSSIAN) != 0

@@ -60,10 +60,12 @@ def trim_by_length(
     return jnp.where(norms <= slack * quantile(norms, weights, 1 - left_out), weights, 0)
 
 
-def median_and_spread(values: Array, weights: Array) -> tuple[Array, Array]:
+def median_and_spread(
+    values: Array, weights: Array, bits: int | None = None
+) -> tuple[Array, Array]:
     """The median, and the median deviation from it, scaled to be a Gaussian's deviation."""
-    median = quantile(values, weights, 0.5)
-    return median, quantile(jnp.abs(values - median), weights, 0.5) / QUARTILE
+    median = quantile(values, weights, 0.5, bits=bits)
+    return median, quantile(jnp.abs(values - median), weights, 0.5, bits=bits) / QUARTILE
 
 
 def log_distance_scale(logs: Array, weights: Array, freedom: ArrayLike) -> tuple[Array, Array]:

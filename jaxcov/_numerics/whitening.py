@@ -27,6 +27,8 @@ LIMIT = 1e13
 TRUSTED_STRETCH = 100.0
 # A ridge is at least this share of a column's variance, or rounding could outweigh it.
 RELATIVE_RIDGE = 1e-5
+# A given column is drowned in this many times its deviation. More would cost float32 its digits.
+DROWNED = 100.0
 
 
 class Frame(NamedTuple):
@@ -158,15 +160,25 @@ class Refinement(NamedTuple):
 
 
 @stage()
-def refine(frame: Frame, mean: Array, covariance: Array, floor: Array | float = 0.0) -> Refinement:
+def refine(
+    frame: Frame,
+    mean: Array,
+    covariance: Array,
+    floor: Array | float = 0.0,
+    given: Array | None = None,
+) -> Refinement:
     """The frame that whitens rows with these moments in the coordinates of `frame`.
 
     `floor` is noise in `covariance` beyond rounding, as a deviation of each standardised column.
+    What the `given` columns explain is drowned in noise too, so the range holds the residuals alone.
     """
     d = len(mean)
     identity = jnp.eye(d, dtype=mean.dtype)
-    deviation = jnp.sqrt(jnp.abs(jnp.sum(frame.root * (covariance @ frame.root), 0)))
+    with_columns = covariance @ frame.root
+    deviation = jnp.sqrt(jnp.abs(jnp.sum(frame.root * with_columns, 0)))
     noise = (rounding_noise(frame, deviation) + floor)[:, None] * frame.transform
+    if given is not None:
+        noise += (with_columns * (DROWNED * given / jnp.maximum(deviation, 1e-6))).T
     factor = _padded_cholesky(covariance, noise.T @ noise, diagonal(covariance) + mean**2)
     inverse = invert_lower(factor)
 

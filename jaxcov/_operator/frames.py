@@ -17,18 +17,24 @@ MAX_PASSES = 6
 
 @stage("centered")
 def refit(
-    frame: Frame, whitened: Rows, weights: Array, floor: Array | float = 0.0, *, centered: bool
+    frame: Frame,
+    whitened: Rows,
+    weights: Array,
+    floor: Array | float = 0.0,
+    given: Array | None = None,
+    *,
+    centered: bool,
 ) -> Refinement:
     """Refine `frame` to the weighted moments of the rows that it whitened. One product.
 
-    No standardised column is resolved more finely than its `floor`.
+    No standardised column is resolved more finely than its `floor`. See `refine` for `given`.
     """
     sums = sum_over_rows(
         lambda rows, weights: outer_products(rows, centered=centered).accumulate(weights),
         whitened,
         weights,
     )
-    return refine(frame, *split_moments(sums / total(weights)), floor)
+    return refine(frame, *split_moments(sums / total(weights)), floor, given)
 
 
 @stage("centered")

@@ -41,6 +41,8 @@ class Problem(NamedTuple):
     listener: Array | None = None  # who is to be told of each round
     crude: Array | np.bool_ = np.False_  # whether Algorithm 4's additive guarantee is enough
     tentative: Array | np.bool_ = np.False_  # whether to give up once eps is plainly too small
+    fixed: Array | np.bool_ = np.False_  # whether `usable` are the final weights
+    given: Array | np.ndarray | np.bool_ = np.False_  # the columns that a law is conditional on
 
     def pilot(self, turn: Array | int = 0) -> "Problem":
         """The same problem on a random sample of the rows, which is another at each `turn`."""
@@ -123,7 +125,8 @@ def pose(
 ) -> Problem:
     """Find the usable rows and describe the columns. With `holes`, a row needs only one value."""
     problem = column_statistics(x, eps, key, sample_weight, centered=centered, holes=holes)
-    return problem._replace(x=x, crude=np.False_, tentative=np.False_)
+    no = np.False_
+    return problem._replace(x=x, crude=no, tentative=no, fixed=no, given=np.zeros(x.shape[1], bool))
 
 
 class Solution(NamedTuple):

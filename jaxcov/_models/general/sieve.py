@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcov._models.general.fences import Fences, no_fences, overshoot
 from jaxcov._models.general.groups import BALL, Groups, as_table, no_groups
 from jaxcov._models.general.ranking import Ranking, deviates, no_ranking
 from jaxcov._numerics.whitening import Frame, whiten
@@ -20,13 +21,24 @@ class Sieve(NamedTuple):
     floor: Array  # added to a squared length, for what the lattice leaves unknown
     longest: Array  # the largest log squared length that is kept
     ranking: Ranking
+    # Fits that were stored in format 2 or earlier have neither of these.
+    fences: Fences | None = None
+    with_law: Array | None = None  # whether the Gaussian model's tests flag rows too
 
 
 def no_sieve(frame: Frame) -> Sieve:
     """What stands in a fit that another model made."""
     zero = jnp.zeros((), frame.scale.dtype)
     blank = jax.tree.map(jnp.zeros_like, frame)
-    return Sieve(blank, no_groups(frame.scale).groups, zero, zero, no_ranking(frame.scale))
+    return Sieve(
+        frame=blank,
+        groups=no_groups(frame.scale).groups,
+        floor=zero,
+        longest=zero,
+        ranking=no_ranking(frame.scale),
+        fences=no_fences(frame.scale),
+        with_law=jnp.bool_(False),
+    )
 
 
 def outlier_scores(sieve: Sieve, x: Array, cutoff: Array) -> Array:
@@ -34,6 +46,10 @@ def outlier_scores(sieve: Sieve, x: Array, cutoff: Array) -> Array:
     whitened = whiten(x, sieve.frame)
     norms = jnp.sum(whitened**2, 1)
     too_long = jnp.log(norms + sieve.floor) - sieve.longest
+    if sieve.fences is not None:
+        too_long = jnp.maximum(
+            too_long, 2 * jnp.log(overshoot(sieve.fences, sieve.frame, x) + 1e-9)
+        )
     depth = jnp.maximum(as_table(sieve.groups).depth(whitened, norms), too_long / RAMP)
     unusual = deviates(sieve.ranking, x)
     past_knee = jnp.maximum(unusual - (cutoff - 1), 0)

@@ -74,7 +74,8 @@ class ByLaw:
     def start(self, problem: Problem) -> tuple[Setup, Tested]:
         x, zero = problem.x, jnp.zeros_like(problem.eps)
         setup = Setup(
-            left_out=problem.eps,
+            # Where columns are given, far rows are gone already, and a rare flag must stay.
+            left_out=jnp.where(problem.given.any(), 0, problem.eps),
             resolution=jnp.zeros_like(problem.columns.scale),
             steady=zero + jnp.inf,
             keyed=jnp.bool_(True),

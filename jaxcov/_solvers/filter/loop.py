@@ -92,7 +92,7 @@ def _settle(
         weights, wanted, suspects = loops.cond(
             state.started & ~finished, judge, lambda: (fit.weights, state.wanted, state.suspects)
         )
-        refined = refit(fit.frame, rows, weights, resolution, centered=plan.centered)
+        refined = refit(fit.frame, rows, weights, resolution, problem.given, centered=plan.centered)
         late = last.passes >= FIRST_PASSES
         steady = weight_change(fit.weights, weights) < 0.5 + setup.steady * fit.kept
         settled = state.started & steady & ~(refined.movement > _tolerance(fit, plan))

@@ -31,12 +31,12 @@ REBALANCINGS = 2
 EXPOSED = 6.0
 
 
-def _resume(state: FilterState[S], usable: Array) -> FilterState[S]:
+def _resume(state: FilterState[S], problem: Problem) -> FilterState[S]:
     """Carry the suspects and the whitening over to other rows, which are yet to be judged."""
     idle_rounds = jnp.minimum(state.progress.idle_rounds, IDLE_ROUNDS - 2)
     return state._replace(
-        fit=state.fit._replace(weights=jnp.zeros_like(usable)),
-        progress=no_progress(usable)._replace(idle_rounds=idle_rounds),
+        fit=state.fit._replace(weights=jnp.where(problem.fixed, problem.usable, 0)),
+        progress=no_progress(problem)._replace(idle_rounds=idle_rounds),
     )
 
 
@@ -114,10 +114,10 @@ def filter_table(problem: Problem, rule: Rule[S], *, plan: Plan) -> FilterState[
         going = (state.progress.rounds > 1) & (state.progress.idle_rounds < IDLE_ROUNDS)
         going &= turn + 1 < MAX_PILOTS
         suspects, again = _merge_forms(pilot.x, state, going, plan.centered)
-        return _resume(state._replace(suspects=suspects), pilot.usable), turn + 1, again
+        return _resume(state._replace(suspects=suspects), pilot), turn + 1, again
 
     first = (state, jnp.int32(0), jnp.bool_(True))
     state, _, _ = loops.while_loop(lambda carry: carry[2], one_pilot, first)
     share = len(state.fit.weights) / len(problem.x)
-    state = _resume(state._replace(products=share * state.products), problem.usable)
+    state = _resume(state._replace(products=share * state.products), problem)
     return filter_rows(problem, rule, setup, noise, state, after_pilot)

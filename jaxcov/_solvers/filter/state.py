@@ -5,7 +5,7 @@ from typing import Generic, NamedTuple, cast
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcov._numerics.simplex import STRAY_ROWS, allowance
+from jaxcov._numerics.simplex import STRAY_ROWS, allowance, removal_budget
 from jaxcov._numerics.whitening import column_frame
 from jaxcov._solvers.filter.rule import S, Setup, T, WeightedFrame
 from jaxcov._solvers.problem import Problem
@@ -106,16 +106,18 @@ def exceeds_eps(problem: Problem, weight: Array) -> Array:
 
 
 def is_hopeless(problem: Problem, wanted: Array) -> Array:
-    return problem.tentative & exceeds_eps(problem, wanted)
+    return problem.tentative & (
+        wanted > removal_budget(problem.eps) * problem.usable.sum() + STRAY_ROWS
+    )
 
 
-def no_progress(like: Array) -> Progress:
+def no_progress(problem: Problem) -> Progress:
     none, no = jnp.int32(0), jnp.bool_(False)
     return Progress(
         rounds=none,
         idle_rounds=none,
-        most_removed=jnp.zeros((), like.dtype),
-        finished=no,
+        most_removed=jnp.zeros_like(problem.eps),
+        finished=jnp.asarray(problem.fixed),
         cut_short=no,
         done=no,
     )
@@ -123,7 +125,8 @@ def no_progress(like: Array) -> Progress:
 
 def first_state(problem: Problem, setup: Setup, suspects: S) -> FilterState[S]:
     """The paper's Lemma 3.1: begin with the shortest rows."""
-    weights, d = shortest_rows(problem, setup.left_out), problem.x.shape[1]
+    weights = jnp.where(problem.fixed, problem.usable, shortest_rows(problem, setup.left_out))
+    d = problem.x.shape[1]
     zero = jnp.zeros((), weights.dtype)
     return FilterState(
         fit=WeightedFrame(weights, zero + 1, column_frame(problem.columns)),
@@ -134,5 +137,5 @@ def first_state(problem: Problem, setup: Setup, suspects: S) -> FilterState[S]:
         eigenvalue=zero,
         threshold=zero,
         products=zero,
-        progress=no_progress(weights),
+        progress=no_progress(problem),
     )

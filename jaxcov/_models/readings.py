@@ -1,0 +1,54 @@
+"""Two readings of one table: by the Gaussian law, and by counts. How far may the second prevail?"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import xlogy
+
+from jaxcov._models.answer import Answer
+from jaxcov._numerics.whitening import Frame
+from jaxcov._solvers.problem import Solution
+from jaxcov._status import Finding, ambiguity
+
+# In units of eps·ln(1/eps): how far the estimate may leave the Gaussian answer for rows that look
+# natural, and from what distance on the two readings are said to differ.
+LEEWAY, MATTERS = 2.0, 1.0
+
+
+class Verdict(NamedTuple):
+    """What a run by law says of its own assumption."""
+
+    refuted: Array  # no Gaussian is within eps of the rows
+    natural: Array  # what it removed, or what it kept, looks like a table's own shape
+
+
+NO_VERDICT = Verdict(refuted=np.False_, natural=np.False_)
+
+
+def distance(by_law: Frame, by_counts: Frame) -> Array:
+    """The second covariance's error against the first, on the first's range."""
+    factor = by_counts.projector @ by_counts.root @ by_law.transform @ by_law.projector
+    return jnp.linalg.norm(factor.T @ factor - by_law.projector)
+
+
+def weigh(by_law: Solution, verdict: Verdict, by_counts: Answer, eps: Array) -> Answer:
+    """The general model's answer, with weights on the way from the law's to its own."""
+    counted, unit = by_counts.solution, -xlogy(eps, eps)
+    apart = distance(by_law.frame, counted.frame)
+    share = jnp.where(apart > LEEWAY * unit, LEEWAY * unit / apart, 1)
+    share = jnp.where(verdict.refuted, 1, jnp.where(verdict.natural, share, 0))
+    differ = verdict.natural & ~verdict.refuted & (apart > MATTERS * unit) & (eps > 0)
+    findings = counted.findings | jnp.where(differ, ambiguity(apart), 0)
+    findings |= jnp.where(share < 1, by_law.findings & int(Finding.OUT_OF_STEPS), 0)
+    return by_counts._replace(
+        solution=counted._replace(
+            weights=counted.weights + (1 - share) * (by_law.weights - counted.weights),
+            detector=by_law.detector,
+            findings=findings,
+            trace=by_law.trace,
+            products=by_law.products + counted.products,
+        ),
+        sieve=by_counts.sieve._replace(with_law=share < 0.5),
+    )

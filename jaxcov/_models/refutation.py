@@ -1,0 +1,107 @@
+"""Evidence against a Gaussian that no eps-corruption can forge.
+
+An adversary can put rows anywhere, but can take away only eps of them. So the mass that a column
+*lacks*, bin by bin, against the Gaussian that suits it best is at most eps, plus sampling noise.
+"""
+
+from statistics import NormalDist
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import erf
+
+from jaxcov._models.general.sample import searched_rows
+from jaxcov._numerics.distances import QUARTILE, median_and_spread
+from jaxcov._numerics.matrices import inverse_root
+from jaxcov._numerics.simplex import STRAY_ROWS, removal_budget
+from jaxcov._numerics.whitening import RELATIVE_RIDGE, Frame, column_frame, standardise
+from jaxcov._operator.points import total
+from jaxcov._runtime.kernels import diagonal, once
+from jaxcov._runtime.staging import stage
+from jaxcov._solvers.problem import Problem, Solution
+from jaxcov._status import Finding, Status
+
+# The bins are equally likely under the Gaussian with a column's median and spread.
+BINS = 16
+EDGES = np.array([NormalDist().inv_cdf(k / BINS) for k in range(1, BINS)])
+# Bad rows move the median and the log of the spread by at most LEEWAY · eps / (1 − eps). The best
+# Gaussian is sought there on a grid, whose steps cost up to GRID_SLACK · eps.
+LEEWAY, GRID, GRID_SLACK = 2.6, np.linspace(-1, 1, 15), 0.1
+# Sampling noise adds under this to a deficit, over the root of the number of rows.
+NOISE = 3.0
+# A column with this share of its rows at the median is a flag or a count, and no rounded Gaussian.
+MOSTLY_TIED = 0.45
+# What is held against such a column, and in favour of a constant one: more than any deficit.
+DISCRETE = 2.0
+# Clean rows miss the certificate now and then by up to NEAR_MISS, and the rows that an adversary
+# takes away can raise the eigenvalue by this multiple of eps.
+NEAR_MISS, RAISED = 0.15, 3.0
+
+
+def deficits(values: Array, weights: Array, rounding: Array, eps: Array) -> Array:
+    """The mass that each column lacks, beyond what eps and sampling noise account for.
+
+    The `values` have median 0 and a Gaussian's spread of 1. Each is smeared over its `rounding`.
+    """
+    edges, count = jnp.asarray(EDGES, values.dtype), total(weights)
+    below = jnp.clip((edges[:, None, None] - values) / jnp.maximum(rounding, 1e-6) + 0.5, 0, 1)
+    seen = jnp.diff(jnp.sum(below * weights[:, None], 1) / count, axis=0, prepend=0, append=1)
+
+    steps = jnp.asarray(GRID, values.dtype) * (LEEWAY * eps / (1 - eps) + 1 / jnp.sqrt(count))
+    deviates = (edges - steps[:, None, None]) * jnp.exp(steps)[:, None]
+    laws = once(jnp.diff(erf(deviates / 2**0.5) / 2, prepend=-0.5, append=0.5)).reshape(-1, BINS, 1)
+    lacking = jnp.maximum(laws - seen, 0).sum(1).min(0)
+    return once(lacking - (1 + GRID_SLACK) * eps - NOISE / jnp.sqrt(count))
+
+
+def _is_discrete(problem: Problem) -> Array:
+    tied = problem.columns.tied
+    return (tied >= jnp.maximum(MOSTLY_TIED, problem.eps + 0.1)) | problem.discrete
+
+
+@stage()
+def against_columns(problem: Problem) -> Array:
+    """For each column, a number that is positive if it cannot be Gaussian."""
+    columns, (x, usable) = problem.columns, searched_rows(problem, problem.usable)
+    values = QUARTILE * standardise(x, column_frame(columns))
+    lacking = deficits(values, usable, QUARTILE * columns.rounding, problem.eps)
+    return jnp.where(
+        columns.tied < 1, jnp.where(_is_discrete(problem), DISCRETE, lacking), -DISCRETE
+    )
+
+
+@stage()
+def against_residuals(problem: Problem, against: Array, frame: Frame) -> Array:
+    """The same, but a column is cleared if it can be Gaussian given those that are worse.
+
+    None is refuted by its residual, since bad rows can bend the regression that `frame` gives.
+    """
+    columns, (x, usable) = problem.columns, searched_rows(problem, problem.usable)
+    earlier = np.tri(len(against), k=-1, dtype=bool)
+    worse = jnp.where(earlier, against >= against[:, None], against > against[:, None])
+    order = (worse.sum(1) == np.arange(len(against))[:, None]).astype(x.dtype)
+    covariance = order @ frame.standard_covariance @ order.T
+    ridge = RELATIVE_RIDGE * (diagonal(covariance) + 1)
+    regressions = inverse_root(covariance + ridge * np.eye(len(against), dtype=bool))
+    regressions = order.T @ (regressions / diagonal(regressions)) @ order
+
+    residuals = standardise(x, column_frame(columns)) @ regressions
+    median, spread = median_and_spread(residuals, usable, bits=7)
+    spread = jnp.maximum(spread, 1e-6)
+    lacking = deficits(
+        (residuals - median) / spread, usable, columns.rounding / spread, problem.eps
+    )
+    return jnp.where(jnp.abs(against) == DISCRETE, against, jnp.minimum(against, lacking))
+
+
+def has_failed(problem: Problem, solution: Solution) -> Array:
+    """Whether the Gaussian model's answer shows that no Gaussian is within eps of the rows."""
+    status, (eigenvalue, threshold, _) = Status(solution.findings), solution.certificate
+    rows = problem.usable.sum()
+    removed = rows - solution.weights.sum()
+    # A solver that was stopped early has shown nothing about the rows.
+    cut_short = status.has(Finding.OUT_OF_STEPS) & (removed <= problem.eps * rows)
+    uncertified = eigenvalue > threshold * (1 + jnp.maximum(NEAR_MISS, RAISED * problem.eps))
+    spent = removed > removal_budget(problem.eps) * rows * 0.999 - STRAY_ROWS / 3
+    return uncertified & ~cut_short | spent & status.has(Finding.TOO_MANY_OUTLIERS)
