@@ -8,6 +8,7 @@ from jax import Array
 from jax.scipy.special import xlogy
 
 from jaxcov._models.answer import Answer
+from jaxcov._numerics.simplex import STRAY_ROWS
 from jaxcov._numerics.whitening import Frame
 from jaxcov._solvers.problem import Solution
 from jaxcov._status import Finding, ambiguity
@@ -42,13 +43,15 @@ def weigh(by_law: Solution, verdict: Verdict, by_counts: Answer, eps: Array) -> 
     differ = verdict.natural & ~verdict.refuted & (apart > MATTERS * unit) & (eps > 0)
     findings = counted.findings | jnp.where(differ, ambiguity(apart), 0)
     findings |= jnp.where(share < 1, by_law.findings & int(Finding.OUT_OF_STEPS), 0)
+    weights = counted.weights + (1 - share) * (by_law.weights - counted.weights)
+    overruled = jnp.sum((2 * by_law.weights < weights) & (share >= 0.5))
     return by_counts._replace(
         solution=counted._replace(
-            weights=counted.weights + (1 - share) * (by_law.weights - counted.weights),
+            weights=weights,
             detector=by_law.detector,
             findings=findings,
             trace=by_law.trace,
             products=by_law.products + counted.products,
         ),
-        sieve=by_counts.sieve._replace(with_law=share < 0.5),
+        sieve=by_counts.sieve._replace(with_law=~verdict.refuted & (overruled <= STRAY_ROWS)),
     )

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import erfc
 
-from jaxcov._numerics.distances import QUARTILE
+from jaxcov._numerics.distances import QUARTILE, last_deviate
 from jaxcov._numerics.quantiles import asinh, cumulative, histogram, interpolate
 from jaxcov._numerics.saddlepoint import Law
 from jaxcov._runtime import loops
@@ -53,13 +53,13 @@ class TailVerdict(NamedTuple):
     )
 
 
-def _excess_factors(mass: Array, deviates: Array, count: Array, last: Array) -> Array:
+def _excess_factors(mass: Array, deviates: Array, count: Array, rows: Array) -> Array:
     """The factor for each cell, given the normal deviates of the cells' edges.
 
-    Bin 0 is the centre, and bins ±(BINS + 1) lie beyond the `last` deviate. Sums over bins are
+    Bin 0 is the centre, and bins ±(BINS + 1) lie beyond the last deviate. Sums over bins are
     products with 0/1 matrices, which take no time to compile.
     """
-    numbers = np.arange(-BINS - 1, BINS + 2)
+    numbers, last = np.arange(-BINS - 1, BINS + 2), last_deviate(rows)
     outward = jnp.maximum(deviates[:-1], 0) + jnp.minimum(deviates[1:], 0)
     bins = jnp.floor(BINS * (jnp.abs(outward) - QUARTILE) / (last - QUARTILE)) + 1
     bins = once(jnp.sign(outward) * jnp.clip(bins, 0, BINS + 1))
@@ -77,7 +77,9 @@ def _excess_factors(mass: Array, deviates: Array, count: Array, last: Array) -> 
     ratio = seen_window / allowed_window
     deviance = 2 * allowed_window * (ratio * jnp.log(ratio) - ratio + 1)
     in_excess = (deviance > SIGNIFICANCE**2) & (ratio > EXCESS)
-    overfull = seen > allowed + BIN_ERRORS * jnp.sqrt(allowed)
+    # The good rows are what is left of all the `rows`, and the missing ones may come from any bin.
+    most = allowed * rows / jnp.maximum(count, 1e-6)
+    overfull = seen > most + BIN_ERRORS * jnp.sqrt(most)
     crowded = jnp.any(inside & in_excess, 1) & overfull
     # A tiny weight on a far row would still dominate Ψ, so beyond the last bin it is zero.
     factors = jnp.where(crowded, allowed / jnp.maximum(seen, 1e-9), 1) * (abs(numbers) <= BINS)
@@ -92,18 +94,19 @@ class _Match(NamedTuple):
 
 @stage()
 def tail_test(
-    scores: Array, weights: Array, null: Null, last: Array, crowded: Array | bool = False
+    scores: Array, weights: Array, null: Null, rows: Array, crowded: Array | bool = False
 ) -> TailVerdict:
     """Where a bin of either tail holds significantly too much weight, scale it down.
 
     The rows are read twice: to count them in cells, and to look up their cell's verdict. Rows
-    beyond the `last` deviate get no weight. If the bad rows may be so `crowded` as to hold a
+    further out than any of so many good `rows` get no weight. If the bad rows may be so `crowded` as to hold a
     quartile, the first verdict takes the law as it is.
     """
     low, median, high = null.quartiles
     unit = jnp.maximum(high - low, 1e-20)
+    lopsided = (low + high - 2 * median) / unit
     edges = jnp.asarray(np.sinh(np.linspace(-REACH, REACH, CELLS + 1)) / 3, scores.dtype)
-    levels = jnp.asarray([0.25, 0.5, 0.75], scores.dtype)
+    levels = jnp.asarray([0.25, 0.75], scores.dtype)
 
     def cell_of(scores: Array) -> Array:
         position = asinh(3 * (scores - median) / unit) / REACH
@@ -114,12 +117,14 @@ def tail_test(
 
     def match(number: Array, earlier: _Match) -> _Match:
         below = cumulative(mass * earlier.factor)
-        low, middle, high = interpolate(levels * below[-1], below, edges)
+        low, high = interpolate(levels * below[-1], below, edges)
         # Never narrower than the law: bad rows at the median would make both tails look heavy.
         scale = jnp.clip(high - low, 1, null.stretch)
+        # The median would jump across a hole in the middle, so the quartiles place the law.
+        middle = (low + high - scale * lopsided) / 2
         matched = jnp.where(crowded & (number == 0), edges, (edges - null.shift * middle) / scale)
         deviates = null.lenient.deviate(once(median + unit * matched))
-        factor = _excess_factors(mass, deviates, jnp.maximum(below[-1], mass.sum() / 2), last)
+        factor = _excess_factors(mass, deviates, jnp.maximum(below[-1], mass.sum() / 2), rows)
         return _Match(factor, deviates, jnp.where(number == 0, high - low, earlier.width))
 
     found = loops.repeat(MATCHES, match, _Match(jnp.ones_like(mass), edges, unit))

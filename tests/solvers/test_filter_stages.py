@@ -28,7 +28,7 @@ def frame_of(x, weights=ONES):
 @jax.jit
 def form_factors(rows, form):
     scores, null = nulls.form_scores(rows, form, ONES.sum(), SHAPE)
-    return tail_test(scores, ONES, null, last_deviate(ONES.sum())).factor
+    return tail_test(scores, ONES, null, ONES.sum()).factor
 
 
 def test_the_start_drops_a_far_cluster_whatever_the_units():

@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array
 
 from jaxcov._numerics.blocks import Rows
-from jaxcov._numerics.distances import last_deviate
 from jaxcov._numerics.whitening import Refinement, whiten
 from jaxcov._operator.certificate import Spectrum
 from jaxcov._runtime import loops
@@ -104,7 +103,6 @@ class ByLaw:
             centre, _ = densest_points(noise, fit.frame.projector, rows, norms, fit.weights, 1)
             clusters = clusters.extend(centre, (clusters.size < MAX_CLUSTERS) & ~problem.discrete)
         shape = nulls.geometry(fit.frame, problem.columns.rounding)
-        reach = last_deviate(usable.sum())
 
         def by_form(_: Array, index: Array) -> tuple[Array, Null]:
             return nulls.form_scores(rows, take(forms.items, index), fit.kept, shape)
@@ -121,7 +119,7 @@ class ByLaw:
             index = jnp.where(number < clusters.size, number, number - clusters.size)
             kind = jnp.where(number < clusters.size, CLUSTER, FORM + (index == forms.size))
             scores, null = loops.cond(kind == FORM, by_form, by_distance, kind, index)
-            verdict = tail_test(scores, tally.weights, null, reach, problem.eps > CROWDED)
+            verdict = tail_test(scores, tally.weights, null, usable.sum(), problem.eps > CROWDED)
             is_guess = (kind == CLUSTER) | last.guessed & (index == 0)
             least = jnp.where(is_guess, jnp.maximum(GUESSED_ROWS, 2.5 * usable.max()), CALLED_ROWS)
             useful = (kind == NORM) | (jnp.sum(tally.weights * (1 - verdict.factor)) >= least)
