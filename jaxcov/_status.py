@@ -125,8 +125,8 @@ def _not_gaussian(findings: list[Finding]) -> str:
 def _ambiguous(apart: float | None) -> str:
     size = "" if apart is None else f" They differ by a relative error of {apart:.2g}."
     return (
-        f"A natural tail and an attack both explain the rows.{size} The estimate stays within "
-        '2·eps·ln(1/eps) of the Gaussian answer. If someone may have planted rows, use model="gaussian". '
+        f"A natural tail and an attack both explain the rows.{size} The estimate leans to the first, "
+        'by at most a small multiple of eps·ln(1/eps). If someone may have planted rows, use model="gaussian". '
         'If such tails are usual for your data, use model="general", or a smaller eps.'
     )
 

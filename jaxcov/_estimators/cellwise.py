@@ -30,7 +30,8 @@ def robust_covariance_cellwise(
     column. Up to a quarter of each column may be, however many rows that touches. Wrong cells are
     then treated as missing, and the rows are judged as by `robust_covariance(incomplete="use")`,
     whose arguments these are. The test of a cell is a Gaussian's, which flags one good cell in a
-    hundred, and more in a skewed column.
+    hundred. Under "auto" and "general", unless `assume_centered`, a skewed column is judged on a
+    logarithmic scale that suits it. The estimate and the expected values are in its own units.
 
     Example:
         >>> import jax, jaxcov

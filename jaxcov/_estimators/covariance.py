@@ -13,17 +13,18 @@ from jaxcov._estimators.bound import error_bound
 from jaxcov._estimators.estimator import estimator
 from jaxcov._estimators.shrinking import automatic, shrink
 from jaxcov._fits import float64_refit, naming
-from jaxcov._fits.completing import cell_scores
+from jaxcov._fits.completing import cell_scores, in_own_units
 from jaxcov._fits.containers import TableLike, as_numbers
 from jaxcov._fits.metric import Metric, frame_for
 from jaxcov._fits.moments import Moments, bessel_factor, following, weighted_moments
 from jaxcov._fits.results import CellwiseFit, CovarianceFit
 from jaxcov._fits.units import Units
-from jaxcov._models import MODELS, ModelName, fit_model
+from jaxcov._models import MODELS, ModelName, fit_model, skewed_cells
 from jaxcov._models import incomplete as with_holes
 from jaxcov._models.answer import Answer
 from jaxcov._models.overlap import UnobservedError
 from jaxcov._numerics.columns import lattice_steps
+from jaxcov._numerics.skew import Unskewing
 from jaxcov._runtime.branching import held_fixed
 from jaxcov._runtime.running import is_plain_call
 from jaxcov._runtime.staging import select, stage
@@ -185,9 +186,15 @@ def _estimate(
     def judge(problem: Problem) -> Answer:
         return fit_model(problem, solver, model=MODELS[plan.model], centered=centered)
 
+    # A model that names a shape is taken at its word, and a known mean holds on one scale only.
+    scales = None
+    if plan.holes == "cells" and plan.model in ("auto", "general") and not centered:
+        scales = skewed_cells.choose_scales(problem)
     if has_holes:
         answer, completion = with_holes.fit(
-            problem,
+            problem
+            if scales is None
+            else problem._replace(x=skewed_cells.unskewed(scales, problem.x)),
             judge,
             centered=centered,
             cellwise=plan.holes == "cells",
@@ -201,6 +208,7 @@ def _estimate(
         problem,
         answer,
         completion,
+        scales,
         units,
         shrinkage,
         plan=plan._replace(model=""),
@@ -214,6 +222,7 @@ def _finish(
     problem: Problem,
     answer: Answer,
     completion: with_holes.Completion | None,
+    scales: Unskewing | None,
     units: Units,
     shrinkage: Array | None,
     *,
@@ -222,6 +231,12 @@ def _finish(
     """Attach derivatives to the moments that the model found, shrink them, and report."""
     centered, rows, frame = plan.centered, x, answer.solution.frame
     weights = following(answer.solution.weights, sample_weight)
+    unskewed = None
+    if completion is not None and scales is not None:
+        zero = held_fixed(-(units.origin + units.remainder) / units.unit)
+        completion, unskewed = in_own_units(
+            problem.x, completion, scales, answer.solution.weights, frame, zero
+        )
     if completion is not None:
         rows = jnp.where(completion.rows == problem.x, x, completion.rows)
         expected = Moments(completion.mean, completion.covariance)
@@ -257,8 +272,10 @@ def _finish(
     )
     if completion is None:
         return fit
-    model = fit._model._replace(blur=lattice_steps(problem.columns, problem.eps) / 2)
+    model = fit._model._replace(
+        blur=lattice_steps(problem.columns, problem.eps) / 2, unskewed=unskewed
+    )
     fit = dataclasses.replace(fit, _model=model)
     if plan.holes == "use":
         return fit
-    return CellwiseFit(**vars(fit), cell_scores=cell_scores(model.metric, model.blur, x))
+    return CellwiseFit(**vars(fit), cell_scores=cell_scores(model.metric, model.blur, unskewed, x))

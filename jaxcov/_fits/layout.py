@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 from jax.typing import ArrayLike
 
+from jaxcov._fits.completing import Unskewed
 from jaxcov._fits.metric import Metric
 from jaxcov._fits.moments import Moments
 from jaxcov._fits.scoring import Scorer
@@ -168,6 +169,14 @@ COVARIANCE: dict[str, Layout] = MEAN | {
         made_by=MODEL,
         blur=Omissible("estimate.coarseness"),
         off_range_gain=Omissible("estimate.off_range_gain"),
+        unskewed=Omissible(
+            record(
+                Unskewed,
+                scales=_unskewing("cells"),
+                moments=record(Moments, location="cells.location", covariance="cells.covariance"),
+                floor="cells.floor",
+            )
+        ),
     ),
 }
 CELLWISE: dict[str, Layout] = COVARIANCE | {"cell_scores": "fit.cell_scores"}

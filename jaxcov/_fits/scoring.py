@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcov._fits import completing, metric
+from jaxcov._fits.completing import Unskewed
 from jaxcov._fits.measures import Measure, or_nan
 from jaxcov._fits.metric import Metric
 from jaxcov._fits.units import Units
@@ -29,6 +30,7 @@ class Estimate(NamedTuple):
 
     metric: Metric
     blur: Array | None
+    unskewed: Unskewed | None
 
 
 class Scorer(NamedTuple):
@@ -43,10 +45,11 @@ class Scorer(NamedTuple):
     # If given, a row off the range scores at least this many times its distance. Only fits of the
     # first release have it, since a cutoff on that scale may be stored with them.
     off_range_gain: Array | None = None
+    unskewed: Unskewed | None = None  # of a cellwise fit
 
     @property
     def estimate(self) -> Estimate:
-        return Estimate(metric=self.metric, blur=self.blur)
+        return Estimate(metric=self.metric, blur=self.blur, unskewed=self.unskewed)
 
 
 class Deciders(NamedTuple):
@@ -90,6 +93,13 @@ def _of_whole_rows(estimate: Estimate, x: Array, function: Callable[[Array], Arr
     """If the fit uses rows with holes, each is measured as an equally unlikely whole one."""
     rows = x if estimate.blur is None else completing.as_complete(estimate.metric, x)
     return or_nan(jnp.isfinite(rows).all(1) & _succeeded(estimate), function(rows))
+
+
+def _of_judged_rows(estimate: Estimate, x: Array, function: Callable[[Array], Array]) -> Array:
+    judged, rows = completing.as_judged(estimate.metric, estimate.unskewed, x)
+    return or_nan(
+        _succeeded(estimate)[None], _of_whole_rows(estimate._replace(metric=judged), rows, function)
+    )
 
 
 @stage()
@@ -142,7 +152,7 @@ def outlier_scores(rule: Deciders, x: Array) -> Array:
         least = lax.stop_gradient(rule.off_range_gain * jnp.sqrt(distances))
         return jnp.where(distances >= metric.OFF_RANGE_DISTANCE, jnp.maximum(scores, least), scores)
 
-    return _of_whole_rows(rule.estimate, x, score)
+    return _of_judged_rows(rule.estimate, x, score)
 
 
 def predict_outliers(rule: Deciders, x: Array) -> Array:
@@ -155,16 +165,16 @@ def direction_scores(rule: Deciders, x: Array) -> Array:
         has_group = rule.sieve is not None and rule.sieve.groups.size > 0
         return jnp.where(has_group | (tested == -jnp.inf), counted, tested)
 
-    return _of_whole_rows(rule.estimate, x, score)
+    return _of_judged_rows(rule.estimate, x, score)
 
 
 def impute(estimate: Estimate, x: Array) -> Array:
-    filled = completing.filled(estimate.metric, x, ~jnp.isfinite(x))
+    filled = completing.filled(estimate.metric, x, ~jnp.isfinite(x), estimate.unskewed)
     return jnp.where(_succeeded(estimate), filled, jnp.nan)
 
 
 def cell_scores(estimate: Estimate, x: Array) -> Array:
-    scores = completing.cell_scores(estimate.metric, estimate.blur, x)
+    scores = completing.cell_scores(estimate.metric, estimate.blur, estimate.unskewed, x)
     return jnp.where(_succeeded(estimate), scores, jnp.nan)
 
 

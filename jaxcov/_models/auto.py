@@ -20,7 +20,7 @@ from jaxcov._models import gaussian, small_groups
 from jaxcov._models.answer import Answer, answer
 from jaxcov._models.general import model as general
 from jaxcov._models.general.rule import ByCounts
-from jaxcov._models.readings import NO_VERDICT, Verdict, weigh
+from jaxcov._models.readings import Verdict, weigh
 from jaxcov._models.refutation import DISCRETE, against_columns, against_residuals, has_failed
 from jaxcov._models.traits import discrete_columns, survey
 from jaxcov._runtime import loops
@@ -100,7 +100,11 @@ def _review(problem: Problem, solution: Solution, by_law: Array) -> tuple[Array,
     noticed = traits.findings | solution.findings & int(NOTICED)
     return (
         traits.findings | flag(Finding.HEAVY_TAILS, traits.heavy) | discrete_columns(problem),
-        Verdict(refuted=has_failed(problem, solution), natural=(noticed != 0) | traits.student),
+        Verdict(
+            refuted=has_failed(problem, solution),
+            natural=(noticed != 0) | traits.student,
+            student=traits.student,
+        ),
     )
 
 
@@ -157,7 +161,7 @@ def fit(problem: Problem, solver: Solver, *, centered: bool, law: bool = True) -
         solution = found.solution
 
         traits, verdict = lazy_cond(
-            ~is_refit, lambda: _review(posed, solution, by_law), (np.int32(0), NO_VERDICT)
+            ~is_refit, lambda: _review(posed, solution, by_law), (np.int32(0), Verdict())
         )
         found = lazy_cond(
             ~by_law & ~is_refit,
@@ -166,7 +170,7 @@ def fit(problem: Problem, solver: Solver, *, centered: bool, law: bool = True) -
         )
         against = lazy_cond(
             law and (step == COUNTS) & (abs(on_host(last.against)) < DISCRETE).any(),
-            lambda: against_residuals(problem, last.against, solution.frame),
+            lambda: against_residuals(problem, last.against, solution),
             last.against,
         )
         return _moved_on(

@@ -54,6 +54,7 @@ class Completion(NamedTuple):
     rows: Array  # with conditional means in the holes
     mean: Array
     covariance: Array  # of x / scale, with no Bessel factor
+    holes: Array
     altered: Array  # whether there was any hole. If not, the model's own answer stands.
     unobserved: Array | bool = False  # whether two columns are never seen together
 
@@ -219,7 +220,7 @@ def maximise(problem: Problem, last: Repeat, *, centered: bool, cellwise: bool) 
         first,
     )
     mean = problem.columns.centre + problem.columns.scale * estimate.mean
-    return Completion(rows, mean, estimate.covariance, last.holes.any())
+    return Completion(rows, mean, estimate.covariance, holes=holes, altered=last.holes.any())
 
 
 def fit(

@@ -13,19 +13,19 @@ from jaxcov._numerics.whitening import Frame
 from jaxcov._solvers.problem import Solution
 from jaxcov._status import Finding, ambiguity
 
-# In units of eps·ln(1/eps): how far the estimate may leave the Gaussian answer for rows that look
-# natural, and from what distance on the two readings are said to differ.
-LEEWAY, MATTERS = 2.0, 1.0
+# In units of eps·ln(1/eps): how much error the estimate may add to the Gaussian answer's, where the
+# rows look natural, and where they also fit one of Student's laws, which is harder to forge.
+LEEWAY, STUDENT_LEEWAY = 2.0, 4.0
+# From this distance on, in the same units, the two readings are said to differ.
+MATTERS = 1.0
 
 
 class Verdict(NamedTuple):
     """What a run by law says of its own assumption."""
 
-    refuted: Array  # no Gaussian is within eps of the rows
-    natural: Array  # what it removed, or what it kept, looks like a table's own shape
-
-
-NO_VERDICT = Verdict(refuted=np.False_, natural=np.False_)
+    refuted: Array | np.bool_ = np.False_  # no Gaussian is within eps of the rows
+    natural: Array | np.bool_ = np.False_  # what it removed or kept looks like a table's own shape
+    student: Array | np.bool_ = np.False_  # and all the rows' lengths fit one of Student's laws
 
 
 def distance(by_law: Frame, by_counts: Frame) -> Array:
@@ -38,7 +38,11 @@ def weigh(by_law: Solution, verdict: Verdict, by_counts: Answer, eps: Array) -> 
     """The general model's answer, with weights on the way from the law's to its own."""
     counted, unit = by_counts.solution, -xlogy(eps, eps)
     apart = distance(by_law.frame, counted.frame)
-    share = jnp.where(apart > LEEWAY * unit, LEEWAY * unit / apart, 1)
+    leeway = jnp.where(verdict.student, STUDENT_LEEWAY * unit, LEEWAY * unit)
+    # A step and the sampling error add in quadrature.
+    noise = by_law.frame.rank / jnp.sqrt(by_law.detector.kept)
+    step = jnp.sqrt(leeway * (leeway + 2 * noise))
+    share = jnp.where(apart > step, step / apart, 1)
     share = jnp.where(verdict.refuted, 1, jnp.where(verdict.natural, share, 0))
     differ = verdict.natural & ~verdict.refuted & (apart > MATTERS * unit) & (eps > 0)
     findings = counted.findings | jnp.where(differ, ambiguity(apart), 0)

@@ -14,8 +14,8 @@ from jax.scipy.special import erf
 from jaxcov._models.general.sample import searched_rows
 from jaxcov._numerics.distances import QUARTILE, median_and_spread
 from jaxcov._numerics.matrices import inverse_root
-from jaxcov._numerics.simplex import STRAY_ROWS, removal_budget
-from jaxcov._numerics.whitening import RELATIVE_RIDGE, Frame, column_frame, standardise
+from jaxcov._numerics.simplex import STRAY_ROWS, allowance, removal_budget
+from jaxcov._numerics.whitening import RELATIVE_RIDGE, column_frame, standardise
 from jaxcov._operator.points import total
 from jaxcov._runtime.kernels import diagonal, once
 from jaxcov._runtime.staging import stage
@@ -72,16 +72,17 @@ def against_columns(problem: Problem) -> Array:
 
 
 @stage()
-def against_residuals(problem: Problem, against: Array, frame: Frame) -> Array:
+def against_residuals(problem: Problem, against: Array, counted: Solution) -> Array:
     """The same, but a column is cleared if it can be Gaussian given those that are worse.
 
-    None is refuted by its residual, since bad rows can bend the regression that `frame` gives.
+    None is refuted by its residual, since bad rows can bend the regression that was `counted`.
+    But none is left to the law if the counts removed more than eps, and so most of its budget.
     """
     columns, (x, usable) = problem.columns, searched_rows(problem, problem.usable)
     earlier = np.tri(len(against), k=-1, dtype=bool)
     worse = jnp.where(earlier, against >= against[:, None], against > against[:, None])
     order = (worse.sum(1) == np.arange(len(against))[:, None]).astype(x.dtype)
-    covariance = order @ frame.standard_covariance @ order.T
+    covariance = order @ counted.frame.standard_covariance @ order.T
     ridge = RELATIVE_RIDGE * (diagonal(covariance) + 1)
     regressions = inverse_root(covariance + ridge * np.eye(len(against), dtype=bool))
     regressions = order.T @ (regressions / diagonal(regressions)) @ order
@@ -92,7 +93,10 @@ def against_residuals(problem: Problem, against: Array, frame: Frame) -> Array:
     lacking = deficits(
         (residuals - median) / spread, usable, columns.rounding / spread, problem.eps
     )
-    return jnp.where(jnp.abs(against) == DISCRETE, against, jnp.minimum(against, lacking))
+    rows = problem.usable.sum()
+    spent = rows - counted.weights.sum() > allowance(problem.eps, rows)
+    against = jnp.where(jnp.abs(against) == DISCRETE, against, jnp.minimum(against, lacking))
+    return jnp.where(spent, DISCRETE, against)
 
 
 def has_failed(problem: Problem, solution: Solution) -> Array:

@@ -74,6 +74,13 @@ def quantile(values: Array, weights: Array, level: ArrayLike, *, bits: int | Non
     return once(jnp.where(total > 0, decode(position >> fixed << fixed), 0))
 
 
+def quantiles(values: Array, weights: Array, levels: ArrayLike) -> Array:
+    """(levels, d): several for each column, to three digits. The weights are by row or by cell."""
+    (n, d), levels = values.shape, jnp.asarray(levels, values.dtype)
+    repeated = jnp.broadcast_to(values[:, None], (n, len(levels), d))
+    return quantile(repeated, weights.reshape(n, 1, -1), levels.reshape(len(levels), -1), bits=10)
+
+
 def interpolate(x: Array, knots: Array, values: Array) -> Array:
     """`jnp.interp` for short tables, whose knots may repeat."""
     if x.size * len(knots) > COMPARISONS:

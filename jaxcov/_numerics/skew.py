@@ -14,11 +14,19 @@ from jax import Array
 
 from jaxcov._runtime.kernels import once
 
-# The quantiles that are matched, from the short side to the long one, and the g that are tried.
-DEVIATES = np.linspace(-1.9, 1.3, 17)
+# The quantiles that are read. Those from the short side to all but the last on the long side are
+# matched, since errors are mostly there.
+LEVELS = np.array([NormalDist().cdf(deviate) for deviate in np.linspace(-2, 2, 9)])
+DEVIATES = np.linspace(-2, 1.5, 8)
+# The g that are tried.
 SKEWS = np.linspace(1e-3, 2, 81)
 # The logarithm ends this many standard deviations out on the short side.
 STRAIGHT_FROM = 3.0
+# A smaller g than SLIGHT is as likely to come from errors on one side. Sampling noise gives a
+# Gaussian column less than NOISE over the root of its rows.
+SLIGHT, NOISE = 0.2, 5.0
+# A column whose lattice is this coarse has no quantiles to speak of.
+COARSE = 0.5
 
 
 class Unskewing(NamedTuple):
@@ -57,17 +65,11 @@ def _regressions() -> tuple[np.ndarray, np.ndarray]:
     return fit, np.eye(len(DEVIATES)) / slopes[:, None] - design @ fit
 
 
-def levels() -> np.ndarray:
-    """(2, quantiles): for a long upper side, and for a long lower one."""
-    upward = np.array([NormalDist().cdf(deviate) for deviate in DEVIATES])
-    return np.stack([upward, 1 - upward])
-
-
-def fit_unskewing(quantiles: Array, least: Array | float) -> Unskewing:
-    """From standardised columns' (2, quantiles, d) at the `levels`. Under `least`, g is taken as 0."""
+def fit_unskewing(quantiles: Array) -> Unskewing:
+    """From standardised columns' quantiles at the LEVELS."""
     fit, misfit = (jnp.asarray(part, quantiles.dtype) for part in _regressions())
     sides = np.array([1, -1], "f4")[:, None, None]
-    quantiles *= sides
+    quantiles = jnp.stack([quantiles, -quantiles[::-1]])[:, : len(DEVIATES)]
     centres, scales = jnp.einsum("gpq,sqd->psgd", fit, quantiles)
     errors = jnp.sum(jnp.einsum("gpq,sqd->psgd", misfit, quantiles) ** 2, 0)
     errors = once(jnp.where(scales > 1e-3, errors / jnp.maximum(scales, 1e-3) ** 2, jnp.inf))
@@ -76,7 +78,13 @@ def fit_unskewing(quantiles: Array, least: Array | float) -> Unskewing:
     centre, scale, skew = (
         jnp.where(best, part, -jnp.inf).max((0, 1)) for part in (centres * sides, scales, skews)
     )
-    wanted = (jnp.abs(skew) > least) & (scale > 0)
+    wanted = scale > 0
     return Unskewing(
         jnp.where(wanted, centre, 0), jnp.where(wanted, scale, 1), jnp.where(wanted, skew, 0)
     )
+
+
+def is_significant(found: Unskewing, count: Array, steps: Array) -> Array:
+    """Whether each column, of so many rows and with these lattice `steps`, is really skewed."""
+    least = jnp.maximum(SLIGHT, NOISE / jnp.sqrt(jnp.maximum(count, 1)))
+    return (jnp.abs(found.skew) > least) & (steps < COARSE)

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 from jaxcov import attacks
-from jaxcov._numerics.distances import last_deviate
 from jaxcov._numerics.whitening import column_frame, whiten
 from jaxcov._operator.certificate import certify, gaussian_edge
 from jaxcov._operator.frames import fit_frame

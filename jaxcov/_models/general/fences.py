@@ -13,10 +13,12 @@ from jax import Array
 
 from jaxcov._numerics import skew
 from jaxcov._numerics.distances import last_deviate
+from jaxcov._numerics.quantiles import quantiles
 from jaxcov._numerics.sampling import evenly
 from jaxcov._numerics.skew import Unskewing
 from jaxcov._numerics.whitening import Frame, ridge_whitening, standardise
 from jaxcov._runtime.kernels import diagonal, once
+from jaxcov._runtime.staging import select
 
 # The tails are read from this many rows, at these two deviates.
 ROWS = 1024
@@ -48,32 +50,29 @@ def no_fences(like: Array) -> Fences:
     )
 
 
-def _quantiles(values: Array, levels: np.ndarray) -> Array:
-    return jnp.sort(values.T, 1, stable=False).T[(levels * len(values)).astype(int)]
-
-
 def fit_fences(x: Array, weights: Array, frame: Frame, steps: Array, count: Array) -> Fences:
     """For `count` rows like the weighted ones, whose standardised columns have lattice `steps`."""
-    rows = standardise(x[evenly(weights, ROWS)], frame)
+    rows, each = standardise(x[evenly(weights, ROWS)], frame), jnp.ones(ROWS, x.dtype)
     error = NOISE / jnp.sqrt(jnp.minimum(count, ROWS))
-    unskewing = skew.fit_unskewing(
-        _quantiles(rows, skew.levels()), jnp.where(steps < 0.5, 3 * error, 9)
+    unskewing = skew.fit_unskewing(quantiles(rows, each, skew.LEVELS))
+    unskewing = select(
+        skew.is_significant(unskewing, count, steps), unskewing, no_fences(x[0]).unskewing
     )
     values, steps = unskewing.forward(rows), steps / unskewing.scale
     ridge = RIDGE + (steps / 2) ** 2
-    _, transform = ridge_whitening(values, jnp.ones(ROWS, x.dtype), ridge)
+    _, transform = ridge_whitening(values, each, ridge)
     precision = transform @ transform.T
     residuals = precision / diagonal(precision)
 
     levels = np.array([NormalDist().cdf(z) for z in (0, -INNER, INNER, -OUTER, OUTER)])
-    quantiles = _quantiles(jnp.hstack([values, values @ residuals]), levels)
-    inner, outer = jnp.abs(quantiles[1:] - quantiles[0]).reshape(2, 2, -1)
+    found = quantiles(jnp.hstack([values, values @ residuals]), each, levels)
+    inner, outer = jnp.abs(found[1:] - found[0]).reshape(2, 2, -1)
     outer += jnp.tile(jnp.sqrt(ridge), 2)
     heaviness = jnp.log(outer / jnp.maximum(inner, 1e-6) * (INNER / OUTER)) - error
     last = last_deviate(4 * x.shape[1] * count)
     growth = jnp.maximum(heaviness, 0) * (last**2 - OUTER**2) / (OUTER**2 - INNER**2)
     reach = jnp.exp(-growth) * OUTER / (MARGIN * last * outer)
-    return Fences(unskewing, residuals, middle=quantiles[0], reach=once(reach))
+    return Fences(unskewing, residuals, middle=found[0], reach=once(reach))
 
 
 def overshoot(fences: Fences, frame: Frame, x: Array) -> Array:

@@ -27,4 +27,6 @@ def diagnose(problem: Problem, frame: Frame, *, centered: bool) -> tuple[Suspect
     strongest_last = ritz.vectors[size - 1 - jnp.arange(FORMS)]
     suspects = no_suspects(whitened)
     suspects = suspects._replace(forms=suspects.forms.extend(strongest_last, size))
-    return suspects, tail_test(scores, problem.usable, null, problem.usable.sum()).width > nulls.HEAVY_WIDTH
+    return suspects, tail_test(
+        scores, problem.usable, null, problem.usable.sum()
+    ).width > nulls.HEAVY_WIDTH
