@@ -6,6 +6,7 @@ Each name below is a module whose `run(context)` returns a `Report`. `harness` i
 EXPERIMENTS = {
     "dimension": "error against the number of columns",
     "corruption": "error and status as eps rises toward one half",
+    "chosen": "attacks that leave no gap and choose their rows, and clean tails",
     "reach": "in how many columns an attack on one direction is found",
     "rows": "error against the number of rows",
     "conditioning": "error against the condition number",

@@ -112,7 +112,9 @@ def _not_gaussian(findings: list[Finding]) -> str:
     *first, last = [name for trait, name in _TRAITS.items() if trait in findings] or [""]
     seen = f"{', '.join(first)} and {last}" if first else last
     text = f"The rows are not Gaussian: they have {seen}." if seen else "No Gaussian fits the rows."
-    if Finding.AMBIGUOUS not in findings:
+    if Finding.AMBIGUOUS in findings:
+        text = f"The rows do not look Gaussian{seen and f': they have {seen}'}."
+    else:
         text += " The general model assumes no shape, and removes only rows that are set apart."
         text += " Columns that are Gaussian, given the others, are still held to that law."
     if Finding.GROUPS in findings:
@@ -123,11 +125,11 @@ def _not_gaussian(findings: list[Finding]) -> str:
 
 
 def _ambiguous(apart: float | None) -> str:
-    size = "" if apart is None else f" They differ by a relative error of {apart:.2g}."
+    size = "" if apart is None else f" The two estimates differ by a relative error of {apart:.2g}."
     return (
-        f"A natural tail and an attack both explain the rows.{size} The estimate leans to the first, "
-        'by at most a small multiple of eps·ln(1/eps). If someone may have planted rows, use model="gaussian". '
-        'If such tails are usual for your data, use model="general", or a smaller eps.'
+        f"A natural tail and an attack both explain the rows.{size} This one keeps the tail as far "
+        "as a small multiple of eps·ln(1/eps) allows. If someone may have planted rows, use "
+        'model="gaussian". If such tails are usual for your data, use model="general".'
     )
 
 

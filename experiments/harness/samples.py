@@ -49,6 +49,8 @@ ATTACKS: dict[str, Attack] = {
         attacks.inflate,
         attacks.ladder,
         attacks.matched,
+        attacks.smear,
+        attacks.power_tail,
     )
 }
 

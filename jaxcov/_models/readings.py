@@ -11,12 +11,12 @@ from jaxcov._models.answer import Answer
 from jaxcov._numerics.simplex import STRAY_ROWS
 from jaxcov._numerics.whitening import Frame
 from jaxcov._solvers.problem import Solution
-from jaxcov._status import Finding, ambiguity
+from jaxcov._status import Finding, ambiguity, flag
 
 # In units of eps·ln(1/eps): how much error the estimate may add to the Gaussian answer's, where the
 # rows look natural, and where they also fit one of Student's laws, which is harder to forge.
 LEEWAY, STUDENT_LEEWAY = 2.0, 4.0
-# From this distance on, in the same units, the two readings are said to differ.
+# If one reading would add this much to the other's, the two are said to differ.
 MATTERS = 1.0
 
 
@@ -38,14 +38,18 @@ def weigh(by_law: Solution, verdict: Verdict, by_counts: Answer, eps: Array) -> 
     """The general model's answer, with weights on the way from the law's to its own."""
     counted, unit = by_counts.solution, -xlogy(eps, eps)
     apart = distance(by_law.frame, counted.frame)
-    leeway = jnp.where(verdict.student, STUDENT_LEEWAY * unit, LEEWAY * unit)
-    # A step and the sampling error add in quadrature.
     noise = by_law.frame.rank / jnp.sqrt(by_law.detector.kept)
-    step = jnp.sqrt(leeway * (leeway + 2 * noise))
+
+    def adding(units: Array | float) -> Array:
+        """The step that adds so much to the sampling error, since the two add in quadrature."""
+        return jnp.sqrt(units * unit * (units * unit + 2 * noise))
+
+    step = adding(jnp.where(verdict.student, STUDENT_LEEWAY, LEEWAY).astype(unit.dtype))
     share = jnp.where(apart > step, step / apart, 1)
     share = jnp.where(verdict.refuted, 1, jnp.where(verdict.natural, share, 0))
-    differ = verdict.natural & ~verdict.refuted & (apart > MATTERS * unit) & (eps > 0)
+    differ = verdict.natural & ~verdict.refuted & (apart > adding(MATTERS)) & (eps > 0)
     findings = counted.findings | jnp.where(differ, ambiguity(apart), 0)
+    findings |= flag(Finding.HEAVY_TAILS, verdict.student)
     findings |= jnp.where(share < 1, by_law.findings & int(Finding.OUT_OF_STEPS), 0)
     weights = counted.weights + (1 - share) * (by_law.weights - counted.weights)
     overruled = jnp.sum((2 * by_law.weights < weights) & (share >= 0.5))

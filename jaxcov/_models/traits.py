@@ -13,6 +13,7 @@ from jax.scipy.special import erf
 from jaxcov._models.general.sample import searched_rows
 from jaxcov._models.refutation import MOSTLY_TIED
 from jaxcov._numerics.distances import NEAREST, chi_squared, left_out_factor
+from jaxcov._numerics.pursuit import unit
 from jaxcov._numerics.quantiles import quantile
 from jaxcov._numerics.whitening import whiten
 from jaxcov._operator.points import total
@@ -36,12 +37,15 @@ FREEDOMS = np.append(np.geomspace(2, 100, 31), np.inf)
 # A law fits if its deviance is under FITS, plus MISFIT for each row. It is better than the Gaussian
 # if it lowers the deviance by BETTER.
 FITS, MISFIT, BETTER = 24.0, 0.002, 9.0
+# Rows are long beyond this deviate. Their directions may differ from the others' by ERRORS standard
+# errors, and by ANISOTROPY, where about 1 is all of an attack in one direction.
+LONG, ERRORS, ANISOTROPY = 1.4, 3.5, 0.05
 
 
 class Traits(NamedTuple):
     findings: Array  # what the kept rows' columns show beyond sampling noise
     heavy: Array  # whether the lengths are significantly more like Student's than a Gaussian's
-    student: Array  # whether they also fit such a law
+    student: Array  # whether they also fit such a law, and the rows are elliptical
 
 
 def _column_findings(values: Array, weights: Array, tied: Array, surveyed: Array) -> Array:
@@ -68,13 +72,12 @@ def _column_findings(values: Array, weights: Array, tied: Array, surveyed: Array
     return jnp.bitwise_or.reduce(jnp.where(surveyed, by_column, 0))
 
 
-def _deviances(norms: Array, weights: Array, rank: Array, spare: Array) -> Array:
-    """Of squared lengths from each of Student's laws, whose F is by Paulson's cube root.
+def _deviances(norms: Array, weights: Array, edges: Array, rank: Array, spare: Array) -> Array:
+    """Of squared lengths, over their median, from each of Student's laws, whose F is by Paulson's cube root.
 
     A whitening with `spare` degrees of freedom widens them as a heavier tail would.
     """
-    edges = chi_squared(rank, jnp.asarray(DEVIATES, norms.dtype)) / chi_squared(rank, 0.0)
-    below = (norms <= (edges * quantile(norms, weights, 0.5, bits=9))[:, None]) * weights
+    below = (norms <= edges[:, None]) * weights
     seen = jnp.maximum(jnp.diff(below.sum(1), prepend=0, append=weights.sum()), 1e-6)
 
     upper = 2 / (9 * rank)
@@ -85,6 +88,15 @@ def _deviances(norms: Array, weights: Array, rank: Array, spare: Array) -> Array
     return once(2 * jnp.sum(seen * jnp.log(seen / jnp.maximum(expected, 1e-3)), 1))
 
 
+def _is_elliptical(whitened: Array, long: Array, short: Array, rank: Array) -> Array:
+    """Whether the long rows point the same ways as the short ones, by Bingham's statistic."""
+    directions = unit(whitened)
+    contrast = long / total(long) - short / total(short)
+    difference = rank * jnp.sum(((contrast[:, None] * directions).T @ directions) ** 2)
+    by_chance = rank * jnp.sum(contrast**2) * (1 + ERRORS * 2 / (rank + 1))
+    return difference < by_chance + ANISOTROPY
+
+
 def survey(problem: Problem, solution: Solution, of_lengths: Array) -> Traits:
     """Of the kept rows' columns, or their residuals if some are given; and of the lengths of the
     rows that have weight in `of_lengths`."""
@@ -93,7 +105,10 @@ def survey(problem: Problem, solution: Solution, of_lengths: Array) -> Traits:
     whitened, rank = whiten(x, frame), jnp.maximum(frame.rank, 1)
     norms = jnp.sum(whitened**2, 1) + NEAREST
     norms *= left_out_factor(norms, weights, kept)
-    deviances = _deviances(norms, of_lengths, rank, jnp.maximum(kept - rank, 1))
+    norms /= quantile(norms, of_lengths, 0.5, bits=9)
+    edges = chi_squared(rank, jnp.asarray(DEVIATES, norms.dtype)) / chi_squared(rank, 0.0)
+    long = jnp.where(norms > edges[DEVIATES.tolist().index(LONG)], of_lengths, 0)
+    deviances = _deviances(norms, of_lengths, edges, rank, jnp.maximum(kept - rank, 1))
     slack = MISFIT * of_lengths.sum()
     heavy = deviances[-1] - deviances.min() > BETTER + slack
 
@@ -101,7 +116,9 @@ def survey(problem: Problem, solution: Solution, of_lengths: Array) -> Traits:
     return Traits(
         findings=_column_findings(residuals, weights, problem.columns.tied, ~problem.given),
         heavy=heavy,
-        student=heavy & (deviances.min() < FITS + slack),
+        student=heavy
+        & (deviances.min() < FITS + slack)
+        & _is_elliptical(whitened, long, of_lengths - long, rank),
     )
 
 

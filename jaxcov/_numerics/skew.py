@@ -1,4 +1,4 @@
-"""A scale on which a skewed column's centre is Gaussian: the logarithm of its distance from a bound.
+"""A scale on which a skewed column's centre is Gaussian: the log of the distance from a bound.
 
 It is the inverse of Tukey's g-transform, x = centre + scale · (exp(g·z) − 1) / g. As in Raymaekers
 and Rousseeuw (2021) it is fitted to the centre alone, and is continued as a straight line on the

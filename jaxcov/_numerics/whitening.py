@@ -170,7 +170,7 @@ def refine(
     """The frame that whitens rows with these moments in the coordinates of `frame`.
 
     `floor` is noise in `covariance` beyond rounding, as a deviation of each standardised column.
-    What the `given` columns explain is drowned in noise too, so the range holds the residuals alone.
+    What the `given` columns explain is drowned in noise too, so that only residuals are in range.
     """
     d = len(mean)
     identity = jnp.eye(d, dtype=mean.dtype)

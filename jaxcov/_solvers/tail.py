@@ -99,8 +99,8 @@ def tail_test(
     """Where a bin of either tail holds significantly too much weight, scale it down.
 
     The rows are read twice: to count them in cells, and to look up their cell's verdict. Rows
-    further out than any of so many good `rows` get no weight. If the bad rows may be so `crowded` as to hold a
-    quartile, the first verdict takes the law as it is.
+    further out than any of so many good `rows` get no weight. If the bad rows may be so `crowded`
+    as to hold a quartile, the first verdict takes the law as it is.
     """
     low, median, high = null.quartiles
     unit = jnp.maximum(high - low, 1e-20)

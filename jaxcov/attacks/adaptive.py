@@ -15,7 +15,7 @@ from jaxcov._runtime import loops
 from jaxcov._runtime.staging import select, stage
 from jaxcov._solvers.filter import Filter
 from jaxcov._solvers.problem import Solver, check_counts
-from jaxcov.attacks.model import Corrupted, checked, choose_rows, colouring
+from jaxcov.attacks.model import Choice, Corrupted, checked, choose_rows, colouring, ranks_of
 
 # The adversary aims this far under the spectral threshold, and pays this much for going over.
 CAUTION = 0.98
@@ -53,10 +53,17 @@ def _first_forgery(key: Array, noise: Array, start: Array) -> _Forgery:
 
 @stage("starts", "steps")
 def _optimise(
-    key: Array, x: Array, eps: Array, solver: Solver, *, starts: int, steps: int
+    key: Array,
+    x: Array,
+    eps: Array,
+    ranks: Array | None,
+    solver: Solver,
+    *,
+    starts: int,
+    steps: int,
 ) -> Corrupted:
     choice_key, start_key = jax.random.split(key)
-    bad = choose_rows(choice_key, len(x), eps)
+    bad = choose_rows(choice_key, len(x), eps, ranks)
     mean, root = colouring(x)
     unroot = jnp.linalg.pinv(root)
     optimiser = optax.adam(optax.cosine_decay_schedule(LEARNING_RATE, steps, 0.1))
@@ -104,6 +111,7 @@ def learned(
     solver: Solver = Filter(),  # noqa: B008 (it is immutable)
     starts: int = 6,
     steps: int = 100,
+    replace: Choice = "random",
 ) -> Corrupted:
     """Bad rows optimised with Adam against the Gaussian model and this `solver`.
 
@@ -112,4 +120,5 @@ def learned(
     step, and the rows that gave it the largest error at any step of any start are returned.
     """
     check_counts(1, starts=starts, steps=steps)
-    return _optimise(key, *checked(x, eps), solver, starts=starts, steps=steps)
+    x, eps = checked(x, eps)
+    return _optimise(key, x, eps, ranks_of(x, replace), solver, starts=starts, steps=steps)

@@ -1,7 +1,7 @@
 """The paper's corruption model: see the rows, then replace an eps-fraction of them."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +25,43 @@ class Corrupted(NamedTuple):
 
 # Maps a key, standard normal rows and eps to bad rows, where good rows are N(0, I).
 Recipe = Callable[..., Array]
+# Which rows go: one of these names, or a rank for each row, of which the lowest go.
+Choice = Literal["random", "tail", "notch", "middle", "longest"] | ArrayLike
+
+
+def _lengths(x: Array) -> Array:
+    mean, root = colouring(x)
+    return jnp.sum(((x - mean) @ jnp.linalg.pinv(root)) ** 2, 1)
+
+
+_RANKS: dict[str, Callable[[Array], Array]] = {
+    "tail": lambda x: x[:, 0],
+    "notch": lambda x: jnp.abs(x[:, 0] - x[:, 0].mean() - x[:, 0].std()),
+    "middle": lambda x: jnp.abs(_lengths(x) - jnp.median(_lengths(x))),
+    "longest": lambda x: -_lengths(x),
+}
+
+
+@stage("name")
+def _named_ranks(x: Array, *, name: str) -> Array:
+    return _RANKS[name](x)
+
+
+def ranks_of(x: Array, replace: Choice) -> Array | None:
+    """None for a random choice."""
+    if isinstance(replace, str):
+        if replace != "random" and replace not in _RANKS:
+            names = ", ".join(map(repr, ["random", *_RANKS]))
+            raise ValueError(f"replace must be one of {names}, or ranks, not {replace!r}.")
+        return None if replace == "random" else _named_ranks(x, name=replace)
+    ranks = jnp.asarray(replace)
+    if ranks.shape != x.shape[:1]:
+        raise ValueError(f"replace must have a rank for each of {len(x)} rows, not {ranks.shape}.")
+    if ranks.dtype == bool:
+        raise TypeError(
+            "replace must hold ranks, of which the lowest go. For a mask, pass 1 - mask."
+        )
+    return ranks
 
 
 def checked(x: ArrayLike, eps: ArrayLike) -> tuple[Array, Array]:
@@ -39,9 +76,10 @@ def checked(x: ArrayLike, eps: ArrayLike) -> tuple[Array, Array]:
     return x, jnp.asarray(eps, x.dtype)
 
 
-def choose_rows(key: Array, n: int, eps: Array) -> Array:
-    """⌊eps·n⌋ random rows. The nudge keeps 0.07 · 100 from rounding down to 6."""
-    return jax.random.permutation(key, n) < jnp.floor(eps * n * (1 + 1e-6))
+def choose_rows(key: Array, n: int, eps: Array, ranks: Array | None) -> Array:
+    """⌊eps·n⌋ rows. The nudge keeps 0.07 · 100 from rounding down to 6."""
+    places = jax.random.permutation(key, n) if ranks is None else jnp.argsort(jnp.argsort(ranks))
+    return places < jnp.floor(eps * n * (1 + 1e-6))
 
 
 def colouring(x: Array) -> tuple[Array, Array]:
@@ -55,17 +93,28 @@ def colouring(x: Array) -> tuple[Array, Array]:
 
 @stage("recipe")
 def _replace(
-    key: Array, x: Array, eps: Array, *options: ArrayLike | None, recipe: Recipe
+    key: Array,
+    x: Array,
+    eps: Array,
+    ranks: Array | None,
+    *options: ArrayLike | None,
+    recipe: Recipe,
 ) -> Corrupted:
     choice_key, noise_key, recipe_key = jax.random.split(key, 3)
-    bad = choose_rows(choice_key, len(x), eps)
+    bad = choose_rows(choice_key, len(x), eps, ranks)
     rows = recipe(recipe_key, jax.random.normal(noise_key, x.shape, x.dtype), eps, *options)
     mean, root = colouring(x)
     return Corrupted(jnp.where(bad[:, None], mean + rows @ root, x), bad)
 
 
 def corrupt(
-    recipe: Recipe, key: Array, x: ArrayLike, eps: ArrayLike, *options: ArrayLike | None
+    recipe: Recipe,
+    key: Array,
+    x: ArrayLike,
+    eps: ArrayLike,
+    replace: Choice,
+    *options: ArrayLike | None,
 ) -> Corrupted:
     """Replace rows by the recipe's, mapped from whitened coordinates to those of `x`."""
-    return _replace(key, *checked(x, eps), *options, recipe=recipe)
+    x, eps = checked(x, eps)
+    return _replace(key, x, eps, ranks_of(x, replace), *options, recipe=recipe)

@@ -23,7 +23,7 @@ from jaxcov._runtime.staging import select
 # The tails are read from this many rows, at these two deviates.
 ROWS = 1024
 INNER, OUTER = 0.84, 2.2
-# A tail is continued as Tukey's z · exp(h·z²/2). In Gaussian rows the log ratio of the two quantiles
+# A tail is continued as Tukey's z · exp(h·z²/2). In Gaussian rows the log ratio of the quantiles
 # has a standard error of NOISE over the root of the rows; so much is not taken for a heavy tail.
 NOISE = 1.8
 # The fence stands this many times further out than the tail would reach.
