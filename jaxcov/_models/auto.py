@@ -101,7 +101,7 @@ def _review(problem: Problem, solution: Solution, by_law: Array) -> tuple[Array,
     return (
         traits.findings | flag(Finding.HEAVY_TAILS, traits.heavy) | discrete_columns(problem),
         Verdict(
-            refuted=has_failed(problem, solution),
+            refuted=has_failed(problem, solution) | (traits.lacking > 0),
             natural=(noticed != 0) | traits.student,
             student=traits.student,
         ),

@@ -14,8 +14,9 @@ from jax.scipy.special import erf
 from jaxcov._models.general.sample import searched_rows
 from jaxcov._numerics.distances import QUARTILE, median_and_spread
 from jaxcov._numerics.matrices import inverse_root
-from jaxcov._numerics.simplex import STRAY_ROWS, allowance, removal_budget
+from jaxcov._numerics.simplex import allowance
 from jaxcov._numerics.whitening import RELATIVE_RIDGE, column_frame, standardise
+from jaxcov._operator.certificate import is_far_off
 from jaxcov._operator.points import total
 from jaxcov._runtime.kernels import diagonal, once
 from jaxcov._runtime.staging import stage
@@ -34,25 +35,30 @@ NOISE = 3.0
 MOSTLY_TIED = 0.45
 # What is held against such a column, and in favour of a constant one: more than any deficit.
 DISCRETE = 2.0
-# Clean rows miss the certificate now and then by up to NEAR_MISS, and the rows that an adversary
-# takes away can raise the eigenvalue by this multiple of eps.
-NEAR_MISS, RAISED = 0.15, 3.0
+
+
+def leeway(eps: Array, count: Array) -> Array:
+    """The grid on which the best Gaussian is sought, in standard deviations."""
+    return jnp.asarray(GRID, eps.dtype) * (LEEWAY * eps / (1 - eps) + 1 / jnp.sqrt(count))
+
+
+def unexplained(laws: Array, seen: Array, eps: Array, count: Array) -> Array:
+    """The least mass that is `seen` to be lacking under any of the (laws, bins, …), beyond what eps
+    and sampling noise account for."""
+    lacking = jnp.maximum(laws - seen, 0).sum(1).min(0)
+    return once(lacking - (1 + GRID_SLACK) * eps - NOISE / jnp.sqrt(count))
 
 
 def deficits(values: Array, weights: Array, rounding: Array, eps: Array) -> Array:
-    """The mass that each column lacks, beyond what eps and sampling noise account for.
-
-    The `values` have median 0 and a Gaussian's spread of 1. Each is smeared over its `rounding`.
-    """
+    """Of columns with median 0 and a Gaussian's spread of 1, each smeared over its `rounding`."""
     edges, count = jnp.asarray(EDGES, values.dtype), total(weights)
     below = jnp.clip((edges[:, None, None] - values) / jnp.maximum(rounding, 1e-6) + 0.5, 0, 1)
     seen = jnp.diff(jnp.sum(below * weights[:, None], 1) / count, axis=0, prepend=0, append=1)
 
-    steps = jnp.asarray(GRID, values.dtype) * (LEEWAY * eps / (1 - eps) + 1 / jnp.sqrt(count))
+    steps = leeway(eps, count)
     deviates = (edges - steps[:, None, None]) * jnp.exp(steps)[:, None]
     laws = once(jnp.diff(erf(deviates / 2**0.5) / 2, prepend=-0.5, append=0.5)).reshape(-1, BINS, 1)
-    lacking = jnp.maximum(laws - seen, 0).sum(1).min(0)
-    return once(lacking - (1 + GRID_SLACK) * eps - NOISE / jnp.sqrt(count))
+    return unexplained(laws, seen, eps, count)
 
 
 def _is_discrete(problem: Problem) -> Array:
@@ -100,12 +106,7 @@ def against_residuals(problem: Problem, against: Array, counted: Solution) -> Ar
 
 
 def has_failed(problem: Problem, solution: Solution) -> Array:
-    """Whether the Gaussian model's answer shows that no Gaussian is within eps of the rows."""
-    status, (eigenvalue, threshold, _) = Status(solution.findings), solution.certificate
-    rows = problem.usable.sum()
-    removed = rows - solution.weights.sum()
-    # A solver that was stopped early has shown nothing about the rows.
-    cut_short = status.has(Finding.OUT_OF_STEPS) & (removed <= problem.eps * rows)
-    uncertified = eigenvalue > threshold * (1 + jnp.maximum(NEAR_MISS, RAISED * problem.eps))
-    spent = removed > removal_budget(problem.eps) * rows * 0.999 - STRAY_ROWS / 3
-    return uncertified & ~cut_short | spent & status.has(Finding.TOO_MANY_OUTLIERS)
+    """Whether the solver has used its budget and its steps, and is still far from a certificate."""
+    removed = 1 - solution.weights.sum() / total(problem.usable)
+    cut_short = Status(solution.findings).has(Finding.OUT_OF_STEPS) & (removed <= problem.eps)
+    return is_far_off(*solution.certificate[:2], problem.eps) & ~cut_short

@@ -11,7 +11,7 @@ from jax import Array
 from jax.scipy.special import erf
 
 from jaxcov._models.general.sample import searched_rows
-from jaxcov._models.refutation import MOSTLY_TIED
+from jaxcov._models.refutation import GRID, MOSTLY_TIED, leeway, unexplained
 from jaxcov._numerics.distances import NEAREST, chi_squared, left_out_factor
 from jaxcov._numerics.pursuit import unit
 from jaxcov._numerics.quantiles import quantile
@@ -45,6 +45,7 @@ LONG, ERRORS, ANISOTROPY = 1.4, 3.5, 0.05
 class Traits(NamedTuple):
     findings: Array  # what the kept rows' columns show beyond sampling noise
     heavy: Array  # whether the lengths are significantly more like Student's than a Gaussian's
+    lacking: Array  # positive if the lengths lack too much mass to be a Gaussian's
     student: Array  # whether they also fit such a law, and the rows are elliptical
 
 
@@ -72,20 +73,19 @@ def _column_findings(values: Array, weights: Array, tied: Array, surveyed: Array
     return jnp.bitwise_or.reduce(jnp.where(surveyed, by_column, 0))
 
 
-def _deviances(norms: Array, weights: Array, edges: Array, rank: Array, spare: Array) -> Array:
-    """Of squared lengths, over their median, from each of Student's laws, whose F is by Paulson's cube root.
+def _length_laws(edges: Array, rank: Array, spare: Array, shifts: Array) -> Array:
+    """(freedoms, shifts, bins): the chances of squared lengths under Student's laws, whose median
+    is 1 if it is not shifted. F is by Paulson's cube root.
 
     A whitening with `spare` degrees of freedom widens them as a heavier tail would.
     """
-    below = (norms <= edges[:, None]) * weights
-    seen = jnp.maximum(jnp.diff(below.sum(1), prepend=0, append=weights.sum()), 1e-6)
-
     upper = 2 / (9 * rank)
-    lower = 2 / 9 * jnp.minimum(jnp.asarray(1 / FREEDOMS, norms.dtype) + 1 / spare, 1)[:, None]
-    roots = jnp.cbrt(edges) * (1 - upper) / (1 - lower)
+    lower = (
+        2 / 9 * jnp.minimum(jnp.asarray(1 / FREEDOMS, edges.dtype) + 1 / spare, 1)[:, None, None]
+    )
+    roots = jnp.cbrt(edges) * jnp.exp(shifts[:, None] * jnp.sqrt(upper)) * (1 - upper) / (1 - lower)
     deviates = ((1 - lower) * roots - (1 - upper)) / jnp.sqrt(upper + lower * roots**2)
-    expected = total(weights) * jnp.diff(erf(deviates / 2**0.5) / 2, prepend=-0.5, append=0.5)
-    return once(2 * jnp.sum(seen * jnp.log(seen / jnp.maximum(expected, 1e-3)), 1))
+    return once(jnp.diff(erf(deviates / 2**0.5) / 2, prepend=-0.5, append=0.5))
 
 
 def _is_elliptical(whitened: Array, long: Array, short: Array, rank: Array) -> Array:
@@ -108,14 +108,19 @@ def survey(problem: Problem, solution: Solution, of_lengths: Array) -> Traits:
     norms /= quantile(norms, of_lengths, 0.5, bits=9)
     edges = chi_squared(rank, jnp.asarray(DEVIATES, norms.dtype)) / chi_squared(rank, 0.0)
     long = jnp.where(norms > edges[DEVIATES.tolist().index(LONG)], of_lengths, 0)
-    deviances = _deviances(norms, of_lengths, edges, rank, jnp.maximum(kept - rank, 1))
-    slack = MISFIT * of_lengths.sum()
+    count = total(of_lengths)
+    below = jnp.sum((norms <= edges[:, None]) * of_lengths, 1) / count
+    seen = jnp.maximum(jnp.diff(below, prepend=0, append=1), 1e-9)
+    laws = _length_laws(edges, rank, jnp.maximum(kept - rank, 1), leeway(problem.eps, count))
+    ratios = seen / jnp.maximum(laws[:, len(GRID) // 2], 1e-3 / count)
+    deviances, slack = once(2 * count * jnp.sum(seen * jnp.log(ratios), 1)), MISFIT * count
     heavy = deviances[-1] - deviances.min() > BETTER + slack
 
     residuals = jnp.where(weights[:, None] > 0, whitened, 0) @ (frame.projector @ frame.root)
     return Traits(
         findings=_column_findings(residuals, weights, problem.columns.tied, ~problem.given),
         heavy=heavy,
+        lacking=unexplained(laws[-1], seen, problem.eps, count),
         student=heavy
         & (deviances.min() < FITS + slack)
         & _is_elliptical(whitened, long, of_lengths - long, rank),

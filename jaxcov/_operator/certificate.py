@@ -17,6 +17,9 @@ from jaxcov._runtime.staging import stage
 FULL_STEPS = 20
 # With this, √(2·ln(n·odds)) is the deviate that the longest of n rows passes one time in a hundred.
 LONGEST_ODDS = 8.0
+# Clean rows miss the certificate now and then by up to NEAR_MISS, and the rows that an adversary
+# takes away can raise the eigenvalue by this multiple of eps.
+NEAR_MISS, RAISED = 0.15, 3.0
 
 
 class Certificate(NamedTuple):
@@ -38,6 +41,11 @@ class Certificate(NamedTuple):
 def make_certificate(eigenvalue: Array, threshold: Array, eps: Array) -> Certificate:
     eigenvalue = jnp.maximum(eigenvalue, 0)
     return Certificate(eigenvalue, threshold, jnp.sqrt(eigenvalue * eps / (1 - eps)))
+
+
+def is_far_off(eigenvalue: Array, threshold: Array, eps: Array) -> Array:
+    """Whether the certificate fails by more than chance, or the loss of eps of the rows, explains."""
+    return eigenvalue > threshold * (1 + jnp.maximum(NEAR_MISS, RAISED * eps))
 
 
 def gaussian_edge(count: Array, rank: Array, *, centered: bool) -> Array:

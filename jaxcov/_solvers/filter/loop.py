@@ -20,7 +20,7 @@ from jaxcov._solvers.filter.state import (
     FilterState,
     Plan,
     advance,
-    is_hopeless,
+    is_overdrawn,
     is_unchanged,
     weight_change,
 )
@@ -61,7 +61,7 @@ def filter_rows(
             )
             return state._replace(suspects=suspects), found
 
-        moot = is_unchanged(before, last.state) | is_hopeless(problem, last.state.wanted)
+        moot = is_unchanged(before, last.state)
         state, found = loops.cond(moot, lambda: (last.state, jnp.bool_(False)), look)
         progress = advance(problem, setup, before, state, found, plan)
         report(problem, progress.rounds, plan.max_rounds)
@@ -106,7 +106,7 @@ def _settle(
             ),
             stored=stored,
             change=refined.forward,
-            settled=settled | late & is_hopeless(problem, wanted),
+            settled=settled | late & is_overdrawn(problem, wanted),
             passes=last.passes + 1,
         )
 

@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxcov._numerics.simplex import STRAY_ROWS, allowance, removal_budget
 from jaxcov._numerics.whitening import column_frame
+from jaxcov._operator.certificate import is_far_off
 from jaxcov._solvers.filter.rule import S, Setup, T, WeightedFrame
 from jaxcov._solvers.problem import Problem
 from jaxcov._solvers.start import shortest_rows
@@ -75,7 +76,10 @@ def advance(
     idle_rounds = last.idle_rounds + ((last.rounds > 0) & (removed <= GROWTH * last.most_removed))
     least = jnp.where(before.eigenvalue > before.threshold, CALLED_ROWS, GUESSED_ROWS)
     stalled = (last.rounds > 0) & (weight_change(before.fit.weights, state.fit.weights) < least)
-    spent = stalled | (idle_rounds >= IDLE_ROUNDS) | (problem.eps == 0)
+    # Its suspects have had the whole budget, and the certificate is still out of reach.
+    hopeless = is_overdrawn(problem, state.wanted) & (last.rounds > 0)
+    hopeless &= is_far_off(state.eigenvalue, state.threshold, problem.eps)
+    spent = stalled | hopeless | (idle_rounds >= IDLE_ROUNDS) | (problem.eps == 0)
     going = found & ~spent
     finished = ~going | (last.rounds + 1 >= plan.max_rounds)
     # Where the rule's resolution has hidden a direction, one more round whitens exactly.
@@ -105,10 +109,10 @@ def exceeds_eps(problem: Problem, weight: Array) -> Array:
     return weight > allowance(problem.eps, problem.usable.sum()) + STRAY_ROWS
 
 
-def is_hopeless(problem: Problem, wanted: Array) -> Array:
-    return problem.tentative & (
-        wanted > removal_budget(problem.eps) * problem.usable.sum() + STRAY_ROWS
-    )
+def is_overdrawn(problem: Problem, wanted: Array) -> Array:
+    """Whether a tentative run wants more than its budget."""
+    budget = removal_budget(problem.eps) * problem.usable.sum()
+    return problem.tentative & (wanted > budget + STRAY_ROWS)
 
 
 def no_progress(problem: Problem) -> Progress:
