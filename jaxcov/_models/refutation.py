@@ -14,6 +14,7 @@ from jax.scipy.special import erf
 from jaxcov._models.general.sample import searched_rows
 from jaxcov._numerics.distances import QUARTILE, median_and_spread
 from jaxcov._numerics.matrices import inverse_root
+from jaxcov._numerics.quantiles import histogram
 from jaxcov._numerics.simplex import allowance
 from jaxcov._numerics.whitening import RELATIVE_RIDGE, column_frame, standardise
 from jaxcov._operator.certificate import is_far_off
@@ -52,8 +53,10 @@ def unexplained(laws: Array, seen: Array, eps: Array, count: Array) -> Array:
 def deficits(values: Array, weights: Array, rounding: Array, eps: Array) -> Array:
     """Of columns with median 0 and a Gaussian's spread of 1, each smeared over its `rounding`."""
     edges, count = jnp.asarray(EDGES, values.dtype), total(weights)
-    below = jnp.clip((edges[:, None, None] - values) / jnp.maximum(rounding, 1e-6) + 0.5, 0, 1)
-    seen = jnp.diff(jnp.sum(below * weights[:, None], 1) / count, axis=0, prepend=0, append=1)
+    jitter = jnp.arange(len(values), dtype=jnp.uint32) * jnp.uint32(0x9E3779B9) >> 16
+    smeared = values.T + rounding[:, None] * (jitter.astype(values.dtype) / 65536 - 0.5)
+    bins = jnp.clip(BINS * (1 + erf(smeared / 2**0.5)) / 2, 0, BINS - 1).astype(jnp.uint32)
+    seen = histogram(bins, weights, BINS).T / count
 
     steps = leeway(eps, count)
     deviates = (edges - steps[:, None, None]) * jnp.exp(steps)[:, None]

@@ -26,9 +26,9 @@ MOST_PROGRAMS = 256
 NEARLY_FULL = 0.8
 # The share that the store may always fill, however much the rest of the process holds: two fits.
 HEADROOM = 0.07
-# Up to this many values, these options compile three times as fast, and the fit that they make four
-# times as slow still takes only tens of milliseconds.
-SMALL = 1 << 16
+# Up to TINY values, these options compile three times as fast, and the fit that they make four times
+# as slow still takes only tens of milliseconds. Up to SMALL, the kernels are optimised a little.
+TINY, SMALL = 1 << 14, 1 << 16
 QUICK: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 0,
@@ -101,11 +101,13 @@ def call(function: Callable[..., Any], static: tuple[str, ...], args: tuple, kwa
     def jitted() -> Wrapped:
         # JAX keeps what it compiles for as long as the function lives, so each program has its own.
         own = functools.wraps(function)(lambda *args, **kwargs: function(*args, **kwargs))
-        known = _known_quick_options() if options else None
+        known = {name: options[name] for name in _known_quick_options()} if options else None
         return jax.jit(own, static_argnames=static, compiler_options=known)
 
     shapes = tuple(getattr(leaf, "shape", None) for leaf in jax.tree.leaves(args))
-    program = _store.get((function, bool(options), shapes, *map(kwargs.get, static)), jitted)
+    program = _store.get(
+        (function, tuple((options or {}).items()), shapes, *map(kwargs.get, static)), jitted
+    )
     if options is None or caller is None:
         return program(*args, **kwargs)
     return caller(program, options, args, kwargs)
@@ -115,7 +117,8 @@ def call(function: Callable[..., Any], static: tuple[str, ...], args: tuple, kwa
 def stage_by_stage(rows: Array) -> Iterator[None]:
     """Compile the stages as suits a table of this size. It is only for a plain call."""
     quick = rows.size <= SMALL and all(device.platform == "cpu" for device in rows.devices())
-    token = _options.set(QUICK if quick else {})
+    level = {"xla_backend_optimization_level": int(rows.size > TINY)}
+    token = _options.set(QUICK | level if quick else {})
     try:
         yield
     finally:

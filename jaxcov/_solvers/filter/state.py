@@ -76,8 +76,9 @@ def advance(
     idle_rounds = last.idle_rounds + ((last.rounds > 0) & (removed <= GROWTH * last.most_removed))
     least = jnp.where(before.eigenvalue > before.threshold, CALLED_ROWS, GUESSED_ROWS)
     stalled = (last.rounds > 0) & (weight_change(before.fit.weights, state.fit.weights) < least)
-    # Its suspects have had the whole budget, and the certificate is still out of reach.
-    hopeless = is_overdrawn(problem, state.wanted) & (last.rounds > 0)
+    # The budget is gone, and the certificate is still out of reach. Before any form has been
+    # tried, a bent whitening can overdraw it, though not twice over.
+    hopeless = is_overdrawn(problem, jnp.where(last.rounds > 0, state.wanted, state.wanted / 2))
     hopeless &= is_far_off(state.eigenvalue, state.threshold, problem.eps)
     spent = stalled | hopeless | (idle_rounds >= IDLE_ROUNDS) | (problem.eps == 0)
     going = found & ~spent
