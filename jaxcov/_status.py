@@ -116,7 +116,6 @@ def _not_gaussian(findings: list[Finding]) -> str:
         text = f"The rows do not look Gaussian{seen and f': they have {seen}'}."
     else:
         text += " The general model assumes no shape, and removes only rows that are set apart."
-        text += " Columns that are Gaussian, given the others, are still held to that law."
     if Finding.GROUPS in findings:
         text += " A group that is too large for eps, or not clearly apart, counts as good rows."
     if Finding.NOT_CERTIFIED in findings:
@@ -125,7 +124,7 @@ def _not_gaussian(findings: list[Finding]) -> str:
 
 
 def _ambiguous(apart: float | None) -> str:
-    size = "" if apart is None else f" The two estimates differ by a relative error of {apart:.2g}."
+    size = "" if apart is None else f" The two estimates differ by a relative error of {apart:.2f}."
     return (
         f"A natural tail and an attack both explain the rows.{size} This one keeps the tail as far "
         "as a small multiple of eps·ln(1/eps) allows. If someone may have planted rows, use "
@@ -209,9 +208,7 @@ class Status:
     @property
     def message(self) -> str:
         """What was found, and what to do next."""
-        steps = int(np.max(jax.device_get(self.code), initial=0)) >> _FINDING_BITS
-        apart = 2 ** (steps / _STEPS_PER_OCTAVE + _LEAST_OCTAVE) if steps else None
-        return explain(self._findings(), apart)
+        return explain(self._findings(), how_ambiguous(self))
 
     def _findings(self) -> list[Finding]:
         code = int(np.bitwise_or.reduce(jax.device_get(self.code), axis=None)) & FINDINGS
@@ -245,6 +242,12 @@ class Status:
 
     def __str__(self) -> str:
         return f"{self.name}: {self.message}" if is_concrete(self.code) else repr(self)
+
+
+def how_ambiguous(status: Status) -> float | None:
+    """The error between the two readings, or the largest in a batch."""
+    steps = int(np.max(jax.device_get(status.code), initial=0)) >> _FINDING_BITS
+    return 2 ** (steps / _STEPS_PER_OCTAVE + _LEAST_OCTAVE) if steps else None
 
 
 def is_concrete(value: object) -> bool:

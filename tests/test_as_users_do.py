@@ -15,9 +15,9 @@ for rows in (1000, 10_000):  # compiled for a quick start, and fully optimised
     fit = jaxcov.robust_covariance(x)
     assert fit.certified and np.abs(fit.covariance - np.cov(x[rows // 10 :].T)).max() < 0.1
     assert fit.outliers[: rows // 10].mean() > 0.95
-assert any("_solve" in name for name in compiled) and not any("sift" in name for name in compiled)
+assert any("by_law" in name for name in compiled) and not any("counts" in name for name in compiled)
 assert jaxcov.robust_covariance(np.exp(x[-1000:] / 2)).model == "general"
-assert any("sift" in name for name in compiled) and jax.device_count() == 1
+assert any("by_counts" in name for name in compiled) and jax.device_count() == 1
 """
 
 

@@ -42,3 +42,28 @@ def test_the_errors_on_a_diagonal_example():
     assert metrics.excess_error(estimate, truth, truth, 1 / np.e) == pytest.approx(2**0.5 * np.e)
     with pytest.raises(ValueError, match="square"):
         metrics.additive_error(np.eye(3), truth)
+
+
+def test_an_attack_replaces_the_rows_that_it_is_told_to():
+    x, key = np.asarray(gaussian()), jax.random.key(0)
+    centred = x - x.mean(0)
+    lengths = np.sum(centred @ np.linalg.inv(np.cov(x.T)) * centred, 1)
+    expected = {
+        "tail": x[:, 0],
+        "notch": abs(centred[:, 0] - x[:, 0].std()),
+        "middle": abs(lengths - np.median(lengths)),
+        "longest": -lengths,
+    }
+    for name, ranks in expected.items():
+        for replace in (name, ranks):
+            rows, bad = map(np.asarray, attacks.smear(key, x, 0.1, replace=replace))
+            assert bad.sum() == len(x) // 10 and (rows[~bad] == x[~bad]).all()
+            assert ranks[bad].max() <= ranks[~bad].min() + 1e-3
+
+
+@pytest.mark.parametrize(
+    ("replace", "error"), [("top", ValueError), ([1, 2], ValueError), (np.ones(9, bool), TypeError)]
+)
+def test_a_bad_choice_of_rows_is_refused(replace, error):
+    with pytest.raises(error, match="replace must"):
+        attacks.power_tail(jax.random.key(0), np.eye(9), 0.2, replace=replace)

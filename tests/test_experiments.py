@@ -74,6 +74,13 @@ def check_cells(trials):
     assert trials["wrong cells found"].min() > 0.7
 
 
+def check_chosen(trials):
+    worst = trials.groupby("model").excess.max()
+    assert worst.gaussian <= worst.auto < 4 < worst.general
+    harm = trials.groupby("model").harm.mean()
+    assert harm.auto < 0.3 < harm.gaussian
+
+
 def check_reach(trials):
     assert trials.found.all()
 
@@ -133,6 +140,7 @@ CHECKS = {
     "diakonikolas": check_diakonikolas,
     "real": check_real,
     "cells": check_cells,
+    "chosen": check_chosen,
     "reach": check_reach,
     "serial": check_serial,
     "cost": check_cost,

@@ -60,8 +60,10 @@ def robust_covariance(
         key: A JAX random key. None stands for `jax.random.key(0)`.
         assume_centered: Whether the good rows' mean is known to be zero.
         model: What good rows look like. "gaussian" trims whatever departs from a Gaussian.
-            "general" assumes no shape, and removes only groups that are set apart and rows that are
-            very far out. "auto" takes the first where the rows bear it out, and else the second.
+            "general" assumes no shape, and removes only groups that are set apart, and rows or
+            values that are very far out.
+            "auto" holds the columns to the first unless no `eps` of bad rows could
+            explain them, and says `AMBIGUOUS` where a natural tail would explain them too.
             "elliptical" is for heavy tails: its estimate has the covariance's shape, and a scale
             that is right for Gaussian rows.
         solver: `Filter()` or `PrimalDual()`. The general model needs neither.

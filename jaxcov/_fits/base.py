@@ -30,6 +30,7 @@ UNCERTIFIED = (
     | Finding.OUT_OF_STEPS
     | Finding.NOT_CERTIFIED
     | Finding.GROUPS
+    | Finding.AMBIGUOUS
 )
 
 

@@ -80,7 +80,7 @@ class CovarianceFit(Fit):
         """Which model made the fit: "gaussian", "elliptical", "general" or "few rows".
 
         It needs concrete values, and is an array of names for a batch. Under "auto" the status says
-        why: it has `NOT_GAUSSIAN` just when the general model was used.
+        why: it has `NOT_GAUSSIAN` just when the general model had a part in it.
         """
         names = np.asarray(NAMES)[jax.device_get(self._model.made_by)]
         return names if names.ndim else str(names)

@@ -9,7 +9,7 @@ A fit is at most three runs of the one loop:
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -20,12 +20,12 @@ from jaxcov._models import gaussian, small_groups
 from jaxcov._models.answer import Answer, answer
 from jaxcov._models.general import model as general
 from jaxcov._models.general.rule import ByCounts
-from jaxcov._models.readings import Verdict, weigh
-from jaxcov._models.refutation import DISCRETE, against_columns, against_residuals, has_failed
+from jaxcov._models.readings import leeway, weigh
+from jaxcov._models.refutation import DISCRETE, against_columns, against_residuals
 from jaxcov._models.traits import discrete_columns, survey
 from jaxcov._runtime import loops
-from jaxcov._runtime.branching import iterate, lazy_cond, on_host
-from jaxcov._runtime.staging import blank, stage
+from jaxcov._runtime.branching import lazy_cond, on_host, until
+from jaxcov._runtime.staging import stage
 from jaxcov._solvers.filter import Filter, run, solution_by_law
 from jaxcov._solvers.filter.law import ByLaw
 from jaxcov._solvers.filter.rule import Either
@@ -35,15 +35,13 @@ from jaxcov._status import Finding, flag
 
 # What a run is for.
 LAW, COUNTS, COUNTS_AFTER_LAW, LAW_AFTER_COUNTS, REFIT, DONE = range(6)
-# What a run by law may find that a table's own shape would explain.
-NOTICED = Finding.HEAVY_TAILS | Finding.GROUPS | Finding.TOO_MANY_OUTLIERS
 
 
 class _Progress(NamedTuple):
     step: Array | np.int32  # the next
     against: Array  # positive for each column that cannot be Gaussian
     answer: Answer | None = None
-    verdict: Verdict | None = None
+    leeway: Array | None = None  # that the run left, if it was by law
     framed: Array | None = None  # the weights that the answer's frame is for
 
 
@@ -73,9 +71,8 @@ def _run(problem: Problem, solver: Solver, step: Array | np.int32, *, centered: 
 
     def by_filter(rest: Problem) -> Answer:
         if not isinstance(step, jax.core.Tracer):
-            found = (gaussian.solve if _is_by_law(step) else general.solve)(
-                rest, loop, centered=centered
-            )
+            by_rule = gaussian.by_law if _is_by_law(step) else general.by_counts
+            found = by_rule(rest, loop, centered=centered)
         else:
             rule = Either(_is_by_law(step), first=ByLaw(loop.starts), second=ByCounts())
             state = run(loop, rest, rule, centered=centered)
@@ -94,58 +91,46 @@ def _run(problem: Problem, solver: Solver, step: Array | np.int32, *, centered: 
 
 
 @stage()
-def _review(problem: Problem, solution: Solution, by_law: Array) -> tuple[Array, Verdict]:
-    """What is not Gaussian about the rows, and what that says of the law."""
+def _review(problem: Problem, solution: Solution, by_law: Array) -> tuple[Array, Array]:
+    """What is not Gaussian about the rows, and the leeway that this leaves a run by law."""
     traits = survey(problem, solution, jnp.where(by_law, problem.usable, solution.weights))
-    noticed = traits.findings | solution.findings & int(NOTICED)
-    return (
-        traits.findings | flag(Finding.HEAVY_TAILS, traits.heavy) | discrete_columns(problem),
-        Verdict(
-            refuted=has_failed(problem, solution) | (traits.lacking > 0),
-            natural=(noticed != 0) | traits.student,
-            student=traits.student,
-        ),
-    )
+    named = traits.findings | flag(Finding.HEAVY_TAILS, traits.heavy) | discrete_columns(problem)
+    return named, leeway(problem, solution, traits)
 
 
 @stage()
-def _moved_on(
-    eps: Array, last: _Progress, found: Answer, verdict: Verdict, framed: Array
-) -> _Progress:
-    """With what a run has `found`, whose frame is for the weights `framed`."""
-    step, earlier, said = last.step, last.answer, last.verdict
-    if earlier is not None and said is not None:
+def _moved_on(eps: Array, last: _Progress, ran: _Progress) -> _Progress:
+    """Join what has just `ran` to the `last` answer, and choose the next step."""
+    step, found, earlier = last.step, cast(Answer, ran.answer), last.answer
+    if earlier is not None:
 
-        def joined(by_law: Answer, verdict: Verdict, by_counts: Answer) -> Answer:
-            return weigh(by_law.solution, verdict, by_counts, eps)
+        def joined() -> tuple[Answer, Array]:
+            law, counts = loops.cond(
+                step == LAW_AFTER_COUNTS, lambda: (ran, last), lambda: (last, ran)
+            )
+            return weigh(law.answer.solution, law.leeway, counts.answer, eps), counts.framed
 
-        def refitted() -> Answer:
+        def refitted() -> tuple[Answer, Array]:
             solution = earlier.solution._replace(
                 frame=found.solution.frame,
                 certificate=found.solution.certificate,
                 products=earlier.solution.products + found.solution.products,
             )
-            return earlier._replace(solution=solution)
+            return earlier._replace(solution=solution), solution.weights
 
-        both = loops.cond(
-            step == LAW_AFTER_COUNTS,
-            lambda: (found, verdict, earlier),
-            lambda: (earlier, said, found),
+        branches = [lambda: (ran.answer, ran.framed), joined, refitted]
+        found, framed = loops.switch(
+            jnp.int32(step >= COUNTS_AFTER_LAW) + (step == REFIT), branches
         )
-        branches = [lambda: found, lambda: joined(*both), refitted]
-        found = loops.switch(jnp.int32(step >= COUNTS_AFTER_LAW) + (step == REFIT), branches)
-        framed = jnp.where(step == LAW_AFTER_COUNTS, last.framed, framed)
+        ran = ran._replace(answer=found, framed=framed)
 
-    following = jnp.select(
-        [
-            (step == LAW) & (verdict.refuted | verdict.natural),
-            (step == COUNTS) & (jnp.abs(last.against) < DISCRETE).any(where=last.against <= 0),
-            (step != REFIT) & (weight_change(framed, found.solution.weights) > UNCHANGED),
-        ],
-        [COUNTS_AFTER_LAW, LAW_AFTER_COUNTS, REFIT],
-        DONE,
+    following = jnp.where(
+        weight_change(ran.framed, found.solution.weights) > UNCHANGED, REFIT, DONE
     )
-    return _Progress(following.astype(jnp.int32), last.against, found, verdict, framed)
+    following = jnp.where((step == LAW) & (ran.leeway > 0), COUNTS_AFTER_LAW, following)
+    is_cleared = (ran.against <= 0) & (ran.against > -DISCRETE)
+    following = jnp.where((step == COUNTS) & is_cleared.any(), LAW_AFTER_COUNTS, following)
+    return ran._replace(step=following.astype(jnp.int32))
 
 
 def fit(problem: Problem, solver: Solver, *, centered: bool, law: bool = True) -> Answer:
@@ -159,31 +144,24 @@ def fit(problem: Problem, solver: Solver, *, centered: bool, law: bool = True) -
             posed = posed._replace(**_terms(problem, last))
         found = _run(posed, solver, step if law else np.int32(COUNTS), centered=centered)
         solution = found.solution
+        traits, units = _review(posed, solution, by_law)
 
-        traits, verdict = lazy_cond(
-            ~is_refit, lambda: _review(posed, solution, by_law), (np.int32(0), Verdict())
-        )
-        found = lazy_cond(
-            ~by_law & ~is_refit,
-            lambda: general.finish(problem, found, traits, np.bool_(law)),
-            found,
-        )
-        against = lazy_cond(
-            law and (step == COUNTS) & (abs(on_host(last.against)) < DISCRETE).any(),
-            lambda: against_residuals(problem, last.against, solution),
-            last.against,
-        )
-        return _moved_on(
-            problem.eps, last._replace(against=against), found, verdict, solution.weights
-        )
+        def after_counts() -> tuple[Answer, Array]:
+            testable = law and (step == COUNTS) & (abs(on_host(last.against)) < DISCRETE).any()
+            return general.finish(problem, found, traits, np.bool_(law)), lazy_cond(
+                testable, lambda: against_residuals(problem, last.against, solution), last.against
+            )
 
-    against = against_columns(problem) if law else np.ones(1, "f4")
+        found, against = lazy_cond(~by_law & ~is_refit, after_counts, (found, last.against))
+        ran = _Progress(last.step, against, answer=found, leeway=units, framed=solution.weights)
+        return _moved_on(problem.eps, last, ran)
+
+    against = against_columns(problem) if law else np.full(1, DISCRETE, "f4")
     first = _Progress((on_host(against) > 0).any().astype(np.int32), against)
-    if isinstance(problem.usable, jax.core.Tracer):
-        first = blank(advance, first)._replace(step=jnp.asarray(first.step), against=against)
-    return iterate(
-        advance, (first,), lambda last: (last,), lambda last: on_host(last.step) != DONE
-    ).answer
+    return cast(
+        Answer,
+        until(lambda last: on_host(last.step) == DONE, advance, first, like=problem.usable).answer,
+    )
 
 
 fit_by_counts = functools.partial(fit, law=False)

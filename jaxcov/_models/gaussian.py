@@ -7,7 +7,7 @@ from jaxcov._solvers.problem import Problem, Solver
 
 
 @stage("centered")
-def solve(problem: Problem, solver: Solver, *, centered: bool) -> Answer:
+def by_law(problem: Problem, solver: Solver, *, centered: bool) -> Answer:
     return answer("gaussian", solver.solve(problem, centered=centered))
 
 
@@ -15,6 +15,6 @@ def fit(problem: Problem, solver: Solver, *, centered: bool) -> Answer:
     return small_groups.screened(
         problem,
         solver.is_tuned,
-        lambda rest: solve(rest, solver, centered=centered),
+        lambda rest: by_law(rest, solver, centered=centered),
         centered=centered,
     )

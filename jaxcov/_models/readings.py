@@ -1,31 +1,41 @@
 """Two readings of one table: by the Gaussian law, and by counts. How far may the second prevail?"""
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.scipy.special import xlogy
 
 from jaxcov._models.answer import Answer
+from jaxcov._models.refutation import has_failed
+from jaxcov._models.traits import Traits
 from jaxcov._numerics.simplex import STRAY_ROWS
 from jaxcov._numerics.whitening import Frame
-from jaxcov._solvers.problem import Solution
-from jaxcov._status import Finding, ambiguity, flag
+from jaxcov._runtime.kernels import once
+from jaxcov._solvers.problem import Problem, Solution
+from jaxcov._status import Finding, Status, ambiguity
 
-# In units of eps·ln(1/eps): how much error the estimate may add to the Gaussian answer's, where the
-# rows look natural, and where they also fit one of Student's laws, which is harder to forge.
-LEEWAY, STUDENT_LEEWAY = 2.0, 4.0
+# In units of eps·ln(1/eps): how much error the estimate may add to the Gaussian answer's, if the
+# rows look natural by a sign that is easy to forge, and by one that is hard to. The two add up.
+EASY, HARD = 2.0, 4.0
 # If one reading would add this much to the other's, the two are said to differ.
 MATTERS = 1.0
+# From this eps on, Gaussians whose variances differ thirtyfold can give the very same rows, so no
+# guarantee is left to keep.
+NO_GUARANTEE = 1 / 3
+# What a run by law may find that a table's own shape would explain.
+NOTICED = Finding.HEAVY_TAILS | Finding.GROUPS
 
 
-class Verdict(NamedTuple):
-    """What a run by law says of its own assumption."""
-
-    refuted: Array | np.bool_ = np.False_  # no Gaussian is within eps of the rows
-    natural: Array | np.bool_ = np.False_  # what it removed or kept looks like a table's own shape
-    student: Array | np.bool_ = np.False_  # and all the rows' lengths fit one of Student's laws
+def leeway(problem: Problem, by_law: Solution, traits: Traits) -> Array:
+    """In those units, for this run by law: 0 if its answer stands, and ∞ if it is refuted."""
+    status = Status(by_law.findings)
+    shaped = (traits.findings != 0) | status.has(Finding.GROUPS)
+    too_many = status.has(Finding.TOO_MANY_OUTLIERS)
+    easy = shaped | too_many | status.has(Finding.HEAVY_TAILS)
+    hard = traits.student | shaped & too_many
+    refuted = has_failed(problem, by_law) | (traits.lacking > 0)
+    refuted |= (easy | hard) & (problem.eps > NO_GUARANTEE)
+    units = jnp.where(refuted, jnp.inf, EASY * easy + HARD * hard)
+    return once(units.astype(problem.eps.dtype))
 
 
 def distance(by_law: Frame, by_counts: Frame) -> Array:
@@ -34,9 +44,9 @@ def distance(by_law: Frame, by_counts: Frame) -> Array:
     return jnp.linalg.norm(factor.T @ factor - by_law.projector)
 
 
-def weigh(by_law: Solution, verdict: Verdict, by_counts: Answer, eps: Array) -> Answer:
-    """The general model's answer, with weights on the way from the law's to its own."""
-    counted, unit = by_counts.solution, -xlogy(eps, eps)
+def weigh(by_law: Solution, units: Array, by_counts: Answer, eps: Array) -> Answer:
+    """The general model's answer, with weights within a leeway of so many `units` of the law's."""
+    counted, unit, stands = by_counts.solution, -xlogy(eps, eps), units < jnp.inf
     apart = distance(by_law.frame, counted.frame)
     noise = by_law.frame.rank / jnp.sqrt(by_law.detector.kept)
 
@@ -44,22 +54,21 @@ def weigh(by_law: Solution, verdict: Verdict, by_counts: Answer, eps: Array) -> 
         """The step that adds so much to the sampling error, since the two add in quadrature."""
         return jnp.sqrt(units * unit * (units * unit + 2 * noise))
 
-    step = adding(jnp.where(verdict.student, STUDENT_LEEWAY, LEEWAY).astype(unit.dtype))
-    share = jnp.where(apart > step, step / apart, 1)
-    share = jnp.where(verdict.refuted, 1, jnp.where(verdict.natural, share, 0))
-    differ = verdict.natural & ~verdict.refuted & (apart > adding(MATTERS)) & (eps > 0)
-    findings = counted.findings | jnp.where(differ, ambiguity(apart), 0)
-    findings |= flag(Finding.HEAVY_TAILS, verdict.student)
-    findings |= jnp.where(share < 1, by_law.findings & int(Finding.OUT_OF_STEPS), 0)
+    share = once(jnp.where(stands & (apart >= adding(units)), adding(units) / (apart + 1e-9), 1))
     weights = counted.weights + (1 - share) * (by_law.weights - counted.weights)
+    differ = stands & (units > 0) & (apart > adding(MATTERS)) & (eps > 0)
+    passed_on = jnp.where(share < 1, int(NOTICED | Finding.OUT_OF_STEPS), int(NOTICED))
+    findings = by_law.findings & passed_on.astype(jnp.int32) | jnp.where(
+        differ, ambiguity(apart), 0
+    )
+    # The law's tests also judge new rows, unless what they flagged here was given back.
     overruled = jnp.sum((2 * by_law.weights < weights) & (share >= 0.5))
     return by_counts._replace(
         solution=counted._replace(
             weights=weights,
             detector=by_law.detector,
-            findings=findings,
-            trace=by_law.trace,
+            findings=counted.findings | findings,
             products=by_law.products + counted.products,
         ),
-        sieve=by_counts.sieve._replace(with_law=~verdict.refuted & (overruled <= STRAY_ROWS)),
+        sieve=by_counts.sieve._replace(with_law=stands & (overruled <= STRAY_ROWS)),
     )

@@ -27,9 +27,9 @@ from jaxcov._status import Finding, Status
 # The bins are equally likely under the Gaussian with a column's median and spread.
 BINS = 16
 EDGES = np.array([NormalDist().inv_cdf(k / BINS) for k in range(1, BINS)])
-# Bad rows move the median and the log of the spread by at most LEEWAY · eps / (1 − eps). The best
+# Bad rows move the median and the log of the spread by at most REACH · eps / (1 − eps). The best
 # Gaussian is sought there on a grid, whose steps cost up to GRID_SLACK · eps.
-LEEWAY, GRID, GRID_SLACK = 2.6, np.linspace(-1, 1, 15), 0.1
+REACH, GRID, GRID_SLACK = 2.6, np.linspace(-1, 1, 15), 0.1
 # Sampling noise adds under this to a deficit, over the root of the number of rows.
 NOISE = 3.0
 # A column with this share of its rows at the median is a flag or a count, and no rounded Gaussian.
@@ -38,9 +38,9 @@ MOSTLY_TIED = 0.45
 DISCRETE = 2.0
 
 
-def leeway(eps: Array, count: Array) -> Array:
+def grid_steps(eps: Array, count: Array) -> Array:
     """The grid on which the best Gaussian is sought, in standard deviations."""
-    return jnp.asarray(GRID, eps.dtype) * (LEEWAY * eps / (1 - eps) + 1 / jnp.sqrt(count))
+    return jnp.asarray(GRID, eps.dtype) * (REACH * eps / (1 - eps) + 1 / jnp.sqrt(count))
 
 
 def unexplained(laws: Array, seen: Array, eps: Array, count: Array) -> Array:
@@ -58,7 +58,7 @@ def deficits(values: Array, weights: Array, rounding: Array, eps: Array) -> Arra
     bins = jnp.clip(BINS * (1 + erf(smeared / 2**0.5)) / 2, 0, BINS - 1).astype(jnp.uint32)
     seen = histogram(bins, weights, BINS).T / count
 
-    steps = leeway(eps, count)
+    steps = grid_steps(eps, count)
     deviates = (edges - steps[:, None, None]) * jnp.exp(steps)[:, None]
     laws = once(jnp.diff(erf(deviates / 2**0.5) / 2, prepend=-0.5, append=0.5)).reshape(-1, BINS, 1)
     return unexplained(laws, seen, eps, count)

@@ -11,7 +11,7 @@ from jax import Array
 from jax.scipy.special import erf
 
 from jaxcov._models.general.sample import searched_rows
-from jaxcov._models.refutation import GRID, MOSTLY_TIED, leeway, unexplained
+from jaxcov._models.refutation import GRID, MOSTLY_TIED, grid_steps, unexplained
 from jaxcov._numerics.distances import NEAREST, chi_squared, left_out_factor
 from jaxcov._numerics.pursuit import unit
 from jaxcov._numerics.quantiles import quantile
@@ -36,10 +36,10 @@ DEVIATES = np.array([-2.2, -1.4, -0.7, 0, 0.7, 1.4, 2.2, 3.1, 4.2, 6])
 FREEDOMS = np.append(np.geomspace(2, 100, 31), np.inf)
 # A law fits if its deviance is under FITS, plus MISFIT for each row. It is better than the Gaussian
 # if it lowers the deviance by BETTER.
-FITS, MISFIT, BETTER = 24.0, 0.002, 9.0
-# Rows are long beyond this deviate. Their directions may differ from the others' by ERRORS standard
-# errors, and by ANISOTROPY, where about 1 is all of an attack in one direction.
-LONG, ERRORS, ANISOTROPY = 1.4, 3.5, 0.05
+FITS, MISFIT, BETTER = 20.0, 0.002, 9.0
+# The removed rows' directions may differ from the others' by this many standard errors, and by
+# ANISOTROPY, where an attack in one direction has about 1.
+ERRORS, ANISOTROPY = 5.0, 0.05
 
 
 class Traits(NamedTuple):
@@ -88,10 +88,10 @@ def _length_laws(edges: Array, rank: Array, spare: Array, shifts: Array) -> Arra
     return once(jnp.diff(erf(deviates / 2**0.5) / 2, prepend=-0.5, append=0.5))
 
 
-def _is_elliptical(whitened: Array, long: Array, short: Array, rank: Array) -> Array:
-    """Whether the long rows point the same ways as the short ones, by Bingham's statistic."""
+def _is_elliptical(whitened: Array, removed: Array, kept: Array, rank: Array) -> Array:
+    """Whether the removed rows point the same ways as the kept ones, by Bingham's statistic."""
     directions = unit(whitened)
-    contrast = long / total(long) - short / total(short)
+    contrast = removed / total(removed) - kept / total(kept)
     difference = rank * jnp.sum(((contrast[:, None] * directions).T @ directions) ** 2)
     by_chance = rank * jnp.sum(contrast**2) * (1 + ERRORS * 2 / (rank + 1))
     return difference < by_chance + ANISOTROPY
@@ -107,11 +107,10 @@ def survey(problem: Problem, solution: Solution, of_lengths: Array) -> Traits:
     norms *= left_out_factor(norms, weights, kept)
     norms /= quantile(norms, of_lengths, 0.5, bits=9)
     edges = chi_squared(rank, jnp.asarray(DEVIATES, norms.dtype)) / chi_squared(rank, 0.0)
-    long = jnp.where(norms > edges[DEVIATES.tolist().index(LONG)], of_lengths, 0)
     count = total(of_lengths)
     below = jnp.sum((norms <= edges[:, None]) * of_lengths, 1) / count
     seen = jnp.maximum(jnp.diff(below, prepend=0, append=1), 1e-9)
-    laws = _length_laws(edges, rank, jnp.maximum(kept - rank, 1), leeway(problem.eps, count))
+    laws = _length_laws(edges, rank, jnp.maximum(kept - rank, 1), grid_steps(problem.eps, count))
     ratios = seen / jnp.maximum(laws[:, len(GRID) // 2], 1e-3 / count)
     deviances, slack = once(2 * count * jnp.sum(seen * jnp.log(ratios), 1)), MISFIT * count
     heavy = deviances[-1] - deviances.min() > BETTER + slack
@@ -123,7 +122,7 @@ def survey(problem: Problem, solution: Solution, of_lengths: Array) -> Traits:
         lacking=unexplained(laws[-1], seen, problem.eps, count),
         student=heavy
         & (deviances.min() < FITS + slack)
-        & _is_elliptical(whitened, long, of_lengths - long, rank),
+        & _is_elliptical(whitened, jnp.maximum(of_lengths - weights, 0), weights, rank),
     )
 
 

@@ -48,7 +48,11 @@ def quantile(values: Array, weights: Array, level: ArrayLike, *, bits: int | Non
         """The float at this position in the order of all floats."""
         power = take(binades, position >> info.nmant)
         fraction = (position & place((1 << info.nmant) - 1)).astype(dtype) * info.eps
-        return once(power * jnp.where(power < 0, 2 - fraction, 1 + fraction))
+        value = power * jnp.where(power < 0, 2 - fraction, 1 + fraction)
+        # The last negative number would begin a run of subnormal ones, which count as zero.
+        return once(
+            jnp.where(position == place(len(binades) // 2 - 2 << info.nmant), -info.tiny, value)
+        )
 
     def search(per_pass: int) -> Array:
         def narrow(number: Array, position: Array) -> Array:

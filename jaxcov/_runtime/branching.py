@@ -39,6 +39,23 @@ def lazy_cond(condition: Any, function: Callable[[], R], otherwise: R | None) ->
     return loops.while_loop(lambda state: state[0], step, first)[1]
 
 
+def until(done: Callable[[R], Any], step: Callable[[R], R], first: R, *, like: Any) -> R:
+    """Steps from `first`, on the host unless `like` is traced.
+
+    `first` may have None where the steps will put something. Under a trace, that starts as zeros.
+    """
+    if not isinstance(like, jax.core.Tracer):
+        while not on_host(done(first)):
+            first = step(first)
+        return first
+
+    def filled(part: Any, zeros: Any) -> Any:
+        return zeros if part is None else part
+
+    first = jax.tree.map(filled, first, blank(step, first), is_leaf=lambda part: part is None)
+    return loops.while_loop(lambda last: ~done(last), step, first)
+
+
 def iterate(
     step: Callable[..., R], first: tuple, carried: Callable[[R], tuple], going: Callable[[R], Any]
 ) -> R:

@@ -53,9 +53,10 @@ class TailVerdict(NamedTuple):
     )
 
 
-def _excess_factors(mass: Array, deviates: Array, count: Array, rows: Array) -> Array:
+def _excess_factors(mass: Array, deviates: Array, rows: Array) -> Array:
     """The factor for each cell, given the normal deviates of the cells' edges.
 
+    A bin may hold its share of all the `rows`, since those that were taken may come from others.
     Bin 0 is the centre, and bins ±(BINS + 1) lie beyond the last deviate. Sums over bins are
     products with 0/1 matrices, which take no time to compile.
     """
@@ -67,7 +68,7 @@ def _excess_factors(mass: Array, deviates: Array, count: Array, rows: Array) -> 
     tails = once(
         jnp.where(np.arange(CELLS + 1) % CELLS > 0, erfc(jnp.abs(deviates) / 2**0.5) / 2, 0)
     )
-    expected = count * jnp.sign(bins) * (tails[:-1] - tails[1:])
+    expected = rows * jnp.sign(bins) * (tails[:-1] - tails[1:])
     by_bin = jnp.stack([mass, expected]) @ (bins[:, None] == numbers).astype(mass.dtype)
 
     ahead = np.sign(numbers) * (numbers[:, None] - numbers)
@@ -77,9 +78,7 @@ def _excess_factors(mass: Array, deviates: Array, count: Array, rows: Array) -> 
     ratio = seen_window / allowed_window
     deviance = 2 * allowed_window * (ratio * jnp.log(ratio) - ratio + 1)
     in_excess = (deviance > SIGNIFICANCE**2) & (ratio > EXCESS)
-    # The good rows are what is left of all the `rows`, and the missing ones may come from any bin.
-    most = allowed * rows / jnp.maximum(count, 1e-6)
-    overfull = seen > most + BIN_ERRORS * jnp.sqrt(most)
+    overfull = seen > allowed + BIN_ERRORS * jnp.sqrt(allowed)
     crowded = jnp.any(inside & in_excess, 1) & overfull
     # A tiny weight on a far row would still dominate Ψ, so beyond the last bin it is zero.
     factors = jnp.where(crowded, allowed / jnp.maximum(seen, 1e-9), 1) * (abs(numbers) <= BINS)
@@ -124,7 +123,7 @@ def tail_test(
         middle = (low + high - scale * lopsided) / 2
         matched = jnp.where(crowded & (number == 0), edges, (edges - null.shift * middle) / scale)
         deviates = null.lenient.deviate(once(median + unit * matched))
-        factor = _excess_factors(mass, deviates, jnp.maximum(below[-1], mass.sum() / 2), rows)
+        factor = _excess_factors(mass, deviates, rows)
         return _Match(factor, deviates, jnp.where(number == 0, high - low, earlier.width))
 
     found = loops.repeat(MATCHES, match, _Match(jnp.ones_like(mass), edges, unit))

@@ -66,7 +66,7 @@ def test_a_tables_own_shape_is_kept_and_named(name):
     assert "raise eps" not in fit.status.message.lower()
 
 
-@pytest.mark.parametrize("name", ["mild skew", "Student", "rare flag"])
+@pytest.mark.parametrize("name", ["one skewed column", "Student", "rare flag"])
 def test_the_papers_solver_gives_way_too(name):
     x = TABLES[name][0]
     fit = jaxcov.robust_covariance(x, solver=SOLVERS[1])

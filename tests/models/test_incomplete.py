@@ -158,3 +158,22 @@ def test_sharded_rows_with_holes(estimate):
     x, _ = spoilt()
     rows = jax.device_put(x, jax.NamedSharding(jax.make_mesh((4,), ("rows",)), jax.P("rows")))
     assert_allclose(estimate(rows).covariance, jax.jit(estimate)(x).covariance, atol=0.02)
+
+
+def test_a_skewed_columns_own_tail_is_not_wrong_and_its_errors_are():
+    x = np.exp(0.7 * gaussian()[:, :1] + 0.35 * gaussian(seed=1)).astype(float)
+    x[:, 0] = 5 - x[:, 0]
+    fit = jaxcov.robust_covariance_cellwise(x)
+    assert fit.cell_outliers.mean() < 0.015
+    np.testing.assert_allclose(np.diag(fit.covariance), x.var(0), rtol=0.15)
+    np.testing.assert_allclose(fit.location, x.mean(0), rtol=0.03)
+
+    wrong = (np.random.default_rng(0).random(x.shape) < 0.02) & (np.arange(x.shape[1]) > 0)
+    spoilt = np.where(wrong, 10 * x, x)
+    fit = jaxcov.robust_covariance_cellwise(spoilt)
+    cleaned = fit.impute(spoilt, outliers=True)
+    assert np.asarray(fit.cell_outliers)[wrong].mean() > 0.95
+    assert np.median(np.abs(np.log(cleaned[wrong] / x[wrong]))) < 0.35
+    np.testing.assert_allclose(fit.score_cells(spoilt), fit.cell_scores, atol=1e-3)
+    extreme = np.r_[np.nan, np.nan, np.zeros(x.shape[1] - 2)]
+    assert fit.impute(extreme)[1] > 0 and cleaned[:, 1:].min() > 0

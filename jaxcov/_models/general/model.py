@@ -37,7 +37,7 @@ def conclude(problem: Problem, state: FilterState[Counted]) -> Answer:
 
 
 @stage("centered")
-def solve(problem: Problem, solver: Filter, *, centered: bool) -> Answer:
+def by_counts(problem: Problem, solver: Filter, *, centered: bool) -> Answer:
     return conclude(problem, run(solver, problem, ByCounts(), centered=centered))
 
 

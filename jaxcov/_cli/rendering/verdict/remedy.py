@@ -28,6 +28,11 @@ def next_step(analysis: Analysis) -> str | None:
         return "If the flagged rows are good, leave out a column of that relation with --exclude."
     if analysis.cells is not None and has(Status.NOT_GAUSSIAN):
         return "Check the flagged cells before you use the cleaned table."
+    if has(Status.AMBIGUOUS):
+        return (
+            "If such tails are usual for your data, run again with --model general. If rows may "
+            "have been planted, use --model gaussian."
+        )
     if has(Status.GROUPS):
         return "If the table mixes batches or kinds of rows, fit each by itself."
     if has(Status.TOO_FEW_ROWS) and has(Status.SINGULAR) and not settings.shrinkage:

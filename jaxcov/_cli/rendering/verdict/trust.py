@@ -9,6 +9,7 @@ from jaxcov import Status
 from jaxcov._cli.analysis.result import Analysis
 from jaxcov._cli.files.tables.table import counted, listed
 from jaxcov._cli.rendering.formatting import joined, percent
+from jaxcov._status import how_ambiguous
 
 Level = Literal["sound", "caution", "unreliable"]
 
@@ -67,6 +68,11 @@ def _doubts(analysis: Analysis) -> list[str]:
             "The kept rows vary more in one direction than the model allows: a few bad rows may "
             "remain, or the good ones do not quite fit the model."
         )
+    if apart := how_ambiguous(analysis.fit.status):
+        doubts.append(
+            "Some rows could be a natural tail or could have been planted, and which they are "
+            f"changes a variance by up to {math.ceil(100 * apart)}%. They were kept as far as is safe."
+        )
     if analysis.has(Status.GROUPS):
         doubts.append(
             "The kept rows fall into groups. The estimate describes them all together, and may "
@@ -74,20 +80,22 @@ def _doubts(analysis: Analysis) -> list[str]:
         )
     if analysis.cells is not None and analysis.has(Status.NOT_GAUSSIAN):
         doubts.append(
-            "Cells are tested as if the rows were Gaussian, so here extreme values that are right "
-            "are flagged too."
+            "Cells are tested as if the rows were Gaussian but for skew, so here extreme values "
+            "that are right are flagged too."
         )
     return doubts
 
 
 def _assurance(analysis: Analysis) -> list[str]:
     fit, settings = analysis.fit, analysis.settings
+    if analysis.has(Status.AMBIGUOUS):
+        return []
     if analysis.has(Status.NOT_GAUSSIAN):
         traits = joined([name for trait, name in _TRAITS.items() if analysis.has(trait)])
         sentences = [
             f"The rows are not Gaussian{traits and f' (they have {traits})'}, which is common.",
-            "So only rows that are clearly apart were removed, and bad rows that blend in would "
-            "go unseen.",
+            "So rows that are clearly apart were removed, and bad rows that blend in could go "
+            "unseen.",
         ]
     elif fit.certified:
         sentences = ["The kept rows pass the test for hidden groups of bad rows."]
