@@ -76,7 +76,7 @@ def run(context: Context) -> Report:
     )
     panel.set(xlabel="the rows that are replaced", ylabel="worst excess")
     captions = (
-        f"Excess by attack and by the rows that it replaces, at {shape[0]}×{shape[1]}, {seeds} seeds",
+        f"Excess by attack and rows replaced, at {shape[0]}×{shape[1]}, {seeds} seeds",
         f"Error against the sample covariance of clean Student-t rows, {tables} seeds",
     )
     found = dict(zip(captions, (_table(attacks, "excess"), _table(tails, "harm")), strict=True))

@@ -57,7 +57,8 @@ def test_an_attack_replaces_the_rows_that_it_is_told_to():
     for name, ranks in expected.items():
         for replace in (name, ranks):
             rows, bad = map(np.asarray, attacks.smear(key, x, 0.1, replace=replace))
-            assert bad.sum() == len(x) // 10 and (rows[~bad] == x[~bad]).all()
+            assert bad.sum() == len(x) // 10
+            assert (rows[~bad] == x[~bad]).all()
             assert ranks[bad].max() <= ranks[~bad].min() + 1e-3
 
 

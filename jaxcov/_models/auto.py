@@ -37,12 +37,16 @@ from jaxcov._status import Finding, flag
 LAW, COUNTS, COUNTS_AFTER_LAW, LAW_AFTER_COUNTS, REFIT, DONE = range(6)
 
 
+class _Run(NamedTuple):
+    answer: Answer
+    framed: Array  # the weights that the answer's frame is for
+    leeway: Array  # that the run leaves, if it was by law
+
+
 class _Progress(NamedTuple):
     step: Array | np.int32  # the next
-    against: Array  # positive for each column that cannot be Gaussian
-    answer: Answer | None = None
-    leeway: Array | None = None  # that the run left, if it was by law
-    framed: Array | None = None  # the weights that the answer's frame is for
+    against: Array | np.ndarray  # positive for each column that cannot be Gaussian
+    so_far: _Run | None = None
 
 
 def _is_by_law(step: Array | np.int32) -> Array:
@@ -52,8 +56,8 @@ def _is_by_law(step: Array | np.int32) -> Array:
 @stage()
 def _terms(problem: Problem, last: _Progress) -> dict[str, Any]:
     """How the next run's problem differs from the table's."""
-    assert last.answer is not None
-    weights, on_residuals = last.answer.solution.weights, last.step == LAW_AFTER_COUNTS
+    assert last.so_far is not None
+    weights, on_residuals = last.so_far.answer.solution.weights, last.step == LAW_AFTER_COUNTS
     rest = without(problem, jnp.where(on_residuals, problem.usable - weights, 0))
     given = on_residuals & (last.against > 0)
     return {
@@ -98,39 +102,34 @@ def _review(problem: Problem, solution: Solution, by_law: Array) -> tuple[Array,
     return named, leeway(problem, solution, traits)
 
 
-@stage()
-def _moved_on(eps: Array, last: _Progress, ran: _Progress) -> _Progress:
-    """Join what has just `ran` to the `last` answer, and choose the next step."""
-    step, found, earlier = last.step, cast(Answer, ran.answer), last.answer
-    if earlier is not None:
-
-        def joined() -> tuple[Answer, Array]:
-            law, counts = loops.cond(
-                step == LAW_AFTER_COUNTS, lambda: (ran, last), lambda: (last, ran)
-            )
-            return weigh(law.answer.solution, law.leeway, counts.answer, eps), counts.framed
-
-        def refitted() -> tuple[Answer, Array]:
-            solution = earlier.solution._replace(
-                frame=found.solution.frame,
-                certificate=found.solution.certificate,
-                products=earlier.solution.products + found.solution.products,
-            )
-            return earlier._replace(solution=solution), solution.weights
-
-        branches = [lambda: (ran.answer, ran.framed), joined, refitted]
-        found, framed = loops.switch(
-            jnp.int32(step >= COUNTS_AFTER_LAW) + (step == REFIT), branches
+def _joined(eps: Array, step: Array | np.int32, earlier: _Run, ran: _Run) -> _Run:
+    def weighed() -> _Run:
+        law, counts = loops.cond(
+            step == LAW_AFTER_COUNTS, lambda: (ran, earlier), lambda: (earlier, ran)
         )
-        ran = ran._replace(answer=found, framed=framed)
+        return counts._replace(answer=weigh(law.answer.solution, law.leeway, counts.answer, eps))
 
-    following = jnp.where(
-        weight_change(ran.framed, found.solution.weights) > UNCHANGED, REFIT, DONE
-    )
-    following = jnp.where((step == LAW) & (ran.leeway > 0), COUNTS_AFTER_LAW, following)
-    is_cleared = (ran.against <= 0) & (ran.against > -DISCRETE)
-    following = jnp.where((step == COUNTS) & is_cleared.any(), LAW_AFTER_COUNTS, following)
-    return ran._replace(step=following.astype(jnp.int32))
+    def refitted() -> _Run:
+        old, new = earlier.answer.solution, ran.answer.solution
+        solution = old._replace(
+            frame=new.frame, certificate=new.certificate, products=old.products + new.products
+        )
+        return ran._replace(answer=earlier.answer._replace(solution=solution), framed=old.weights)
+
+    kind = jnp.int32(step >= COUNTS_AFTER_LAW) + (step == REFIT)
+    return loops.switch(kind, [lambda: ran, weighed, refitted])
+
+
+@stage()
+def _moved_on(eps: Array, last: _Progress, ran: _Run) -> _Progress:
+    """Join the latest run to those before it, and choose the next step."""
+    so_far = ran if last.so_far is None else _joined(eps, last.step, last.so_far, ran)
+    is_stale = weight_change(so_far.framed, so_far.answer.solution.weights) > UNCHANGED
+    is_cleared = (last.against <= 0) & (last.against > -DISCRETE)
+    step = jnp.where(is_stale, REFIT, DONE)
+    step = jnp.where((last.step == LAW) & (ran.leeway > 0), COUNTS_AFTER_LAW, step)
+    step = jnp.where((last.step == COUNTS) & is_cleared.any(), LAW_AFTER_COUNTS, step)
+    return _Progress(step.astype(jnp.int32), last.against, so_far)
 
 
 def fit(problem: Problem, solver: Solver, *, centered: bool, law: bool = True) -> Answer:
@@ -140,28 +139,29 @@ def fit(problem: Problem, solver: Solver, *, centered: bool, law: bool = True) -
         step = on_host(last.step)
         by_law, is_refit = _is_by_law(step), step == REFIT
         posed = problem._replace(tentative=by_law, fixed=is_refit)
-        if last.answer is not None:
+        if last.so_far is not None:
             posed = posed._replace(**_terms(problem, last))
         found = _run(posed, solver, step if law else np.int32(COUNTS), centered=centered)
         solution = found.solution
         traits, units = _review(posed, solution, by_law)
 
-        def after_counts() -> tuple[Answer, Array]:
+        def after_counts() -> tuple[Answer, Any]:
             testable = law and (step == COUNTS) & (abs(on_host(last.against)) < DISCRETE).any()
             return general.finish(problem, found, traits, np.bool_(law)), lazy_cond(
-                testable, lambda: against_residuals(problem, last.against, solution), last.against
+                testable,
+                lambda: against_residuals(problem, cast(Array, last.against), solution),
+                last.against,
             )
 
         found, against = lazy_cond(~by_law & ~is_refit, after_counts, (found, last.against))
-        ran = _Progress(last.step, against, answer=found, leeway=units, framed=solution.weights)
-        return _moved_on(problem.eps, last, ran)
+        ran = _Run(found, framed=solution.weights, leeway=units)
+        return _moved_on(problem.eps, last._replace(against=against), ran)
 
     against = against_columns(problem) if law else np.full(1, DISCRETE, "f4")
     first = _Progress((on_host(against) > 0).any().astype(np.int32), against)
-    return cast(
-        Answer,
-        until(lambda last: on_host(last.step) == DONE, advance, first, like=problem.usable).answer,
-    )
+    last = until(lambda last: on_host(last.step) == DONE, advance, first, like=problem.usable)
+    assert last.so_far is not None
+    return last.so_far.answer
 
 
 fit_by_counts = functools.partial(fit, law=False)

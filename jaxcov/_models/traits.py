@@ -49,7 +49,7 @@ class Traits(NamedTuple):
     student: Array  # whether they also fit such a law, and the rows are elliptical
 
 
-def _column_findings(values: Array, weights: Array, tied: Array, surveyed: Array) -> Array:
+def _column_findings(values: Array, weights: Array, tied: Array, given: Array | None) -> Array:
     def mean(values: Array) -> Array:
         return jnp.sum(shares * values, 0)
 
@@ -60,7 +60,7 @@ def _column_findings(values: Array, weights: Array, tied: Array, surveyed: Array
     skewness, kurtosis = mean(values**3), mean(values**4) - 3
 
     noise = float(np.sqrt(2 * np.log(len(tied)) + 12)) / jnp.sqrt(total(weights))
-    surveyed &= (deviation > 1e-3) & (tied < MOSTLY_TIED)
+    surveyed = (deviation > 1e-3) & (tied < MOSTLY_TIED) & (given is None or ~given)
     skewed = jnp.abs(skewness) > jnp.maximum(6**0.5 * noise, SKEWNESS)
     heavy = kurtosis > jnp.maximum(2 * 24**0.5 * noise, KURTOSIS)
     # A flat column is 0.31 above the bound.
@@ -117,7 +117,7 @@ def survey(problem: Problem, solution: Solution, of_lengths: Array) -> Traits:
 
     residuals = jnp.where(weights[:, None] > 0, whitened, 0) @ (frame.projector @ frame.root)
     return Traits(
-        findings=_column_findings(residuals, weights, problem.columns.tied, ~problem.given),
+        findings=_column_findings(residuals, weights, problem.columns.tied, problem.given),
         heavy=heavy,
         lacking=unexplained(laws[-1], seen, problem.eps, count),
         student=heavy

@@ -44,7 +44,7 @@ def make_certificate(eigenvalue: Array, threshold: Array, eps: Array) -> Certifi
 
 
 def is_far_off(eigenvalue: Array, threshold: Array, eps: Array) -> Array:
-    """Whether the certificate fails by more than chance, or the loss of eps of the rows, explains."""
+    """Whether the certificate fails by more than chance or the loss of eps of the rows can do."""
     return eigenvalue > threshold * (1 + jnp.maximum(NEAR_MISS, RAISED * eps))
 
 

@@ -26,8 +26,8 @@ MOST_PROGRAMS = 256
 NEARLY_FULL = 0.8
 # The share that the store may always fill, however much the rest of the process holds: two fits.
 HEADROOM = 0.07
-# Up to TINY values, these options compile three times as fast, and the fit that they make four times
-# as slow still takes only tens of milliseconds. Up to SMALL, the kernels are optimised a little.
+# Up to TINY values, these options compile three times as fast, and the fit that they make four
+# times as slow still takes only tens of milliseconds. Up to SMALL, kernels are optimised a little.
 TINY, SMALL = 1 << 14, 1 << 16
 QUICK: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,

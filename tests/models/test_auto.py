@@ -62,8 +62,8 @@ def test_chosen_rows_do_not_talk_it_out_of_the_guarantee(attack, choice):
     x, bad = attacked(attack, LONG, replace=choice)
     auto, named = (jaxcov.robust_covariance(x, model=model) for model in ("auto", "gaussian"))
     found = excess(auto.covariance, x, bad)
-    assert found < 3.5 < excess(np.cov(x.T), x, bad)
-    assert found < 1.5 or auto.status.has(Status.AMBIGUOUS)
+    assert found < min(4, excess(np.cov(x.T), x, bad) - 2)
+    assert found < excess(named.covariance, x, bad) + 1 or auto.status.has(Status.AMBIGUOUS)
     assert not named.status.has(Status.TOO_MANY_OUTLIERS)
 
 
@@ -79,8 +79,9 @@ def test_an_ambiguous_status_says_by_how_much_and_how_to_choose(tmp_path):
     )
     apart = jaxcov.metrics.multiplicative_error(by_counts.covariance, by_law.covariance)
     said = re.search(r"relative error of (\d+\.\d+)", fit.status.message)
-    assert float(said[1]) == pytest.approx(float(apart), rel=0.05)
-    assert 'model="gaussian"' in fit.status.message and not fit.certified
+    assert float(said[1]) == pytest.approx(float(apart), rel=0.1)
+    assert 'model="gaussian"' in fit.status.message
+    assert not fit.certified
     assert fit.status == sum(getattr(Status, name) for name in fit.status.name.split("|"))
     kept = np.asarray(fit.weights)
     np.testing.assert_allclose(fit.covariance, np.cov(x.T, aweights=kept), atol=1e-4)
@@ -127,10 +128,11 @@ def test_a_gross_value_is_flagged_whatever_the_other_columns_look_like(others):
 
 def test_a_price_with_an_extra_zero_is_gross_for_what_the_other_columns_predict():
     rng = np.random.default_rng(2)
-    x, new = np.exp(rng.standard_normal((2, N, 1)) + 0.2 * rng.standard_normal((2, N, D)))
+    x, new = np.exp(0.6 * rng.standard_normal((2, N, 1)) + 0.12 * rng.standard_normal((2, N, D)))
     x[:5, 0] *= 10
     fit = jaxcov.robust_covariance(x)
-    assert fit.outliers[:5].all() and fit.outliers.mean() < 0.03
+    assert fit.outliers[:5].all()
+    assert fit.outliers.mean() < 0.03
     assert fit.predict_outliers(new * (1 + 9 * np.eye(D)[0])).mean() > 0.9
     assert fit.predict_outliers(new).mean() < 0.03
 

@@ -176,4 +176,5 @@ def test_a_skewed_columns_own_tail_is_not_wrong_and_its_errors_are():
     assert np.median(np.abs(np.log(cleaned[wrong] / x[wrong]))) < 0.35
     np.testing.assert_allclose(fit.score_cells(spoilt), fit.cell_scores, atol=1e-3)
     extreme = np.r_[np.nan, np.nan, np.zeros(x.shape[1] - 2)]
-    assert fit.impute(extreme)[1] > 0 and cleaned[:, 1:].min() > 0
+    assert fit.impute(extreme)[1] > 0
+    assert cleaned[:, 1:].min() > 0

@@ -6,6 +6,7 @@ filtering loop with counts in place of a law, so its certificate is only a measu
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcov._models.answer import Answer, answer
@@ -42,7 +43,9 @@ def by_counts(problem: Problem, solver: Filter, *, centered: bool) -> Answer:
 
 
 @stage()
-def finish(problem: Problem, found: Answer, traits: Array, not_gaussian: Array) -> Answer:
+def finish(
+    problem: Problem, found: Answer, traits: Array, not_gaussian: Array | np.bool_
+) -> Answer:
     """Remove the rows with a gross value, rank the others, and name their `traits`."""
     solution, usable = found.solution, problem.usable
     steps = lattice_steps(problem.columns, problem.eps)

@@ -74,7 +74,7 @@ class ByLaw:
         x, zero = problem.x, jnp.zeros_like(problem.eps)
         setup = Setup(
             # Where columns are given, far rows are gone already, and a rare flag must stay.
-            left_out=jnp.where(problem.given.any(), 0, problem.eps),
+            left_out=jnp.where(problem.given is not None and problem.given.any(), 0, problem.eps),
             resolution=jnp.zeros_like(problem.columns.scale),
             steady=zero + jnp.inf,
             keyed=jnp.bool_(True),

@@ -71,7 +71,7 @@ def _doubts(analysis: Analysis) -> list[str]:
     if apart := how_ambiguous(analysis.fit.status):
         doubts.append(
             "Some rows could be a natural tail or could have been planted, and which they are "
-            f"changes a variance by up to {math.ceil(100 * apart)}%. They were kept as far as is safe."
+            f"changes a variance by up to {math.ceil(100 * apart)}%."
         )
     if analysis.has(Status.GROUPS):
         doubts.append(
