@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 
 from jaxcov._models import gaussian, small_groups
-from jaxcov._models.answer import Answer, answer
+from jaxcov._models.answer import NAMES, Answer, answer
 from jaxcov._models.general import model as general
 from jaxcov._models.general.rule import ByCounts
 from jaxcov._models.readings import leeway, weigh
@@ -25,7 +25,7 @@ from jaxcov._models.refutation import DISCRETE, against_columns, against_residua
 from jaxcov._models.traits import discrete_columns, survey
 from jaxcov._runtime import loops
 from jaxcov._runtime.branching import lazy_cond, on_host, until
-from jaxcov._runtime.staging import stage
+from jaxcov._runtime.staging import select, stage
 from jaxcov._solvers.filter import Filter, run, solution_by_law
 from jaxcov._solvers.filter.law import ByLaw
 from jaxcov._solvers.filter.rule import Either
@@ -40,6 +40,7 @@ LAW, COUNTS, COUNTS_AFTER_LAW, LAW_AFTER_COUNTS, REFIT, DONE = range(6)
 class _Run(NamedTuple):
     answer: Answer
     framed: Array  # the weights that the answer's frame is for
+    traits: Array  # the findings on the rows' shape
     leeway: Array  # that the run leaves, if it was by law
 
 
@@ -103,21 +104,33 @@ def _review(problem: Problem, solution: Solution, by_law: Array) -> tuple[Array,
 
 
 def _joined(eps: Array, step: Array | np.int32, earlier: _Run, ran: _Run) -> _Run:
-    def weighed() -> _Run:
-        law, counts = loops.cond(
-            step == LAW_AFTER_COUNTS, lambda: (ran, earlier), lambda: (earlier, ran)
-        )
-        return counts._replace(answer=weigh(law.answer.solution, law.leeway, counts.answer, eps))
+    """What scores rows stays out of the branches, so that a program without scores drops it."""
+    old, new = (run.answer.solution._replace(detector=None) for run in (earlier, ran))  # type: ignore[arg-type]
 
-    def refitted() -> _Run:
-        old, new = earlier.answer.solution, ran.answer.solution
-        solution = old._replace(
-            frame=new.frame, certificate=new.certificate, products=old.products + new.products
+    def weighed() -> tuple[Solution, Array, Array]:
+        by_law, units, counted, framed = loops.cond(
+            step == LAW_AFTER_COUNTS,
+            lambda: (new, ran.leeway, old, earlier.framed),
+            lambda: (old, earlier.leeway, new, ran.framed),
         )
-        return ran._replace(answer=earlier.answer._replace(solution=solution), framed=old.weights)
+        return *weigh(by_law, units, counted, eps), framed
 
-    kind = jnp.int32(step >= COUNTS_AFTER_LAW) + (step == REFIT)
-    return loops.switch(kind, [lambda: ran, weighed, refitted])
+    def refitted() -> tuple[Solution, Array, Array]:
+        products = old.products + new.products
+        solution = old._replace(frame=new.frame, certificate=new.certificate, products=products)
+        return solution, cast(Array, earlier.answer.sieve.with_law), old.weights
+
+    solution, with_law, framed = loops.switch(
+        jnp.int32(step >= COUNTS_AFTER_LAW) + (step == REFIT),
+        [lambda: (new, jnp.bool_(False), ran.framed), weighed, refitted],
+    )
+    tested = select((step == COUNTS_AFTER_LAW) | (step == REFIT), earlier, ran).answer.solution
+    counted = select(step >= LAW_AFTER_COUNTS, earlier, ran)
+    found = counted.answer._replace(
+        solution=solution._replace(detector=tested.detector),
+        sieve=counted.answer.sieve._replace(with_law=with_law),
+    )
+    return _Run(found, framed=framed, traits=counted.traits, leeway=ran.leeway)
 
 
 @stage()
@@ -145,23 +158,35 @@ def fit(problem: Problem, solver: Solver, *, centered: bool, law: bool = True) -
         solution = found.solution
         traits, units = _review(posed, solution, by_law)
 
-        def after_counts() -> tuple[Answer, Any]:
-            testable = law and (step == COUNTS) & (abs(on_host(last.against)) < DISCRETE).any()
-            return general.finish(problem, found, traits, np.bool_(law)), lazy_cond(
-                testable,
-                lambda: against_residuals(problem, cast(Array, last.against), solution),
-                last.against,
-            )
-
-        found, against = lazy_cond(~by_law & ~is_refit, after_counts, (found, last.against))
-        ran = _Run(found, framed=solution.weights, leeway=units)
+        weights, fences = lazy_cond(
+            ~by_law & ~is_refit,
+            lambda: general.fence(problem, solution.weights, found.sieve.frame),
+            (solution.weights, found.sieve.fences),
+        )
+        against = lazy_cond(
+            law and (step == COUNTS) & (abs(on_host(last.against)) < DISCRETE).any(),
+            lambda: against_residuals(
+                problem, cast(Array, last.against), solution.weights, solution.frame
+            ),
+            last.against,
+        )
+        found = found._replace(
+            solution=solution._replace(weights=weights), sieve=found.sieve._replace(fences=fences)
+        )
+        ran = _Run(found, framed=solution.weights, traits=traits, leeway=units)
         return _moved_on(problem.eps, last._replace(against=against), ran)
 
     against = against_columns(problem) if law else np.full(1, DISCRETE, "f4")
     first = _Progress((on_host(against) > 0).any().astype(np.int32), against)
     last = until(lambda last: on_host(last.step) == DONE, advance, first, like=problem.usable)
     assert last.so_far is not None
-    return last.so_far.answer
+    found, _, traits, _ = last.so_far
+    findings, ranking = lazy_cond(
+        on_host(found.model) == NAMES.index("general"),
+        lambda: general.describe(problem, found.solution, traits, np.bool_(law)),
+        (found.solution.findings, found.sieve.ranking),
+    )
+    return found.with_findings(findings)._replace(sieve=found.sieve._replace(ranking=ranking))
 
 
 fit_by_counts = functools.partial(fit, law=False)

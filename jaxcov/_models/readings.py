@@ -4,11 +4,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import xlogy
 
-from jaxcov._models.answer import Answer
 from jaxcov._models.refutation import has_failed
 from jaxcov._models.traits import Traits
 from jaxcov._numerics.simplex import STRAY_ROWS
 from jaxcov._numerics.whitening import Frame
+from jaxcov._operator.points import total
 from jaxcov._runtime.kernels import once
 from jaxcov._solvers.problem import Problem, Solution
 from jaxcov._status import Finding, Status, ambiguity
@@ -44,11 +44,12 @@ def distance(by_law: Frame, by_counts: Frame) -> Array:
     return jnp.linalg.norm(factor.T @ factor - by_law.projector)
 
 
-def weigh(by_law: Solution, units: Array, by_counts: Answer, eps: Array) -> Answer:
-    """The general model's answer, with weights within a leeway of so many `units` of the law's."""
-    counted, unit, stands = by_counts.solution, -xlogy(eps, eps), units < jnp.inf
+def weigh(by_law: Solution, units: Array, counted: Solution, eps: Array) -> tuple[Solution, Array]:
+    """The `counted` solution with weights within a leeway of so many `units` of the law's, and
+    whether the law's tests are to judge new rows too."""
+    unit, stands = -xlogy(eps, eps), units < jnp.inf
     apart = distance(by_law.frame, counted.frame)
-    noise = by_law.frame.rank / jnp.sqrt(by_law.detector.kept)
+    noise = by_law.frame.rank / jnp.sqrt(total(by_law.weights))
 
     def adding(units: Array | float) -> Array:
         """The step that adds so much to the sampling error, since the two add in quadrature."""
@@ -61,14 +62,9 @@ def weigh(by_law: Solution, units: Array, by_counts: Answer, eps: Array) -> Answ
     findings = by_law.findings & passed_on.astype(jnp.int32) | jnp.where(
         differ, ambiguity(apart), 0
     )
-    # The law's tests also judge new rows, unless what they flagged here was given back.
     overruled = jnp.sum((2 * by_law.weights < weights) & (share >= 0.5))
-    return by_counts._replace(
-        solution=counted._replace(
-            weights=weights,
-            detector=by_law.detector,
-            findings=counted.findings | findings,
-            products=by_law.products + counted.products,
-        ),
-        sieve=by_counts.sieve._replace(with_law=stands & (overruled <= STRAY_ROWS)),
-    )
+    return counted._replace(
+        weights=weights,
+        findings=counted.findings | findings,
+        products=by_law.products + counted.products,
+    ), stands & (overruled <= STRAY_ROWS)

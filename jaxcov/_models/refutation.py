@@ -16,7 +16,7 @@ from jaxcov._numerics.distances import QUARTILE, median_and_spread
 from jaxcov._numerics.matrices import inverse_root
 from jaxcov._numerics.quantiles import histogram
 from jaxcov._numerics.simplex import allowance
-from jaxcov._numerics.whitening import RELATIVE_RIDGE, column_frame, standardise
+from jaxcov._numerics.whitening import RELATIVE_RIDGE, Frame, column_frame, standardise
 from jaxcov._operator.certificate import is_far_off
 from jaxcov._operator.points import total
 from jaxcov._runtime.kernels import diagonal, once
@@ -81,17 +81,17 @@ def against_columns(problem: Problem) -> Array:
 
 
 @stage()
-def against_residuals(problem: Problem, against: Array, counted: Solution) -> Array:
+def against_residuals(problem: Problem, against: Array, weights: Array, frame: Frame) -> Array:
     """The same, but a column is cleared if it can be Gaussian given those that are worse.
 
-    None is refuted by its residual, since bad rows can bend the regression that was `counted`.
-    But none is left to the law if the counts removed more than eps, and so most of its budget.
+    None is refuted by its residual, since bad rows can bend the regression that `frame` gives.
+    But none is left to the law if the `weights` have lost more than eps, and so most of its budget.
     """
     columns, (x, usable) = problem.columns, searched_rows(problem, problem.usable)
     earlier = np.tri(len(against), k=-1, dtype=bool)
     worse = jnp.where(earlier, against >= against[:, None], against > against[:, None])
     order = (worse.sum(1) == np.arange(len(against))[:, None]).astype(x.dtype)
-    covariance = order @ counted.frame.standard_covariance @ order.T
+    covariance = order @ frame.standard_covariance @ order.T
     ridge = RELATIVE_RIDGE * (diagonal(covariance) + 1)
     regressions = inverse_root(covariance + ridge * np.eye(len(against), dtype=bool))
     regressions = order.T @ (regressions / diagonal(regressions)) @ order
@@ -103,7 +103,7 @@ def against_residuals(problem: Problem, against: Array, counted: Solution) -> Ar
         (residuals - median) / spread, usable, columns.rounding / spread, problem.eps
     )
     rows = problem.usable.sum()
-    spent = rows - counted.weights.sum() > allowance(problem.eps, rows)
+    spent = rows - weights.sum() > allowance(problem.eps, rows)
     against = jnp.where(jnp.abs(against) == DISCRETE, against, jnp.minimum(against, lacking))
     return jnp.where(spent, DISCRETE, against)
 

@@ -2,7 +2,6 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxcov._runtime import loops
@@ -95,12 +94,6 @@ def first_rows(weights: Array, size: int) -> Array:
 
     first = (jnp.full(size, n, jnp.int32), jnp.int32(0), places.min())
     return loops.while_loop(lambda state: (state[1] < size) & (state[2] < n), find, first)[0]
-
-
-def evenly(weights: Array, count: int) -> Array:
-    """This many rows, at even steps of the weight."""
-    places = jnp.asarray((np.arange(count) + 0.5) / count, weights.dtype) * weights.sum()
-    return jnp.minimum(jnp.searchsorted(jnp.cumsum(weights), places), len(weights) - 1)
 
 
 def subsample(rows: Array | None, turn: Array | int, *arrays: Array) -> tuple[Array, ...]:

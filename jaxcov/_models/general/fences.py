@@ -14,13 +14,14 @@ from jax import Array
 from jaxcov._numerics import skew
 from jaxcov._numerics.distances import last_deviate
 from jaxcov._numerics.quantiles import quantiles
-from jaxcov._numerics.sampling import evenly
+from jaxcov._numerics.sampling import key_or_default, sample_rows, subsample
 from jaxcov._numerics.skew import Unskewing
 from jaxcov._numerics.whitening import Frame, ridge_whitening, standardise
+from jaxcov._operator.points import total
 from jaxcov._runtime.kernels import diagonal, once
 from jaxcov._runtime.staging import select
 
-# The tails are read from this many rows, at these two deviates.
+# The tails are read at these two deviates, from this many rows if there are over twice as many.
 ROWS = 1024
 INNER, OUTER = 0.84, 2.2
 # A tail is continued as Tukey's z · exp(h·z²/2). In Gaussian rows the log ratio of the quantiles
@@ -50,22 +51,23 @@ def no_fences(like: Array) -> Fences:
     )
 
 
-def fit_fences(x: Array, weights: Array, frame: Frame, steps: Array, count: Array) -> Fences:
-    """For `count` rows like the weighted ones, whose standardised columns have lattice `steps`."""
-    rows, each = standardise(x[evenly(weights, ROWS)], frame), jnp.ones(ROWS, x.dtype)
-    error = NOISE / jnp.sqrt(jnp.minimum(count, ROWS))
-    unskewing = skew.fit_unskewing(quantiles(rows, each, skew.LEVELS))
+def fit_fences(x: Array, weights: Array, frame: Frame, steps: Array) -> Fences:
+    """For the weighted rows, whose standardised columns have lattice `steps`."""
+    count, picked = total(weights), sample_rows(key_or_default(None), weights, x.shape[1], ROWS)
+    x, weights = subsample(picked, 0, x, weights)
+    rows, error = standardise(x, frame), NOISE / jnp.sqrt(total(weights))
+    unskewing = skew.fit_unskewing(quantiles(rows, weights, skew.LEVELS))
     unskewing = select(
-        skew.is_significant(unskewing, count, steps), unskewing, no_fences(x[0]).unskewing
+        skew.is_significant(unskewing, total(weights), steps), unskewing, no_fences(x[0]).unskewing
     )
     values, steps = unskewing.forward(rows), steps / unskewing.scale
     ridge = RIDGE + (steps / 2) ** 2
-    _, transform = ridge_whitening(values, each, ridge)
+    _, transform = ridge_whitening(values, weights, ridge)
     precision = transform @ transform.T
     residuals = precision / diagonal(precision)
 
     levels = np.array([NormalDist().cdf(z) for z in (0, -INNER, INNER, -OUTER, OUTER)])
-    found = quantiles(jnp.hstack([values, values @ residuals]), each, levels)
+    found = quantiles(jnp.hstack([values, values @ residuals]), weights, levels)
     inner, outer = jnp.abs(found[1:] - found[0]).reshape(2, 2, -1)
     outer += jnp.tile(jnp.sqrt(ridge), 2)
     heaviness = jnp.log(outer / jnp.maximum(inner, 1e-6) * (INNER / OUTER)) - error

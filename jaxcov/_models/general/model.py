@@ -10,19 +10,20 @@ import numpy as np
 from jax import Array
 
 from jaxcov._models.answer import Answer, answer
-from jaxcov._models.general.fences import fit_fences, overshoot
-from jaxcov._models.general.ranking import fit_ranking
+from jaxcov._models.general.fences import Fences, fit_fences, overshoot
+from jaxcov._models.general.ranking import Ranking, fit_ranking
 from jaxcov._models.general.rule import ByCounts, Counted, has_enough_rows
 from jaxcov._models.general.sample import searched_rows
 from jaxcov._models.general.search import GROSS_GROUP
 from jaxcov._models.general.sieve import no_sieve
 from jaxcov._numerics.blocks import map_rows
 from jaxcov._numerics.columns import lattice_steps
-from jaxcov._numerics.simplex import removal_budget, spend_budget
+from jaxcov._numerics.simplex import removal_budget
+from jaxcov._numerics.whitening import Frame
 from jaxcov._runtime.staging import stage
 from jaxcov._solvers.filter import Filter, run, solution_of
 from jaxcov._solvers.filter.state import FilterState, exceeds_eps
-from jaxcov._solvers.problem import Problem
+from jaxcov._solvers.problem import Problem, Solution
 from jaxcov._status import Finding, flag
 
 
@@ -43,28 +44,24 @@ def by_counts(problem: Problem, solver: Filter, *, centered: bool) -> Answer:
 
 
 @stage()
-def finish(
-    problem: Problem, found: Answer, traits: Array, not_gaussian: Array | np.bool_
-) -> Answer:
-    """Remove the rows with a gross value, rank the others, and name their `traits`."""
-    solution, usable = found.solution, problem.usable
-    steps = lattice_steps(problem.columns, problem.eps)
-    x, kept = searched_rows(problem, solution.weights)
-    fences = fit_fences(x, kept, found.sieve.frame, steps, solution.detector.kept)
-    beyond = map_rows(lambda rows: overshoot(fences, found.sieve.frame, rows), problem.x)
-    weights = spend_budget(
-        jnp.where((beyond > 1) & has_enough_rows(problem), 0, solution.weights),
-        jnp.where(solution.weights < usable, 0, -1 / jnp.maximum(beyond, 1)),
-        usable,
-        removal_budget(problem.eps) * usable.sum(),
+def fence(problem: Problem, weights: Array, frame: Frame) -> tuple[Array, Fences]:
+    """The weights without the rows that have a gross value, if the budget allows."""
+    fences = fit_fences(problem.x, weights, frame, lattice_steps(problem.columns, problem.eps))
+    fenced = jnp.where(
+        map_rows(lambda rows: overshoot(fences, frame, rows), problem.x) > 1, 0, weights
     )
+    affordable = fenced.sum() >= (1 - removal_budget(problem.eps)) * problem.usable.sum()
+    return jnp.where(affordable & has_enough_rows(problem), fenced, weights), fences
 
-    not_gaussian |= (traits | solution.findings & int(Finding.GROUPS)) != 0
-    not_gaussian |= solution.certificate.eigenvalue > solution.certificate.threshold
-    findings = solution.findings | traits | flag(Finding.NOT_GAUSSIAN, not_gaussian)
-    return found._replace(
-        solution=solution._replace(weights=weights, findings=findings),
-        sieve=found.sieve._replace(
-            ranking=fit_ranking(x, kept, solution.frame, steps), fences=fences
-        ),
-    )
+
+@stage()
+def describe(
+    problem: Problem, solution: Solution, traits: Array, known: Array | np.bool_
+) -> tuple[Array, Ranking]:
+    """The findings with the rows' `traits`, and how the rows rank. It may be `known` already that
+    they are not Gaussian."""
+    known |= (traits | solution.findings & int(Finding.GROUPS)) != 0
+    known |= solution.certificate.eigenvalue > solution.certificate.threshold
+    x, kept = searched_rows(problem, solution.weights)
+    ranking = fit_ranking(x, kept, solution.frame, lattice_steps(problem.columns, problem.eps))
+    return solution.findings | traits | flag(Finding.NOT_GAUSSIAN, known), ranking

@@ -15,7 +15,6 @@ from jaxcov._numerics.distances import (
     trim_by_length,
 )
 from jaxcov._numerics.saddlepoint import Law
-from jaxcov._numerics.sampling import evenly
 from jaxcov._numerics.whitening import Frame, ridge_whitening, standardise
 from jaxcov._runtime import loops
 
@@ -64,6 +63,12 @@ def _measures(ranking: Ranking, rows: Array) -> Array:
     return jnp.log(jnp.stack([from_core, to_neighbour**2]) + RIDGE)
 
 
+def _evenly(weights: Array, count: int) -> Array:
+    """This many rows, at even steps of the weight."""
+    places = jnp.asarray((np.arange(count) + 0.5) / count, weights.dtype) * weights.sum()
+    return jnp.minimum(jnp.searchsorted(jnp.cumsum(weights), places), len(weights) - 1)
+
+
 def fit_ranking(x: Array, weights: Array, frame: Frame, steps: Array) -> Ranking:
     """For the weighted rows that `frame` whitens, whose columns have these lattice `steps`."""
     deviation = jnp.sqrt(jnp.diag(frame.standard_covariance) + (steps / 2) ** 2)
@@ -79,7 +84,7 @@ def fit_ranking(x: Array, weights: Array, frame: Frame, steps: Array) -> Ranking
     _, centre, transform = loops.fori_loop(
         0, CONCENTRATIONS, concentrate, (jnp.sum(rows**2, 1), scale, frame.transform)
     )
-    picked = rows[evenly(weights, CALIBRATION_ROWS)]
+    picked = rows[_evenly(weights, CALIBRATION_ROWS)]
     anchors = picked[:: CALIBRATION_ROWS // ANCHORS]
     ranking = Ranking(frame.centre, scale, centre, transform, anchors, no_ranking(x).laws)
     ranks = np.array([int(CALIBRATION_ROWS * NormalDist().cdf(deviate)) for deviate in DEVIATES])
