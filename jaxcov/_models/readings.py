@@ -14,8 +14,8 @@ from jaxcov._solvers.problem import Problem, Solution
 from jaxcov._status import Finding, Status, ambiguity
 
 # In units of eps·ln(1/eps): how much error the estimate may add to the Gaussian answer's, if the
-# rows look natural by a sign that is easy to forge, and by one that is hard to. The two add up.
-EASY, HARD = 2.0, 4.0
+# rows look natural by a sign that is easy to forge, and by one that is hard to.
+EASY, HARD = 2.0, 6.0
 # If one reading would add this much to the other's, the two are said to differ.
 MATTERS = 1.0
 # From this eps on, Gaussians whose variances differ thirtyfold can give the very same rows, so no
@@ -33,8 +33,8 @@ def leeway(problem: Problem, by_law: Solution, traits: Traits) -> Array:
     easy = shaped | too_many | status.has(Finding.HEAVY_TAILS)
     hard = traits.student | shaped & too_many
     refuted = has_failed(problem, by_law) | (traits.lacking > 0)
-    refuted |= (easy | hard) & (problem.eps > NO_GUARANTEE)
-    units = jnp.where(refuted, jnp.inf, EASY * easy + HARD * hard)
+    refuted |= easy & (problem.eps > NO_GUARANTEE)
+    units = jnp.where(refuted, jnp.inf, jnp.where(hard, HARD, EASY * easy))
     return once(units.astype(problem.eps.dtype))
 
 

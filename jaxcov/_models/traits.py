@@ -36,10 +36,10 @@ DEVIATES = np.array([-2.2, -1.4, -0.7, 0, 0.7, 1.4, 2.2, 3.1, 4.2, 6])
 FREEDOMS = np.append(np.geomspace(2, 100, 31), np.inf)
 # A law fits if its deviance is under FITS, plus MISFIT for each row. It is better than the Gaussian
 # if it lowers the deviance by BETTER.
-FITS, MISFIT, BETTER = 20.0, 0.002, 9.0
-# The removed rows' directions may differ from the others' by this many standard errors, and by
-# ANISOTROPY, where an attack in one direction has about 1.
-ERRORS, ANISOTROPY = 5.0, 0.05
+FITS, MISFIT, BETTER = 24.0, 0.002, 9.0
+# The removed rows' directions may differ from the others' by this many standard errors, since
+# they were picked for them, and by ANISOTROPY; but never by 1, as an attack in one direction does.
+ERRORS, ANISOTROPY = 8.0, 0.05
 
 
 class Traits(NamedTuple):
@@ -93,8 +93,8 @@ def _is_elliptical(whitened: Array, removed: Array, kept: Array, rank: Array) ->
     directions = unit(whitened)
     contrast = removed / total(removed) - kept / total(kept)
     difference = rank * jnp.sum(((contrast[:, None] * directions).T @ directions) ** 2)
-    by_chance = rank * jnp.sum(contrast**2) * (1 + ERRORS * 2 / (rank + 1))
-    return difference < by_chance + ANISOTROPY
+    by_chance = rank * jnp.sum(contrast**2)
+    return difference - by_chance < jnp.minimum(ERRORS * by_chance * 2 / (rank + 1) + ANISOTROPY, 1)
 
 
 def survey(problem: Problem, solution: Solution, of_lengths: Array) -> Traits:

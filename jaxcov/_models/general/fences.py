@@ -28,7 +28,7 @@ INNER, OUTER = 0.84, 2.2
 # has a standard error of NOISE over the root of the rows; so much is not taken for a heavy tail.
 NOISE = 1.8
 # The fence stands this many times further out than the tail would reach.
-MARGIN = 1.25
+MARGIN = 1.35
 # No residual counts as finer than this share of its column's variance.
 RIDGE = 1e-3
 
