@@ -2,17 +2,17 @@
 
 from collections.abc import Iterator
 
+import jax
 import numpy as np
 import pandas as pd
-from jax import Array
 
 import jaxcov
 from experiments.harness import figures
 from experiments.harness.context import QUICK_SHAPE, Context, Shape
 from experiments.harness.errors import covariance, score
 from experiments.harness.report import Report, pivot
-from experiments.harness.samples import ATTACKS, Attack, draw
-from jaxcov.attacks import Corrupted
+from experiments.harness.samples import Sample, draw
+from jaxcov import attacks
 
 EPS = 0.1
 MODELS = ("auto", "gaussian", "general")
@@ -20,14 +20,6 @@ GAPLESS = ("smear", "power_tail", "inflate")
 CHOICES = ("random", "tail", "notch", "middle", "longest")
 # Student's degrees of freedom, and the shape of the table.
 TAILS = ((4, (250, 4)), (8, (1000, 4)), (8, (10_000, 16)), (30, (10_000, 16)))
-
-
-def choosing(name: str, choice: str) -> Attack:
-    def attack(key: Array, x: np.ndarray, eps: float) -> Corrupted:
-        return ATTACKS[name](key, x, eps, replace=choice)  # type: ignore[call-arg]
-
-    attack.__name__ = name
-    return attack
 
 
 def fits(x: np.ndarray) -> Iterator[tuple[dict[str, object], np.ndarray]]:
@@ -38,7 +30,12 @@ def fits(x: np.ndarray) -> Iterator[tuple[dict[str, object], np.ndarray]]:
 
 
 def attacked(shape: Shape, name: str, choice: str, seed: int) -> Iterator[dict[str, object]]:
-    sample = draw(shape, choosing(name, choice), EPS, seed, condition=1)
+    """The rows are not rotated, so that a tail which is taken away leaves a column skewed."""
+    rows = np.random.default_rng(seed).standard_normal(shape, np.float32)
+    x, bad = map(
+        np.asarray, getattr(attacks, name)(jax.random.key(seed), rows, EPS, replace=choice)
+    )
+    sample = Sample(x, bad, np.eye(shape[1]), EPS, name, seed)
     for labels, estimate in fits(sample.x):
         yield {"case": f"{name}, {choice}", "choice": choice} | labels | score(estimate, sample)
 
@@ -57,7 +54,7 @@ def _table(trials: pd.DataFrame, value: str) -> pd.DataFrame:
 
 def run(context: Context) -> Report:
     shape, seeds, tables = context.shape(10_000, 16), context.pick(4, 1), context.pick(24, 1)
-    attacks = pd.DataFrame(
+    planted = pd.DataFrame(
         row
         for name in context.track(context.pick(GAPLESS, GAPLESS[:1]), "attacks")
         for choice in context.pick(CHOICES, CHOICES[:2])
@@ -71,7 +68,7 @@ def run(context: Context) -> Report:
         for row in clean(freedom, size, seed)
     )
     figure, (panel,) = figures.panels(1, "Attacks that leave no gap")
-    attacks.groupby(["choice", "model"], sort=False).excess.max().unstack().plot.bar(
+    planted.groupby(["choice", "model"], sort=False).excess.max().unstack().plot.bar(
         ax=panel, rot=0
     )
     panel.set(xlabel="the rows that are replaced", ylabel="worst excess")
@@ -79,5 +76,5 @@ def run(context: Context) -> Report:
         f"Excess by attack and rows replaced, at {shape[0]}×{shape[1]}, {seeds} seeds",
         f"Error against the sample covariance of clean Student-t rows, {tables} seeds",
     )
-    found = dict(zip(captions, (_table(attacks, "excess"), _table(tails, "harm")), strict=True))
-    return Report(pd.concat([attacks, tails]), found, figure, [f"eps = {EPS}."])
+    found = dict(zip(captions, (_table(planted, "excess"), _table(tails, "harm")), strict=True))
+    return Report(pd.concat([planted, tails]), found, figure, [f"eps = {EPS}."])

@@ -29,7 +29,8 @@ it. Every trial, the package versions and the hardware are in
 cores of an AMD EPYC, where the time of `x.T @ x` itself varies by a factor of two between runs.
 
 `dimension`, `rows`, `conditioning`, `diakonikolas`, `additive`, `mean`, `elliptical`, `scores`,
-`learned` and `sketch` were recorded at commit c16f30e, whose default was the Gaussian model.
+`learned` and `sketch` were recorded at commit c16f30e, whose default was the Gaussian model. The
+others, but for `chosen` and `real`, are from commit c479677 or earlier.
 
 *Excess* is the multiplicative error beyond that of the good rows' own covariance, in units of
 eps·ln(1/eps)."""
@@ -45,6 +46,10 @@ READINGS = {
     "corruption": (
         "From eps = 0.4 for `Filter`, and 0.2 for `PrimalDual`, a wrong answer can have the status "
         "`OK`. The error bound is the honest signal there: it is huge or infinite."
+    ),
+    "chosen": (
+        "Taking away one tail leaves a column skewed, which buys the attack the default's leeway. "
+        "The same leeway is what spares a clean tail, and 250 rows of t4 need more than it gives."
     ),
     "real": (
         "Where an attack is mild and sets no group apart, the sample covariance can do better than "

@@ -12,6 +12,7 @@ from examples import (
 )
 
 
+@pytest.mark.slow
 def test_the_whitening_layer_trains_through_poison():
     plain, robust = whitening_layer.main(rows=500, steps=40)
     assert robust > 0.93
@@ -28,6 +29,7 @@ def test_the_sweep_beats_the_sample_covariance_at_every_eps():
     assert (robust < plain / 2).all()
 
 
+@pytest.mark.slow
 def test_two_processes_agree_with_one(monkeypatch):
     monkeypatch.setenv("XLA_FLAGS", "--xla_backend_optimization_level=0")
     results = two_processes.main(rows=1000)

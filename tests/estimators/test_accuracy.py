@@ -124,6 +124,7 @@ def test_an_attack_with_many_parts_takes_few_products_and_few_good_rows():
 @pytest.mark.parametrize(
     ("shape", "copies", "sample"), [((1_000_001, 24), 0, 1 << 17), ((200_001, 64), 1, 0)]
 )
+@pytest.mark.slow
 def test_reading_in_blocks_saves_copies_of_the_table(shape, copies, sample):
     x, bad = attacked(attacks.hidden_direction, shape)
     program = jax.jit(lambda x: jaxcov.robust_covariance(x, model="gaussian")).lower(x).compile()
@@ -218,6 +219,7 @@ def test_the_elliptical_scale_is_right_for_gaussian_rows():
     assert fit.outliers[0]
 
 
+@pytest.mark.slow
 def test_the_learning_adversary_learns_and_is_held():
     clean = gaussian((10_000, 24))
     results = [

@@ -137,6 +137,7 @@ def test_a_price_with_an_extra_zero_is_gross_for_what_the_other_columns_predict(
     assert fit.predict_outliers(new).mean() < 0.03
 
 
+@pytest.mark.slow
 def test_a_batch_takes_each_tables_own_way():
     smeared = attacked(attacks.smear)[0]
     beside = np.column_stack([ODD_COLUMNS["flag"](N), smeared[:, 1:]])

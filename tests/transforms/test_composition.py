@@ -178,6 +178,7 @@ def test_float64_is_never_read_as_integers():
     assert [line for line in casts if "f64" in line] == []
 
 
+@pytest.mark.slow
 def test_an_accelerators_program_gives_the_same_fits():
     """It stands last, since it must clear the traces that were made for the CPU."""
     tables = hard_tables()

@@ -106,7 +106,7 @@ def _settle(
             ),
             stored=stored,
             change=refined.forward,
-            settled=settled | late & is_overdrawn(problem, wanted),
+            settled=settled | late & is_overdrawn(problem, wanted, fit),
             passes=last.passes + 1,
         )
 

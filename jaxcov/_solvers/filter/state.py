@@ -20,6 +20,8 @@ GROWTH, IDLE_ROUNDS = 1.02, 4
 CALLED_ROWS, GUESSED_ROWS = 0.5, 5.0
 # Weights that differ by less than this in all are the same, up to rounding.
 UNCHANGED = 0.01
+# In so few dimensions an attack can make a run overdraw its budget for a while, so none gives up.
+FEW_DIMENSIONS = 6
 
 
 class Plan(NamedTuple):
@@ -78,7 +80,9 @@ def advance(
     stalled = (last.rounds > 0) & (weight_change(before.fit.weights, state.fit.weights) < least)
     # The budget is gone, and the certificate is still out of reach. Before any form has been
     # tried, a bent whitening can overdraw it, though not twice over.
-    hopeless = is_overdrawn(problem, jnp.where(last.rounds > 0, state.wanted, state.wanted / 2))
+    hopeless = is_overdrawn(
+        problem, jnp.where(last.rounds > 0, state.wanted, state.wanted / 2), state.fit
+    )
     hopeless &= is_far_off(state.eigenvalue, state.threshold, problem.eps)
     spent = stalled | hopeless | (idle_rounds >= IDLE_ROUNDS) | (problem.eps == 0)
     going = found & ~spent
@@ -110,10 +114,10 @@ def exceeds_eps(problem: Problem, weight: Array) -> Array:
     return weight > allowance(problem.eps, problem.usable.sum()) + STRAY_ROWS
 
 
-def is_overdrawn(problem: Problem, wanted: Array) -> Array:
+def is_overdrawn(problem: Problem, wanted: Array, fit: WeightedFrame) -> Array:
     """Whether a tentative run wants more than its budget."""
     budget = removal_budget(problem.eps) * problem.usable.sum()
-    return problem.tentative & (wanted > budget + STRAY_ROWS)
+    return problem.tentative & (fit.frame.rank > FEW_DIMENSIONS) & (wanted > budget + STRAY_ROWS)
 
 
 def no_progress(problem: Problem) -> Progress:
