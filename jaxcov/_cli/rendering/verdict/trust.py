@@ -70,7 +70,7 @@ def _doubts(analysis: Analysis) -> list[str]:
         )
     if apart := how_ambiguous(analysis.fit.status):
         doubts.append(
-            "Some rows could be a natural tail or could have been planted, and which they are "
+            "Some rows could be a natural tail, or could have been planted. Which it is "
             f"changes a variance by up to {math.ceil(100 * apart)}%."
         )
     if analysis.has(Status.GROUPS):
