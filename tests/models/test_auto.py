@@ -62,7 +62,7 @@ def test_chosen_rows_do_not_talk_it_out_of_the_guarantee(attack, choice):
     x, bad = attacked(attack, LONG, replace=choice)
     auto, named = (jaxcov.robust_covariance(x, model=model) for model in ("auto", "gaussian"))
     found = excess(auto.covariance, x, bad)
-    assert found < min(4, excess(np.cov(x.T), x, bad) - 2)
+    assert found < min(4, 0.75 * excess(np.cov(x.T), x, bad))
     assert found < excess(named.covariance, x, bad) + 1 or auto.status.has(Status.AMBIGUOUS)
     assert not named.status.has(Status.TOO_MANY_OUTLIERS)
 

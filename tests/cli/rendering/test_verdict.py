@@ -18,7 +18,7 @@ from jaxcov._cli.files.tables import Table
 from jaxcov._cli.rendering.formatting import percent
 from jaxcov._cli.rendering.verdict import verdict_on
 from jaxcov._fits.base import FAILED
-from jaxcov._status import Finding
+from jaxcov._status import Finding, ambiguity
 
 X = np.random.default_rng(0).normal(size=(512, 3))
 X[:10, 1] += 30
@@ -60,6 +60,13 @@ def test_the_verdict_is_plain_and_no_failure_looks_sound(status, eps, model):
         assert status & Status.TOO_MANY_OUTLIERS
         assert model == "auto"
         assert eps < float(larger) < 0.5
+
+
+def test_two_readings_are_a_doubt_with_a_size_and_a_way_to_choose():
+    found = verdict(int(SHAPE) | int(ambiguity(np.float32(0.5))))
+    assert found.level == "caution"
+    assert "by up to 50%" in found.trust
+    assert "--model general" in found.next_step
 
 
 def test_rows_that_are_not_gaussian_are_no_failure():

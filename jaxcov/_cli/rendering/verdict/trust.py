@@ -68,11 +68,10 @@ def _doubts(analysis: Analysis) -> list[str]:
             "The kept rows vary more in one direction than the model allows: a few bad rows may "
             "remain, or the good ones do not quite fit the model."
         )
+    if analysis.has(Status.AMBIGUOUS):
+        doubts.append("Some rows could be a natural tail, or could have been planted.")
     if apart := how_ambiguous(analysis.fit.status):
-        doubts.append(
-            "Some rows could be a natural tail, or could have been planted. Which it is "
-            f"changes a variance by up to {math.ceil(100 * apart)}%."
-        )
+        doubts.append(f"Which it is changes a variance by up to {math.ceil(100 * apart)}%.")
     if analysis.has(Status.GROUPS):
         doubts.append(
             "The kept rows fall into groups. The estimate describes them all together, and may "
