@@ -76,7 +76,7 @@ def deciders_of(scorer: Scorer) -> Deciders:
         return rule
     with_law, made_by, *sizes = jax.device_get((scorer.sieve.with_law, *deciding))
     general = scorer.sieve if with_law else scorer.sieve._replace(with_law=None)
-    if not any(sizes):
+    if not any(sizes) or (NAMES[made_by] == "general" and not with_law):
         suspects = Suspects(*(stack._replace(items=None) for stack in suspects))
     return rule._replace(
         detector=scorer.detector._replace(suspects=suspects),
