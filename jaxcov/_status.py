@@ -115,7 +115,10 @@ def _not_gaussian(findings: list[Finding]) -> str:
     if Finding.AMBIGUOUS in findings:
         text = f"The rows do not look Gaussian{seen and f': they have {seen}'}."
     else:
-        text += " The general model assumes no shape, and removes only rows that are set apart."
+        text += (
+            " The general model assumes no shape, and removes rows that are set apart. Any columns "
+            "that can be Gaussian, given the others, were held to that law too."
+        )
     if Finding.GROUPS in findings:
         text += " A group that is too large for eps, or not clearly apart, counts as good rows."
     if Finding.NOT_CERTIFIED in findings:

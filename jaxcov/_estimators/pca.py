@@ -152,7 +152,14 @@ def _finish(
         location=or_nan(units.origin + (units.remainder + offset * units.unit)),
         weights=weights,
         status=status,
-        certificate=Certificate(*map(or_nan, make_certificate(*last.certificate[:2], table.eps))),
+        certificate=Certificate(
+            *map(
+                or_nan,
+                make_certificate(
+                    last.certificate.eigenvalue, last.certificate.threshold, table.eps
+                ),
+            )
+        ),
         within_cutoff=or_nan(jnp.sqrt(chi_squared(resolved.sum(dtype=x.dtype), CUTOFF_DEVIATE))),
         from_cutoff=or_nan(from_cutoff * scale),
         nonfinite_rows=table.census.nonfinite,

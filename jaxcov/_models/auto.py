@@ -5,7 +5,7 @@ A fit is at most three runs of the one loop:
 1. By law if every column can be Gaussian. Otherwise by counts.
 2. By counts, if the law was refuted or the rows look natural. Or by law, on the residuals of the
    columns that can be Gaussian given the others. `readings.weigh` joins the two.
-3. With eps = 0, for the frame and the certificate of weights that neither run ended on.
+3. With the weights fixed, for the frame and the certificate, if neither run ended on them.
 """
 
 import functools
@@ -24,7 +24,7 @@ from jaxcov._models.readings import leeway, weigh
 from jaxcov._models.refutation import DISCRETE, against_columns, against_residuals
 from jaxcov._models.traits import discrete_columns, survey
 from jaxcov._runtime import loops
-from jaxcov._runtime.branching import lazy_cond, on_host, until
+from jaxcov._runtime.branching import iterate, lazy_cond, on_host
 from jaxcov._runtime.staging import select, stage
 from jaxcov._solvers.filter import Filter, run, solution_by_law
 from jaxcov._solvers.filter.law import ByLaw
@@ -158,10 +158,10 @@ def fit(problem: Problem, solver: Solver, *, centered: bool, law: bool = True) -
         solution = found.solution
         traits, units = _review(posed, solution, by_law)
 
-        weights, fences = lazy_cond(
+        weights, findings, fences = lazy_cond(
             ~by_law & ~is_refit,
-            lambda: general.fence(problem, solution.weights, found.sieve.frame),
-            (solution.weights, found.sieve.fences),
+            lambda: general.fence(problem, solution.weights, solution.findings, found.sieve.frame),
+            (solution.weights, solution.findings, found.sieve.fences),
         )
         against = lazy_cond(
             law and (step == COUNTS) & (abs(on_host(last.against)) < DISCRETE).any(),
@@ -171,14 +171,15 @@ def fit(problem: Problem, solver: Solver, *, centered: bool, law: bool = True) -
             last.against,
         )
         found = found._replace(
-            solution=solution._replace(weights=weights), sieve=found.sieve._replace(fences=fences)
+            solution=solution._replace(weights=weights, findings=findings),
+            sieve=found.sieve._replace(fences=fences),
         )
         ran = _Run(found, framed=solution.weights, traits=traits, leeway=units)
         return _moved_on(problem.eps, last._replace(against=against), ran)
 
     against = against_columns(problem) if law else np.full(1, DISCRETE, "f4")
     first = _Progress((on_host(against) > 0).any().astype(np.int32), against)
-    last = until(lambda last: on_host(last.step) == DONE, advance, first, like=problem.usable)
+    last = iterate(advance, first, lambda last: on_host(last.step) != DONE, like=problem.usable)
     assert last.so_far is not None
     found, _, traits, _ = last.so_far
     findings, ranking = lazy_cond(

@@ -4,7 +4,7 @@ An attack that matters to the top components must itself raise a top component. 
 only a few more components than are wanted, and there any of the other models has rows enough.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +25,6 @@ from jaxcov._numerics.quantiles import quantile
 from jaxcov._numerics.sampling import key_or_default
 from jaxcov._numerics.simplex import allowance, removal_budget, spend_budget
 from jaxcov._numerics.subspace import Origin, Subspace
-from jaxcov._operator.certificate import Certificate
 from jaxcov._runtime.branching import iterate, on_host
 from jaxcov._runtime.staging import stage
 from jaxcov._solvers.problem import Solver, pose, without
@@ -65,10 +64,10 @@ class WideProblem(NamedTuple):
 class Round(NamedTuple):
     weights: Array
     subspace: Subspace  # of the rows under those weights
-    certificate: Certificate  # of the coordinates that the round tested
-    findings: Array
-    number: Array
-    unsettled: Array  # whether the round removed a row
+    number: Array | np.int32
+    unsettled: Array | np.bool_  # whether the round removed a row
+    certificate: Any = None  # of the coordinates that the round tested
+    findings: Any = None
 
 
 @stage("rank")
@@ -120,7 +119,7 @@ def _refit(
     before: Array,
     last: Subspace,
     answer: Answer,
-    done: Array,
+    done: Array | np.int32,
     *,
     rank: int,
 ) -> Round:
@@ -133,12 +132,12 @@ def _refit(
     findings |= flag(Finding.TOO_MANY_OUTLIERS, too_many & ~shaped)
     findings |= flag(Finding.GROUPS, too_many & shaped)
     return Round(
-        weights,
-        subspace.leading(x, weights, table.origin, last.basis, rank),
-        answer.solution.certificate,
-        findings,
-        done + 1,
-        before.sum() - weights.sum() > 0.5,
+        weights=weights,
+        subspace=subspace.leading(x, weights, table.origin, last.basis, rank),
+        number=done + 1,
+        unsettled=before.sum() - weights.sum() > 0.5,
+        certificate=answer.solution.certificate,
+        findings=findings,
     )
 
 
@@ -148,7 +147,8 @@ def fit(
     """A row that is removed stays so: once its direction has left the components, it would pass."""
     table, first = _start(x, eps, key, rank=rank)
 
-    def filter_once(weights: Array, found: Subspace, done: Array) -> Round:
+    def filter_once(last: Round) -> Round:
+        weights, found, done, *_ = last
         coordinates, removed = _reduce(x, table, weights, found, rank=rank)
         problem = without(pose(coordinates, eps, table.key, centered=False), removed)
         answer = fit_model(problem, solver, model=MODELS[model], centered=False)
@@ -157,9 +157,5 @@ def fit(
     def going(last: Round) -> Array:
         return on_host(last.unsettled) & (on_host(last.number) < MAX_ROUNDS)
 
-    return table, iterate(
-        filter_once,
-        (table.usable, first, np.int32(0)),
-        lambda last: (last.weights, last.subspace, last.number),
-        going,
-    )
+    start = Round(table.usable, first, number=np.int32(0), unsettled=np.True_)
+    return table, iterate(filter_once, start, going, like=table.usable)

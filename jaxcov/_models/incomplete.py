@@ -7,7 +7,7 @@ out. With `cellwise`, cells that their row does not explain count as holes too.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -169,17 +169,17 @@ def draw_rows(
 
 class Repeat(NamedTuple):
     estimate: ColumnMoments
-    answer: Answer
-    holes: Array
-    repeats: Array
-    going: Array
+    repeats: Array | np.int32
+    going: Array | np.bool_
+    answer: Any = None
+    holes: Any = None
 
 
 @stage("cellwise")
 def _moved_on(
     problem: Problem,
     last: ColumnMoments,
-    repeats: Array,
+    repeats: Array | np.int32,
     answer: Answer,
     holes: Array,
     *,
@@ -192,7 +192,7 @@ def _moved_on(
     if cellwise:
         estimate = _untruncated(problem, law_of(problem, last), estimate)
     moving = (repeats + 1 < FEWEST_REPEATS) | (_change(last, estimate) > STEADY)
-    return estimate, repeats + 1, holes.any() & moving & (repeats + 1 < MAX_REPEATS)
+    return estimate, jnp.asarray(repeats + 1), holes.any() & moving & (repeats + 1 < MAX_REPEATS)
 
 
 @stage("centered", "cellwise")
@@ -233,22 +233,19 @@ def fit(
 ) -> tuple[Answer, Completion]:
     """`judge` runs a model on complete rows."""
 
-    def repeat(estimate: ColumnMoments, repeats: Array) -> Repeat:
+    def repeat(last: Repeat) -> Repeat:
+        estimate, repeats, *_ = last
         rows, holes = draw_rows(problem, estimate, cellwise=cellwise, elliptical=elliptical)
         answer = judge(problem._replace(x=rows))
         estimate, repeats, going = _moved_on(
             problem, estimate, repeats, answer, holes, cellwise=cellwise
         )
-        return Repeat(estimate, answer, holes, repeats, going)
+        return Repeat(estimate, repeats=repeats, going=going, answer=answer, holes=holes)
 
     unobserved = check_overlap(problem)
     start = warm_start(problem, centered=centered, cellwise=cellwise)
-    last = iterate(
-        repeat,
-        (start, np.int32(0)),
-        lambda last: (last.estimate, last.repeats),
-        lambda last: last.going,
-    )
+    first = Repeat(start, repeats=np.int32(0), going=np.True_)
+    last = iterate(repeat, first, lambda last: last.going, like=problem.usable)
     return last.answer, maximise(problem, last, centered=centered, cellwise=cellwise)._replace(
         unobserved=unobserved
     )

@@ -36,11 +36,18 @@ NOISE = 3.0
 MOSTLY_TIED = 0.45
 # What is held against such a column, and in favour of a constant one: more than any deficit.
 DISCRETE = 2.0
+# Its multiples fill an interval more evenly than random numbers do.
+GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
 def grid_steps(eps: Array, count: Array) -> Array:
     """The grid on which the best Gaussian is sought, in standard deviations."""
     return jnp.asarray(GRID, eps.dtype) * (REACH * eps / (1 - eps) + 1 / jnp.sqrt(count))
+
+
+def normal_bins(deviates: Array) -> Array:
+    """A standard normal's mass below, between and above the deviates of the last axis."""
+    return once(jnp.diff(erf(deviates / 2**0.5) / 2, prepend=-0.5, append=0.5))
 
 
 def unexplained(laws: Array, seen: Array, eps: Array, count: Array) -> Array:
@@ -53,15 +60,14 @@ def unexplained(laws: Array, seen: Array, eps: Array, count: Array) -> Array:
 def deficits(values: Array, weights: Array, rounding: Array, eps: Array) -> Array:
     """Of columns with median 0 and a Gaussian's spread of 1, each smeared over its `rounding`."""
     edges, count = jnp.asarray(EDGES, values.dtype), total(weights)
-    jitter = jnp.arange(len(values), dtype=jnp.uint32) * jnp.uint32(0x9E3779B9) >> 16
-    smeared = values.T + rounding[:, None] * (jitter.astype(values.dtype) / 65536 - 0.5)
+    jitter = np.arange(len(values)) * GOLDEN_RATIO % 1 - 0.5
+    smeared = values.T + rounding[:, None] * jitter.astype(values.dtype)
     bins = jnp.clip(BINS * (1 + erf(smeared / 2**0.5)) / 2, 0, BINS - 1).astype(jnp.uint32)
     seen = histogram(bins, weights, BINS).T / count
 
     steps = grid_steps(eps, count)
     deviates = (edges - steps[:, None, None]) * jnp.exp(steps)[:, None]
-    laws = once(jnp.diff(erf(deviates / 2**0.5) / 2, prepend=-0.5, append=0.5)).reshape(-1, BINS, 1)
-    return unexplained(laws, seen, eps, count)
+    return unexplained(normal_bins(deviates).reshape(-1, BINS, 1), seen, eps, count)
 
 
 def _is_discrete(problem: Problem) -> Array:

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import erf
+from jax.typing import ArrayLike
 
 from jaxcov._models.general.sample import searched_rows
-from jaxcov._models.refutation import GRID, MOSTLY_TIED, grid_steps, unexplained
+from jaxcov._models.refutation import GRID, MOSTLY_TIED, grid_steps, normal_bins, unexplained
 from jaxcov._numerics.distances import NEAREST, chi_squared, left_out_factor
 from jaxcov._numerics.pursuit import unit
 from jaxcov._numerics.quantiles import quantile
@@ -49,7 +49,7 @@ class Traits(NamedTuple):
     student: Array  # whether they also fit such a law, and the rows are elliptical
 
 
-def _column_findings(values: Array, weights: Array, tied: Array, given: Array | None) -> Array:
+def _column_findings(values: Array, weights: Array, tied: Array, given: ArrayLike) -> Array:
     def mean(values: Array) -> Array:
         return jnp.sum(shares * values, 0)
 
@@ -60,7 +60,7 @@ def _column_findings(values: Array, weights: Array, tied: Array, given: Array | 
     skewness, kurtosis = mean(values**3), mean(values**4) - 3
 
     noise = float(np.sqrt(2 * np.log(len(tied)) + 12)) / jnp.sqrt(total(weights))
-    surveyed = (deviation > 1e-3) & (tied < MOSTLY_TIED) & (given is None or ~given)
+    surveyed = (deviation > 1e-3) & (tied < MOSTLY_TIED) & jnp.logical_not(given)
     skewed = jnp.abs(skewness) > jnp.maximum(6**0.5 * noise, SKEWNESS)
     heavy = kurtosis > jnp.maximum(2 * 24**0.5 * noise, KURTOSIS)
     # A flat column is 0.31 above the bound.
@@ -85,7 +85,7 @@ def _length_laws(edges: Array, rank: Array, spare: Array, shifts: Array) -> Arra
     )
     roots = jnp.cbrt(edges) * jnp.exp(shifts[:, None] * jnp.sqrt(upper)) * (1 - upper) / (1 - lower)
     deviates = ((1 - lower) * roots - (1 - upper)) / jnp.sqrt(upper + lower * roots**2)
-    return once(jnp.diff(erf(deviates / 2**0.5) / 2, prepend=-0.5, append=0.5))
+    return normal_bins(deviates)
 
 
 def _is_elliptical(whitened: Array, removed: Array, kept: Array, rank: Array) -> Array:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
+from jax.typing import ArrayLike
 
 from jaxcov._numerics.blocks import Blocks, Panels, Rows, is_large, product_in_panels
 from jaxcov._numerics.columns import Columns
@@ -165,7 +166,7 @@ def refine(
     mean: Array,
     covariance: Array,
     floor: Array | float = 0.0,
-    given: Array | None = None,
+    given: ArrayLike | None = None,
 ) -> Refinement:
     """The frame that whitens rows with these moments in the coordinates of `frame`.
 

@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxcov._numerics.blocks import Rows, sum_over_rows
 from jaxcov._numerics.whitening import Frame, Refinement, refine, whiten_in_blocks
@@ -21,7 +22,7 @@ def refit(
     whitened: Rows,
     weights: Array,
     floor: Array | float = 0.0,
-    given: Array | None = None,
+    given: ArrayLike | None = None,
     *,
     centered: bool,
 ) -> Refinement:

@@ -39,13 +39,13 @@ def lazy_cond(condition: Any, function: Callable[[], R], otherwise: R | None) ->
     return loops.while_loop(lambda state: state[0], step, first)[1]
 
 
-def until(done: Callable[[R], Any], step: Callable[[R], R], first: R, *, like: Any) -> R:
-    """Steps from `first`, on the host unless `like` is traced.
+def iterate(step: Callable[[R], R], first: R, going: Callable[[R], Any], *, like: Any) -> R:
+    """Steps from `first`. Unless `like` is traced the host runs them, so each can pick its stages.
 
     `first` may have None where the steps will put something. Under a trace, that starts as zeros.
     """
     if not isinstance(like, jax.core.Tracer):
-        while not on_host(done(first)):
+        while on_host(going(first)):
             first = step(first)
         return first
 
@@ -53,26 +53,4 @@ def until(done: Callable[[R], Any], step: Callable[[R], R], first: R, *, like: A
         return zeros if part is None else part
 
     first = jax.tree.map(filled, first, blank(step, first), is_leaf=lambda part: part is None)
-    return loops.while_loop(lambda last: ~done(last), step, first)
-
-
-def iterate(
-    step: Callable[..., R], first: tuple, carried: Callable[[R], tuple], going: Callable[[R], Any]
-) -> R:
-    """`step(*first)`, and then `step(*carried(last))` for as long as `going(last)`.
-
-    On values that are known now the host runs the loop, so each step can choose its stages.
-    """
-    if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(first)):
-        last = step(*first)
-        while on_host(going(last)):
-            last = step(*carried(last))
-        return last
-
-    def advance(state: tuple[tuple, R, Any]) -> tuple[tuple, R, Any]:
-        last = step(*state[0])
-        return carried(last), last, going(last)
-
-    return loops.while_loop(
-        lambda state: state[2], advance, (first, blank(step, *first), jnp.bool_(True))
-    )[1]
+    return loops.while_loop(going, step, first)

@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol, cast, runtime_checkable
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -40,9 +40,9 @@ class Problem(NamedTuple):
     census: Census
     listener: Array | None = None  # who is to be told of each round
     crude: Array | np.bool_ = np.False_  # whether Algorithm 4's additive guarantee is enough
-    tentative: Array | np.bool_ = np.False_  # whether to give up once eps is plainly too small
+    tentative: Array | np.bool_ = np.False_  # whether another model follows if this one fails
     fixed: Array | np.bool_ = np.False_  # whether `usable` are the final weights
-    given: Array | None = None  # the columns that a law is conditional on
+    given: Array | np.ndarray | np.bool_ = np.False_  # the columns that a law is conditional on
 
     def pilot(self, turn: Array | int = 0) -> "Problem":
         """The same problem on a random sample of the rows, which is another at each `turn`."""
@@ -126,9 +126,7 @@ def pose(
     """Find the usable rows and describe the columns. With `holes`, a row needs only one value."""
     problem = column_statistics(x, eps, key, sample_weight, centered=centered, holes=holes)
     no = np.False_
-    return problem._replace(
-        x=x, crude=no, tentative=no, fixed=no, given=cast(Array, np.zeros(x.shape[1], bool))
-    )
+    return problem._replace(x=x, crude=no, tentative=no, fixed=no, given=np.zeros(x.shape[1], bool))
 
 
 class Solution(NamedTuple):

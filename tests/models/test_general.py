@@ -44,6 +44,11 @@ TABLES = {
         Status.DISCRETE,
         "discrete",
     ),
+    "uneven levels": (
+        with_columns(np.repeat([9, 12, 14, 16, 17, 20], [15, 660, 715, 340, 165, 105])),
+        Status.DISCRETE,
+        "discrete",
+    ),
     "counts": (RNG.poisson(0.3, SHAPE).astype(float), Status.DISCRETE, "discrete"),
     "mostly zeros": (
         with_columns(np.exp(CLEAN[:, 0] / 2) * (np.arange(N) < 160)),
@@ -73,6 +78,16 @@ def test_the_papers_solver_gives_way_too(name):
     assert fit.model == "general"
     assert own_error(fit.covariance, x) < 0.1
     assert not fit.trace.phase.any()
+
+
+def test_the_papers_solver_stays_between_the_readings_of_a_mild_skew():
+    x = TABLES["mild skew"][0]
+    auto, named = (
+        jaxcov.robust_covariance(x, model=model, solver=SOLVERS[1])
+        for model in ("auto", "gaussian")
+    )
+    assert auto.status.has(Status.AMBIGUOUS)
+    assert own_error(auto.covariance, x) < min(0.4, own_error(named.covariance, x) / 2)
 
 
 ATTACKS = {
@@ -225,3 +240,32 @@ def test_a_tables_own_group_does_not_shield_long_rows_by_using_up_eps():
     x[-60:] = 8 * directions / np.linalg.norm(directions, axis=1, keepdims=True)
     flagged = jaxcov.robust_covariance(x, model="general").outliers
     assert np.flatnonzero(flagged).tolist() == [*range(272), *range(1940, 2000)]
+
+
+def test_a_few_rows_far_beyond_a_light_tail_are_removed():
+    x = np.random.default_rng(0).uniform(-1.7, 1.7, (4000, 20))
+    x[:3] *= 2.5
+    assert np.flatnonzero(jaxcov.robust_covariance(x, model="general").outliers).tolist() == [
+        0,
+        1,
+        2,
+    ]
+
+
+def test_a_tail_along_one_direction_is_cut_where_fourth_moments_end():
+    rng = np.random.default_rng(0)
+    x, direction = rng.laplace(size=(4000, 20)) / 2**0.5, rng.standard_normal(20)
+    sizes = 60 * rng.random((400, 1)) ** 1.5 * rng.choice([-1, 1], (400, 1))
+    x[:400] += sizes * direction / np.linalg.norm(direction)
+    fit = jaxcov.robust_covariance(x, model="general")
+    assert own_error(fit.covariance, x[400:]) < own_error(np.cov(x.T), x[400:]) / 5
+
+
+def test_gross_values_beyond_the_budget_go_grossest_first_and_are_reported():
+    x = np.exp(CLEAN)
+    x[:, 0] = CLEAN[:, 0]
+    x[:16, 0] = np.linspace(13, 9, 16)
+    fit = jaxcov.robust_covariance(x, 0.002, model="general")
+    assert fit.outliers[:3].all()
+    assert fit.outliers.sum() == 8
+    assert fit.status.has(Status.TOO_MANY_OUTLIERS)

@@ -18,7 +18,7 @@ from jaxcov._models.general.search import GROSS_GROUP
 from jaxcov._models.general.sieve import no_sieve
 from jaxcov._numerics.blocks import map_rows
 from jaxcov._numerics.columns import lattice_steps
-from jaxcov._numerics.simplex import removal_budget
+from jaxcov._numerics.simplex import STRAY_ROWS, removal_budget, spend_budget
 from jaxcov._numerics.whitening import Frame
 from jaxcov._runtime.staging import stage
 from jaxcov._solvers.filter import Filter, run, solution_of
@@ -44,14 +44,20 @@ def by_counts(problem: Problem, solver: Filter, *, centered: bool) -> Answer:
 
 
 @stage()
-def fence(problem: Problem, weights: Array, frame: Frame) -> tuple[Array, Fences]:
-    """The weights without the rows that have a gross value, if the budget allows."""
+def fence(
+    problem: Problem, weights: Array, findings: Array, frame: Frame
+) -> tuple[Array, Array, Fences]:
+    """The weights without the rows that have a gross value, as far as the budget goes."""
     fences = fit_fences(problem.x, weights, frame, lattice_steps(problem.columns, problem.eps))
-    fenced = jnp.where(
-        map_rows(lambda rows: overshoot(fences, frame, rows), problem.x) > 1, 0, weights
+    beyond = map_rows(lambda rows: overshoot(fences, frame, rows), problem.x)
+    wanted = jnp.where((beyond > 1) & has_enough_rows(problem), 0, weights)
+    least = (1 - removal_budget(problem.eps)) * problem.usable.sum()
+    findings |= flag(Finding.TOO_MANY_OUTLIERS, wanted.sum() + STRAY_ROWS < least)
+    return (
+        spend_budget(wanted, beyond, weights, jnp.maximum(weights.sum() - least, 0)),
+        findings,
+        fences,
     )
-    affordable = fenced.sum() >= (1 - removal_budget(problem.eps)) * problem.usable.sum()
-    return jnp.where(affordable & has_enough_rows(problem), fenced, weights), fences
 
 
 @stage()

@@ -26,9 +26,10 @@ SHORT_TABLE = 500
 # Along one direction, at most this times t⁻⁴ of the rows lie t robust deviations out. A lognormal
 # column with σ = 1 needs 250.
 KURTOSIS = 1000.0
-# An identity among columns, such as a total, holds up to rounding, which leaves lumps. So where a
-# direction varies by under this share of its columns' scale, a valley must span a lump's distance.
-IDENTITY, LUMPS_APART = 0.01, 2.2
+# Discrete columns leave lumps, and a valley must span this many of their steps: the levels may be
+# uneven, and neighbours in a one-hot set differ in two columns. Rounding leaves lumps too, along an
+# identity such as a total: a direction that varies by under IDENTITY of its columns' scale.
+LUMPS_APART, IDENTITY = 2.2, 0.01
 # Balls are sought around this many dense points. In units of a typical row's length, a ball and
 # its moat lie within REACH, the moat spans MOAT, and a point mass lies within POINT. The score is
 # ZOOM times the distance inside REACH.
@@ -62,11 +63,8 @@ def _candidates(sample: SearchSample, top: Array, noise: Array) -> Candidates:
 
     directions, projections, two_sided = toward_groups(sample, top, noise)
     collinear = IDENTITY**2 * jnp.sum((directions @ sample.frame.transform.T) ** 2, 1)
-    # A row's nearest neighbour on the lattice can differ in two columns, as in a one-hot set.
-    moves = jnp.abs(directions @ sample.lattice.T)
-    lumps = jnp.maximum(
-        1.1 * jnp.minimum(moves.sum(1), 2 * moves.max(1)), LUMPS_APART * jnp.minimum(collinear, 1)
-    )
+    largest_step = jnp.abs(directions @ sample.lattice.T).max(1)
+    lumps = LUMPS_APART * jnp.maximum(largest_step, jnp.minimum(collinear, 1))
     kind = np.append(np.full(CENTRES, BALL), np.where(two_sided, BOTH_SIDES, SIDE))
     return Candidates(
         kind=jnp.asarray(kind, jnp.int32),

@@ -21,7 +21,7 @@ class Sieve(NamedTuple):
     floor: Array  # added to a squared length, for what the lattice leaves unknown
     longest: Array  # the largest log squared length that is kept
     ranking: Ranking
-    # Fits that were stored in format 2 or earlier have neither of these.
+    # Fits of earlier releases have neither of these.
     fences: Fences | None = None
     with_law: Array | None = None  # whether the Gaussian model's tests flag rows too
 

@@ -7,14 +7,11 @@ from jax import Array, lax
 from jaxcov._numerics.distances import squared_distances
 from jaxcov._numerics.pursuit import unit
 from jaxcov._numerics.quantiles import SLOTS, hash_rows, histogram
-from jaxcov._runtime import loops
 
 # Rows are hashed by their cell in a grid over this many random directions. The grid is as coarse
 # as it can be while its central cell holds only this share of Gaussian rows.
 DIRECTIONS = 8
 CENTRAL_SHARE = 0.002
-# The cell's mean, then two reweightings by inverse squared distance, which shed its other rows.
-CENTRING_STEPS = 3
 
 
 def densest_points(
@@ -31,11 +28,5 @@ def densest_points(
     mass = histogram(slots, weights, SLOTS)
     fullest = jnp.argmax(mass)[None] if count == 1 else lax.top_k(mass, count)[1]
     members = jnp.where(slots == fullest[:, None].astype(slots.dtype), weights, 0)
-
-    def recentre(_: Array, last: tuple[Array, Array]) -> tuple[Array, Array]:
-        pulls = members / last[1]
-        centres = pulls @ whitened / (pulls.sum(1, keepdims=True) + 1e-30)
-        return centres, squared_distances(centres @ whitened.T, norms, centres)
-
-    first = jnp.zeros((count, whitened.shape[1]), whitened.dtype), jnp.ones_like(members)
-    return loops.repeat(CENTRING_STEPS, recentre, first)
+    centres = members @ whitened / (members.sum(1, keepdims=True) + 1e-30)
+    return centres, squared_distances(centres @ whitened.T, norms, centres)

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcov._numerics.matrices import dominant_part
 from jaxcov._numerics.pursuit import Turn, pursue
 from jaxcov._operator.points import linear_form, total
 from jaxcov._runtime import loops
@@ -67,25 +66,15 @@ class _Best(NamedTuple):
     searches: Array
 
 
-def leading_directions(form: Array, noise: Array, count: int) -> Array:
-    """Random mixtures of a form's dominant eigenvectors."""
-    return (dominant_part(form[:-1, :-1]) @ noise[:-1]).T[:count]
-
-
 @stage()
 def least_gaussian_form(
-    whitened: Array,
-    weights: Array,
-    projector: Array,
-    top: Array,
-    noise: Array,
-    extra: Array | int = 0,
+    whitened: Array, weights: Array, projector: Array, noise: Array, extra: Array | int = 0
 ) -> tuple[Array, Array]:
     """The form that scores a row by one direction, and whether that is significantly non-Gaussian.
 
-    The rows have covariance `projector`. The first starts are the direction of skew, the dominant
-    eigenvectors of Ψ's `top` Ritz vector, and columns of `noise`. Up to `extra` more follow until
-    one succeeds. The step is FastICA's, with each start's contrast refitted to its own moments.
+    The rows have covariance `projector`. The starts come from `noise`, and up to `extra` more
+    follow until one succeeds. The step is FastICA's, with each start's contrast refitted to its own
+    moments.
     """
     d = whitened.shape[1]
     count, steps = (MANY_STARTS, MANY_STEPS) if d <= FEW_COLUMNS else (FEW_STARTS, FEW_STEPS)
@@ -104,18 +93,13 @@ def least_gaussian_form(
         inertia = jnp.where(index > needed, CAUTIOUS, BOLD) * index
         return Turn(shares * slope**3 * pulls, overshoot=1.0, inertia=inertia), index
 
-    skew = (shares * (jnp.sum(whitened**2, 1) - rank)) @ whitened
-    leading = leading_directions(top, noise, FEW_STARTS - 1)
-    first = jnp.vstack([skew, leading, noise[:d, FEW_STARTS:count].T])
-
     def search(best: _Best) -> _Best:
         # Scrambling the noise gives fresh starts, and takes less time to compile than drawing them.
         turn = best.searches.astype(noise.dtype)
         fresh = jnp.sin(noise[:d, :count].T * (37 + 11 * turn) + turn)
-        fresh = jnp.where(np.arange(count)[:, None] == 0, best.direction, fresh)
-        # Outside the range the rows do not vary, which would pass for the least Gaussian of all.
-        starts = jnp.where(best.searches == 0, first, fresh)
+        starts = jnp.where((np.arange(count)[:, None] == 0) & (turn > 0), best.direction, fresh)
         length = jnp.where(best.searches == 0, steps, MANY_STEPS)
+        # Outside the range the rows do not vary, which would pass for the least Gaussian of all.
         directions, _, index = pursue(
             whitened, starts, contrast, starts[:, :1], length, projector=projector
         )
@@ -134,6 +118,8 @@ def least_gaussian_form(
         untried = (best.searches - 1) * count < extra
         return jnp.where(best.departure > needed, ~best.settled, untried)
 
-    none = _Best(jnp.zeros_like(skew), jnp.full_like(needed, -1), jnp.bool_(False), jnp.int32(0))
+    none = _Best(
+        jnp.zeros_like(noise[1:, 0]), jnp.full_like(needed, -1), jnp.bool_(False), jnp.int32(0)
+    )
     best = loops.while_loop(unfinished, search, none)
     return linear_form(best.direction), best.departure > needed

@@ -74,7 +74,7 @@ class ByLaw:
         x, zero = problem.x, jnp.zeros_like(problem.eps)
         setup = Setup(
             # Where columns are given, far rows are gone already, and a rare flag must stay.
-            left_out=jnp.where(problem.given is not None and problem.given.any(), 0, problem.eps),
+            left_out=jnp.where(problem.given.any(), 0, problem.eps),
             resolution=jnp.zeros_like(problem.columns.scale),
             steady=zero + jnp.inf,
             keyed=jnp.bool_(True),
@@ -180,7 +180,6 @@ class ByLaw:
                 whiten(problem.x, fit.frame),
                 fit.weights,
                 fit.frame.projector,
-                forms[0],
                 noise,
                 extra_starts(problem.eps, problem.x.shape[1], self.starts),
             )
