@@ -35,6 +35,7 @@ class Finding(enum.IntFlag):
     ROWS_DROPPED = 65536
     UNOBSERVED = 131072
     AMBIGUOUS = 262144
+    ILL_CONDITIONED = 524288
 
 
 # A code's low bits are its findings. With AMBIGUOUS, the others say how far apart the two readings
@@ -61,9 +62,18 @@ _MESSAGES = {
     Finding.TOO_MANY_OUTLIERS: (
         "More rows look bad than eps allows, and some may have been kept. A larger eps helps only "
         "if that many rows are bad, and harms if the good ones just do not fit the model. For a "
-        'covariance, model="auto" tells the two apart.'
+        'covariance, model="auto" allows for tails and groups of the table\'s own.'
     ),
-    Finding.OUT_OF_STEPS: "The solver ran out of steps. Raise its limits.",
+    Finding.OUT_OF_STEPS: (
+        "The solver ran out of steps: raise its limits. Where cells are filled in, it can also be "
+        "that the others hardly determine the estimate: leave out the emptiest columns."
+    ),
+    Finding.ILL_CONDITIONED: (
+        "A combination of the columns varies too little for covariance and precision to hold it in "
+        "this float type. precise_covariance() has twice the digits, and distances and scores have "
+        "it. Filled cells blur it, unless the table came as float64 and outside jit. To be rid of "
+        "this, replace a column by its difference from those that it follows."
+    ),
     Finding.NOT_CERTIFIED: (
         "The certificate does not hold: the kept rows vary more in some direction than the model "
         "allows. Some bad rows were kept, or the good ones do not quite fit the model."
@@ -71,6 +81,10 @@ _MESSAGES = {
     Finding.HEAVY_TAILS: (
         "The rows have heavier tails than a Gaussian, which this model trims like an attack. For a "
         'covariance, model="auto" keeps them.'
+    ),
+    Finding.SKEWED: (
+        "Skewed columns were judged on a logarithmic scale. The largest good cells, one in 200, "
+        "are set aside too, and can hold much of a long tail's variance."
     ),
     Finding.REPEATED_ROWS: (
         "Many rows are identical, so being in a cluster is no evidence against a row. Check for "
@@ -130,7 +144,8 @@ def _ambiguous(apart: float | None) -> str:
     size = "" if apart is None else f" The two estimates differ by a relative error of {apart:.2f}."
     return (
         f"A natural tail and an attack both explain the rows.{size} This one keeps the tail as far "
-        "as a small multiple of eps·ln(1/eps) allows. If someone may have planted rows, use "
+        "as a small multiple of eps·ln(1/eps) allows, in part by giving rows a part of their "
+        "weight. The rows cannot decide this, so go by their source. If some may be planted, use "
         'model="gaussian". If such tails are usual for your data, use model="general".'
     )
 
@@ -195,6 +210,7 @@ class Status:
     ROWS_DROPPED: ClassVar = Finding.ROWS_DROPPED
     UNOBSERVED: ClassVar = Finding.UNOBSERVED
     AMBIGUOUS: ClassVar = Finding.AMBIGUOUS
+    ILL_CONDITIONED: ClassVar = Finding.ILL_CONDITIONED
 
     def has(self, finding: Finding) -> Array:
         """Whether any of the given findings, joined by `|`, is present."""

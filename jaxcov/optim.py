@@ -11,7 +11,9 @@ from jax.typing import ArrayLike
 
 from jaxcov._estimators import inputs
 from jaxcov._estimators.mean import robust_mean
+from jaxcov._fits.results import MeanFit
 from jaxcov._numerics.sampling import key_or_default
+from jaxcov._runtime.staging import stage
 from jaxcov._solvers.filter import Filter
 from jaxcov._solvers.problem import Solver
 from jaxcov._status import Status
@@ -68,9 +70,8 @@ def robust_aggregate(
     inputs.check_solver(solver)
 
     def init(params: optax.Params) -> RobustAggregateState:
-        return RobustAggregateState(
-            steps=jnp.int32(0), status=jnp.int32(Status.OK), removed=jnp.float32(0)
-        )
+        zeros = jax.device_put((np.int32(0), np.int32(Status.OK), np.float32(0)))
+        return RobustAggregateState(*zeros)
 
     def update(
         updates: optax.Updates, state: RobustAggregateState, params: optax.Params | None = None
@@ -79,21 +80,33 @@ def robust_aggregate(
         if not leaves:  # as for a group of `optax.masked` that has no parameter
             return updates, state
         _check_batch(leaves, params)
-        rows = jnp.concatenate([leaf.reshape(len(leaf), -1) for leaf in leaves], 1)
-        step_key = jax.random.fold_in(key_or_default(key), state.steps)
+        rows, step_key = _joined(leaves, key, state.steps)
         fit = robust_mean(rows, eps, key=step_key, sigma=sigma, solver=solver)
-        ends = np.cumsum([leaf.size // len(leaf) for leaf in leaves])
-        means = [
-            part.reshape(leaf.shape[1:]).astype(leaf.dtype)
-            for part, leaf in zip(jnp.split(fit.location, ends[:-1]), leaves, strict=True)
-        ]
-        removed = (1 - fit.weights.mean()).astype(jnp.float32)
-        following = RobustAggregateState(
-            steps=optax.safe_increment(state.steps), status=fit.status.code, removed=removed
-        )
+        means, following = _parted(leaves, fit, state.steps)
         return jax.tree.unflatten(structure, means), following
 
     return optax.GradientTransformation(init, update)
+
+
+@stage()
+def _joined(leaves: list[Array], key: Array | None, steps: Array) -> tuple[Array, Array]:
+    rows = jnp.concatenate([leaf.reshape(len(leaf), -1) for leaf in leaves], 1)
+    return rows, jax.random.fold_in(key_or_default(key), steps)
+
+
+@stage()
+def _parted(
+    leaves: list[Array], fit: MeanFit, steps: Array
+) -> tuple[list[Array], RobustAggregateState]:
+    ends = np.cumsum([leaf.size // len(leaf) for leaf in leaves])
+    means = [
+        part.reshape(leaf.shape[1:]).astype(leaf.dtype)
+        for part, leaf in zip(jnp.split(fit.location, ends[:-1]), leaves, strict=True)
+    ]
+    removed = (1 - fit.weights.mean()).astype(jnp.float32)
+    return means, RobustAggregateState(
+        steps=optax.safe_increment(steps), status=fit.status.code, removed=removed
+    )
 
 
 def _check_batch(leaves: list[Array], params: optax.Params | None) -> None:

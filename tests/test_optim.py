@@ -54,3 +54,11 @@ def test_a_masked_group_may_be_empty():
     )
     updates, _ = optimiser.update({"w": ROWS}, optimiser.init(params), params)
     np.testing.assert_array_equal(updates["w"], ROWS)
+
+
+def test_mixed_types_pass_under_strict_settings():
+    gradients = {"w": jnp.ones((50, 2), jnp.bfloat16), "b": jnp.full((50, 3), 2.0)}
+    aggregate = jaxcov.optim.robust_aggregate(0.1)
+    with jax.numpy_dtype_promotion("strict"), jax.transfer_guard("disallow"):
+        updates, state = aggregate.update(gradients, aggregate.init(gradients))
+    assert (updates["w"].dtype, updates["b"].tolist(), state.steps) == (jnp.bfloat16, [2] * 3, 1)

@@ -3,6 +3,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+import sklearn
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import multivariate_normal
 from sklearn.covariance import EmpiricalCovariance
@@ -117,9 +118,40 @@ def test_the_row_that_scikit_learn_wants_flagged_moves_no_cutoff():
 
 
 @pytest.mark.parametrize("share", [0.02, 0.05, 0.3])
-def test_contamination_flags_its_share_when_scores_tie(share):
+def test_equal_scores_share_a_verdict_near_the_share_asked_for(share):
     x = np.random.default_rng(0).poisson(0.3, (500, 3))
-    assert (RobustOutlierDetector(contamination=share).fit(x).predict(x) == -1).sum() == 500 * share
+    detector = RobustOutlierDetector(contamination=share).fit(x)
+    flagged, scores = detector.predict(x) == -1, detector.score_samples(x)
+    assert flagged.tolist() == (detector.decision_function(x) < 0).tolist()
+    possible = np.sum(scores[:, None] <= scores, 0)
+    assert abs(flagged.sum() - 500 * share) == abs(possible - 500 * share).min()
+
+
+def test_a_point_mass_is_flagged_whole_even_if_it_exceeds_the_share():
+    x = np.random.default_rng(0).standard_normal((500, 3))
+    x[:60] = 9
+    flagged = RobustOutlierDetector(contamination=0.05).fit_predict(x) == -1
+    assert np.flatnonzero(flagged).tolist() == list(range(60))
+
+
+def test_a_row_with_copies_is_no_token_outlier():
+    flags = np.random.default_rng(0).integers(0, 2, (500, 3))
+    assert (RobustOutlierDetector().fit_predict(flags) == 1).all()
+
+
+def test_a_small_weighted_fit_keeps_its_names():
+    frame = pd.DataFrame(X[:10], columns=list("abc"))
+    fitted = RobustOutlierDetector().fit(frame, sample_weight=np.arange(1, 11))
+    assert fitted.result_.columns == ("a", "b", "c")
+
+
+@pytest.mark.parametrize("kind", [RobustCovariance, RobustOutlierDetector])
+def test_metadata_is_routed(kind):
+    weights = np.linspace(0.1, 1, len(X))
+    with sklearn.config_context(enable_metadata_routing=True):
+        pipeline = make_pipeline(kind().set_fit_request(sample_weight=True))
+        routed = pipeline.fit(X, sample_weight=weights)[-1].covariance_
+    np.testing.assert_array_equal(routed, kind().fit(X, sample_weight=weights).covariance_)
 
 
 def test_rows_that_are_not_gaussian_give_no_warning():

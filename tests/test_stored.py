@@ -87,7 +87,7 @@ def test_the_archives_hold_every_model_and_all_that_one_can_find():
     assert models == ["gaussian", "elliptical", "general", "few rows"]
     assert all(stack.size > 0 for stack in fits["forms and clusters"]._model.detector.suspects)
     assert fits["groups"]._model.sieve.groups.size > 0
-    assert fits["float64 refit"]._offset.dtype == np.float64
+    assert fits["float64 refit"]._precise._offset.dtype == np.float64
 
 
 def test_a_fit_of_the_first_release_gets_what_it_lacks():

@@ -16,6 +16,7 @@ from jaxcov._fits.metric import Metric, frame_for
 from jaxcov._fits.moments import Moments, direct_moments, following
 from jaxcov._fits.naming import names_of
 from jaxcov._fits.results import CovarianceFit
+from jaxcov._fits.rounding import matrix_rounding
 from jaxcov._fits.units import Units
 from jaxcov._models import fit_model
 from jaxcov._models.answer import Answer, answer
@@ -127,7 +128,7 @@ def _checked(
 @stage()
 def isotropic(problem: Problem) -> Columns:
     """One scale for all columns, so that rotating them keeps the problem's meaning."""
-    centre, scale, rounding, _ = problem.columns
+    centre, scale, rounding, *_ = problem.columns
     # The scale of a column that only bad rows move is the adversary's to choose, so it is left out.
     moved = problem.usable @ (problem.x != centre).astype(scale.dtype)
     varies = moved > removal_budget(problem.eps) * problem.usable.sum()
@@ -314,5 +315,6 @@ def _finish(
         found = found._replace(solution=found.solution._replace(trace=None))
 
     largest = jnp.linalg.eigvalsh(lax.stop_gradient(moments.covariance))[-1]
-    frame = frame_for(moments, problem.columns.scale, jnp.maximum(largest, 0))
+    noise = matrix_rounding(x.dtype, 1) * jnp.maximum(largest, 0)
+    frame = frame_for(moments, column_frame(problem.columns), noise)
     return covariance_fit(problem, found, Metric(frame, moments), units, centered=centered)

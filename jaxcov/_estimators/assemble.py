@@ -3,9 +3,10 @@
 from collections.abc import Callable
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxcov._estimators.inputs import valid_eps
+from jaxcov._fits import rounding
 from jaxcov._fits.base import FAILED
 from jaxcov._fits.metric import Metric
 from jaxcov._fits.results import CovarianceFit
@@ -78,10 +79,14 @@ def covariance_fit(
     unobserved: Array | bool = False,
     shrinkage: Array | float = 0.0,
     bound: Array | float = jnp.inf,
+    resolution: Array | float = 0.0,
 ) -> CovarianceFit:
+    """`resolution` is how finely the correlations were estimated, if not as finely as they show."""
     solution, (frame, (offset, standard)) = answer.solution, metric
     scale = frame.scale * units.unit
-    covariance = standard * scale[:, None] * scale
+    fixed = lax.stop_gradient(metric)
+    covariance = standard * rounding.never_indefinite(fixed, scale.dtype) * scale[:, None] * scale
+    blurred = jnp.maximum(rounding.matrix_rounding(scale.dtype, len(scale)), resolution)
     covariance = covariance / 2 + covariance.T / 2
     location = units.origin + (units.remainder + offset * units.unit)
 
@@ -93,6 +98,7 @@ def covariance_fit(
         | common_findings(problem.census, solution.certificate)
         | _data_findings(problem, solution, frame.rank, centered)
         | flag(Finding.OVERFLOW, overflow)
+        | flag(Finding.ILL_CONDITIONED, rounding.hides_a_direction(fixed, blurred))
     )
     # With too few rows the certificate means nothing, and the usual advice would mislead.
     moot = int(Finding.NOT_CERTIFIED | Finding.HEAVY_TAILS)

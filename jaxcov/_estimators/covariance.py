@@ -4,25 +4,35 @@ import dataclasses
 from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcov._estimators import inputs
+from jaxcov._estimators import float64_refit, inputs
 from jaxcov._estimators.assemble import covariance_fit
 from jaxcov._estimators.bound import error_bound
 from jaxcov._estimators.estimator import estimator
 from jaxcov._estimators.shrinking import automatic, shrink
-from jaxcov._fits import float64_refit, naming
+from jaxcov._fits import naming
 from jaxcov._fits.completing import cell_scores, in_own_units
 from jaxcov._fits.containers import TableLike, as_numbers
 from jaxcov._fits.metric import Metric, frame_for
-from jaxcov._fits.moments import Moments, bessel_factor, following, weighted_moments
+from jaxcov._fits.moments import (
+    Moments,
+    bessel_factor,
+    following,
+    frame_moments,
+    moving_like,
+    weighted_moments,
+)
 from jaxcov._fits.results import CellwiseFit, CovarianceFit
+from jaxcov._fits.rounding import matrix_rounding
 from jaxcov._fits.units import Units
-from jaxcov._models import MODELS, ModelName, fit_model, skewed_cells
+from jaxcov._models import MODELS, ModelName, em, fit_model, skewed_cells
 from jaxcov._models import incomplete as with_holes
 from jaxcov._models.answer import Answer
 from jaxcov._models.overlap import UnobservedError
+from jaxcov._numerics import conditioning
 from jaxcov._numerics.columns import lattice_steps
 from jaxcov._numerics.skew import Unskewing
 from jaxcov._runtime.branching import held_fixed
@@ -31,7 +41,7 @@ from jaxcov._runtime.staging import select, stage
 from jaxcov._solvers.filter import Filter
 from jaxcov._solvers.problem import Problem, Solver, pose
 from jaxcov._solvers.progress import Progress, listening
-from jaxcov._status import is_concrete
+from jaxcov._status import Finding, flag, is_concrete
 
 
 def robust_covariance(
@@ -132,7 +142,7 @@ def estimate(
     rows = as_numbers(x)
     plan = _Plan(model=model, centered=centered, holes=holes, chooses_shrinkage=chosen)
 
-    def run() -> CovarianceFit:
+    def run(rows: Array | np.ndarray) -> CovarianceFit:
         given = inputs.checked(
             rows, eps, key, solver, sample_weight, centered=centered, isotropic=False
         )
@@ -145,11 +155,11 @@ def estimate(
             return _estimate(*given, wanted, listener, plan=plan)
 
     try:
-        fit = run()
+        fit = run(rows)
     except UnobservedError as error:
         raise ValueError(error.describe(lambda index: naming.column_name(x, index))) from None
-    if float64_refit.hides_a_direction(rows, fit, centered=centered):
-        fit = float64_refit.fitted_in_float64(run)
+    if float64_refit.is_needed(rows, fit, centered=centered):
+        fit = float64_refit.refitted(lambda: run(np.asarray(rows, np.float64)))
     return fit.with_columns(naming.names_of(x))
 
 
@@ -181,7 +191,13 @@ def _estimate(
 ) -> CovarianceFit:
     centered, has_holes = plan.centered, plan.holes != "drop"
     problem = pose(
-        held_fixed(x), eps, key, held_fixed(sample_weight), centered=centered, holes=has_holes
+        held_fixed(x),
+        eps,
+        key,
+        held_fixed(sample_weight),
+        centered=centered,
+        holes=has_holes,
+        roundoff=units.roundoff,
     )
     problem = problem._replace(listener=listener)
 
@@ -233,21 +249,28 @@ def _finish(
     """Attach derivatives to the moments that the model found, shrink them, and report."""
     centered, rows, frame = plan.centered, x, answer.solution.frame
     weights = following(answer.solution.weights, sample_weight)
-    unskewed = None
-    if completion is not None and scales is not None:
-        zero = held_fixed(-(units.origin + units.remainder) / units.unit)
-        completion, unskewed = in_own_units(
-            problem.x, completion, scales, answer.solution.weights, frame, zero
-        )
-    if completion is not None:
-        rows = jnp.where(completion.rows == problem.x, x, completion.rows)
-        expected = Moments(completion.mean, completion.covariance)
-        frame = select(
-            completion.altered,
-            frame_for(expected, frame.scale, jnp.diag(expected.covariance)),
-            frame,
-        )
-    moments = weighted_moments(rows, weights, frame, centered=centered, radial=answer.radial)
+    unskewed, resolution = None, jnp.zeros_like(problem.eps)
+    if completion is None:
+        moments = weighted_moments(x, weights, frame, centered=centered, radial=answer.radial)
+    else:
+        table = em.Cells(completion.holes, weights, answer.radial)
+        rows, altered = completion.rows, completion.altered
+        judged = problem._replace(x=x if scales is None else skewed_cells.unskewed(scales, x))
+        steps = em.Plan(centered=centered, cellwise=plan.holes == "cells")
+        expected = Moments(*with_holes.moments_of(judged, completion, table, steps))
+        if scales is not None:
+            zero = held_fixed(-(units.origin + units.remainder) / units.unit)
+            expected, rows, unskewed = in_own_units(x, Metric(frame, expected), table, scales, zero)
+            altered |= scales.skew.any()
+        resolution += altered * conditioning.resolution(x.dtype, x.shape[1])
+        noise = matrix_rounding(x.dtype, 1) * jnp.diag(expected.covariance)
+        frame = select(altered, frame_for(expected, frame, noise), frame)
+        bessel = bessel_factor(weights, centered=centered)
+        expected = expected._replace(covariance=bessel * expected.covariance)
+        moments = moving_like(frame_moments(frame, bessel), expected)
+        unfinished = flag(Finding.OUT_OF_STEPS, ~completion.converged)
+        rescaled = flag(Finding.SKEWED, scales is not None and scales.skew.any())
+        answer = answer.with_findings(answer.solution.findings | unfinished | rescaled)
     widening = jnp.sqrt(bessel_factor(answer.solution.weights, centered=centered))
     metric = Metric(
         frame._replace(transform=frame.transform / widening, root=frame.root * widening), moments
@@ -258,8 +281,8 @@ def _finish(
     metric, moved = (metric, 0.0) if shrinkage is None else shrink(metric, shrinkage)
     bound = error_bound(problem, answer, moved, centered=centered)
     if completion is not None:
-        bound = jnp.where(completion.altered, jnp.inf, bound)
-        problem = problem._replace(x=completion.rows)
+        bound = jnp.where(altered, jnp.inf, bound)
+        problem = problem._replace(x=held_fixed(rows))
     shrinkage = jnp.zeros_like(bound) if shrinkage is None else shrinkage
     fit = covariance_fit(
         problem,
@@ -271,6 +294,7 @@ def _finish(
         unobserved=False if completion is None else completion.unobserved,
         shrinkage=shrinkage,
         bound=bound,
+        resolution=resolution,
     )
     if completion is None:
         return fit

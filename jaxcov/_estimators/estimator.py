@@ -9,6 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxcov._fits.base import Fit
+from jaxcov._fits.units import Units
+from jaxcov._numerics.whitening import Frame
 from jaxcov._runtime.padding import beside
 from jaxcov._runtime.running import on_rows
 from jaxcov._status import Finding, Status
@@ -24,7 +26,7 @@ def estimator(*static: str) -> Callable[[Callable[..., F]], Callable[..., F]]:
     def decorate(estimate: Callable[..., F]) -> Callable[..., F]:
         @on_rows(*static)
         def split(*arrays: Any, **options: Any) -> tuple[dict[str, Array], F]:
-            fit = estimate(*arrays, **options)
+            fit = jax.tree.map(_finished, estimate(*arrays, **options), is_leaf=_has_roundoff)
             by_row = {name: getattr(fit, name) for name in _BY_ROW if hasattr(fit, name)}
             return by_row, dataclasses.replace(fit, **dict.fromkeys(by_row))  # type: ignore[arg-type]
 
@@ -36,6 +38,15 @@ def estimator(*static: str) -> Callable[[Callable[..., F]], Callable[..., F]]:
         return run
 
     return decorate
+
+
+def _has_roundoff(part: object) -> bool:
+    return isinstance(part, Frame | Units)
+
+
+def _finished(part: Any) -> Any:
+    """The table's type has done its work, and all fits are to have one structure."""
+    return part._replace(roundoff=None) if _has_roundoff(part) else part
 
 
 def _uncounted(fit: F, padding: int) -> F:

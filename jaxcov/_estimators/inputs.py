@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from jaxcov._fits.containers import TableLike, as_numbers
 from jaxcov._fits.units import CENTRING_ROWS, Units, loses_digits, narrow
 from jaxcov._models import MODELS
+from jaxcov._numerics.census import LIGHTEST
 from jaxcov._numerics.sampling import DEFAULT_SEED
 from jaxcov._runtime.branching import held_fixed
 from jaxcov._solvers.problem import Solver
@@ -77,11 +78,11 @@ def as_table(
         units = _host_units(x, dtype, centered, isotropic)
         return len(x), narrow(x, units), units
     zeros = np.zeros(x.shape[1], dtype)
-    return (
-        len(x),
-        x if x.dtype == dtype else x.astype(dtype),
-        Units(origin=zeros, remainder=zeros, unit=zeros + 1),
-    )
+    is_half = jnp.issubdtype(x.dtype, jnp.floating) and x.dtype.itemsize < 4
+    # A sum in a half type is taken in float32 and rounded once, so one roundoff is enough.
+    roundoff = np.array([0.5, 1], dtype) * float(jnp.finfo(x.dtype).eps) if is_half else None
+    units = Units(origin=zeros, remainder=zeros, unit=zeros + 1, roundoff=roundoff)
+    return len(x), x if x.dtype == dtype else x.astype(dtype), units
 
 
 def as_scalar(
@@ -123,11 +124,7 @@ def as_weights(values: TableLike | None, rows: int, dtype: np.dtype) -> Array | 
         )
     if not known.any():
         raise ValueError("sample_weight is zero for every row.")
-    return (
-        values.astype(dtype)
-        if isinstance(values, jax.Array)
-        else (known / known.max()).astype(dtype)
-    )
+    return np.where(known > 0, np.maximum(known / known.max(), LIGHTEST), 0).astype(dtype)
 
 
 def valid_eps(eps: Array | float) -> Array | bool:

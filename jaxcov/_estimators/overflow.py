@@ -1,8 +1,6 @@
 """A covariance whose variances lie beyond the range of the working type."""
 
-import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -21,11 +19,15 @@ def fit_in_range(
     fit = estimate(x)
     if not int(fit.status) & Finding.OVERFLOW:
         return fit
-    n, rows, units = inputs.as_table(x, centered=centered, isotropic=False)
-    fit = estimate(np.asarray(rows[:n]))
-    unit = np.asarray(units.unit, np.float64)
-    covariance: Any = np.asarray(fit.covariance) * np.outer(unit, unit)
+    _, _, outer = inputs.as_table(x, centered=centered, isotropic=False)
+    unit = np.asarray(outer.unit, np.float64)
     with np.errstate(over="ignore", under="ignore"):
-        offset = np.asarray(fit.location) * unit
-        location: Any = (units.precise_origin() + offset).astype(fit.location.dtype)
-    return dataclasses.replace(fit, covariance=covariance, location=location, _units=units)
+        fit = estimate((x - outer.precise_origin()) / unit)
+        inner, dtype = fit._units, fit.location.dtype
+        units = outer._replace(
+            remainder=(outer.remainder + inner.precise_origin() * unit).astype(dtype),
+            unit=(np.asarray(inner.unit) * unit).astype(dtype),
+        )
+        covariance = fit.precise_covariance() * np.outer(unit, unit)
+        location = (outer.precise_origin() + fit.precise_location() * unit).astype(dtype)
+    return fit._with(covariance=covariance, location=location, _units=units)

@@ -98,7 +98,7 @@ def _estimate(
     model: str,
 ) -> PCAFit:
     x = held_fixed(x)
-    table, last = components.fit(x, eps, key, solver, rank=rank, model=model)
+    table, last = components.fit(x, eps, key, solver, units.roundoff, rank=rank, model=model)
     return _finish(x, table, last, units, rank=rank)
 
 

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcov._fits.metric import Metric, frame_for
+from jaxcov._fits.rounding import matrix_rounding
 from jaxcov._numerics.blocks import map_rows
 from jaxcov._operator.points import total
 from jaxcov._runtime.staging import select
@@ -46,6 +47,5 @@ def shrink(metric: Metric, shrinkage: Array) -> tuple[Metric, Array]:
     change = shrinkage * (jnp.diag(variance) - moments.covariance)
     shrunk = moments._replace(covariance=moments.covariance + change)
     moved = jnp.linalg.norm(lax.stop_gradient(frame.transform.T @ change @ frame.transform))
-    return Metric(
-        select(shrinkage > 0, frame_for(shrunk, frame.scale, variance), frame), shrunk
-    ), moved
+    widened = frame_for(shrunk, frame, matrix_rounding(variance.dtype, 1) * variance)
+    return Metric(select(shrinkage > 0, widened, frame), shrunk), moved

@@ -3,7 +3,6 @@
 Robust principal components find groups that the covariance misses. It is then fitted without them.
 """
 
-import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -86,4 +85,4 @@ def without_further_outliers(
     if not further.any():
         return fit
     # The bound would be against the good rows among those that are left.
-    return dataclasses.replace(refit(eps_left, np.where(further, 0.0, 1.0)), error_bound=np.inf)
+    return refit(eps_left, np.where(further, 0.0, 1.0))._with(error_bound=np.inf)

@@ -5,13 +5,14 @@ import dataclasses
 import functools
 import os
 from collections.abc import Callable, Iterable
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
-from jaxcov._fits import float64_refit, naming
+from jaxcov._fits import float64, naming
 from jaxcov._fits.containers import TableLike, as_numbers
 from jaxcov._fits.measures import Measure, Parameters, measure_rows
 from jaxcov._fits.units import Units
@@ -47,6 +48,8 @@ class Fit:
 
     # The names are no part of the pytree, so fits of different tables share their programs.
     columns: ClassVar[naming.Names | None] = None
+    # Nor is this fit on the host, if it had to be narrowed. See `float64.py`.
+    _float64: ClassVar[Any] = None
 
     @property
     def outliers(self) -> Array:
@@ -63,8 +66,30 @@ class Fit:
 
     def precise_location(self) -> np.ndarray:
         """The location as NumPy float64, with the digits that float32 drops from a timestamp."""
-        offset = np.asarray(self._offset, np.float64) * np.asarray(self._units.unit)
-        return self._units.precise_origin() + offset
+        fit = self._precise
+        return fit._units.precise_origin() + float64.widened(fit._offset) * np.asarray(
+            fit._units.unit
+        )
+
+    @property
+    def _precise(self) -> Self:
+        return self if self._float64 is None else self._float64
+
+    def _with(self, **fields: object) -> Self:
+        """`dataclasses.replace`, which would drop what is no part of the pytree."""
+        fit = copy.copy(self)
+        if self._float64 is not None:
+            vars(fit)["_float64"] = self._float64._with(**fields)
+        vars(fit).update(fields)
+        return fit
+
+    def _in_float32(self) -> Self:
+        """This fit on the host, ready to be narrowed, with what that does to it in its status."""
+        return self._finding(Finding.OVERFLOW, overflows(self.location).any(-1))
+
+    def _finding(self, finding: Finding, condition: np.ndarray | np.bool_) -> Self:
+        code = self.status.code | np.where(condition, np.int32(finding), np.int32(0))
+        return self._with(status=Status(code))
 
     def _details(self) -> str:
         return ""
@@ -103,9 +128,7 @@ class Fit:
         columns, d = None if names is None else tuple(map(str, names)), self.location.shape[-1]
         if columns is not None and (len(columns) != d or isinstance(names, str)):
             raise ValueError(f"names must be a list of {d} names, one for each column.")
-        fit = copy.copy(self)
-        vars(fit)["columns"] = columns
-        return fit
+        return self._with(columns=columns)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit to a file that `jaxcov.load` reads. It holds arrays and JSON, no pickle."""
@@ -129,11 +152,13 @@ class Fit:
             expected = ", ".join([*map(str, batch), "...", str(width)])
             raise ValueError(f"{name} must have shape ({expected}), but its shape is {x.shape}.")
 
-    def _measure(self, measure: Measure[Parameters], parameters: Parameters, x: TableLike) -> Array:
+    def _measure(
+        self, measure: Measure[Parameters], parameters: Parameters, x: TableLike, wide: bool = False
+    ) -> Array:
         rows = self._matched(x)
         self._check_shape("x", rows, self.location.shape[-1])
         function = functools.partial(measure_rows, measure)
-        return float64_refit.measured(function, (parameters, self._units), rows)
+        return float64.measured(function, (parameters, self._precise._units), rows, wide=wide)
 
     def __copy__(self) -> Self:
         fit = object.__new__(type(self))
@@ -144,6 +169,12 @@ class Fit:
         from jaxcov._fits import storing
 
         return storing.from_state, (storing.to_state(self),)
+
+
+def overflows(values: ArrayLike, *, squares: bool = False) -> np.ndarray:
+    """Which values float32 cannot hold. Among `squares`, those that would vanish count too."""
+    sizes, limits = np.abs(values), np.finfo(np.float32)
+    return (sizes > limits.max) | (squares & (sizes > 0) & (sizes < limits.tiny))
 
 
 def describe_certificate(fit: Fit) -> str:

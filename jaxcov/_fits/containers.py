@@ -12,8 +12,9 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxcov._fits.naming import column_name
+from jaxcov._runtime.running import is_for_numpy
 
-# An array, a data frame, an Arrow table, or nested sequences of numbers.
+# An array, a table of pandas, polars, Arrow or xarray, or nested sequences of numbers.
 TableLike = ArrayLike | Sequence[Any]
 
 _EPOCH, _SECOND = np.datetime64(0, "s"), np.timedelta64(1, "s")
@@ -24,6 +25,9 @@ def as_numbers(x: object) -> Array | np.ndarray:
     """`x` as an array of any shape. Durations become seconds, and dates seconds since 1970."""
     if not isinstance(x, jax.Array):
         x = _host_array(x)
+    elif jnp.issubdtype(x.dtype, jnp.integer) and x.dtype.itemsize > 2 and is_for_numpy(x):
+        # The host centres wide integers before it narrows them.
+        x = x if x.committed else jax.device_get(x)
     if not any(jnp.issubdtype(x.dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_)):
         raise TypeError(f"x must hold real numbers, but its dtype is {x.dtype}.")
     return x
@@ -48,7 +52,47 @@ def _number(value: Any) -> float | None:
     return float(value) if is_real else None
 
 
+def _columns(x: Any) -> list[Any] | None:
+    """Those of a frame, if they may differ in type. Converted as one, they would be misread."""
+    kind = type(x)
+    if hasattr(kind, "data_vars"):
+        if len({variable.dims for variable in x.data_vars.values()}) > 1:
+            raise ValueError("x must be a Dataset whose variables all have the same dimensions.")
+        return list(x.data_vars.values())
+    if hasattr(kind, "get_columns"):
+        return x.get_columns()
+    if hasattr(kind, "column_names"):
+        return x.columns
+    if hasattr(kind, "iloc") and x.ndim == 2:
+        types = set(x.dtypes)
+        is_plain = len(types) == 1 and isinstance(types.pop(), np.dtype)
+        return None if is_plain else [column for _, column in x.items()]
+    return None
+
+
+def _column(x: object, index: int, column: Any) -> Array | np.ndarray:
+    # Arrow would give a null among encoded values some other value.
+    values = getattr(getattr(column, "type", None), "value_type", None)
+    is_encoded = values is not None and hasattr(column.type, "index_type")
+    try:
+        return as_numbers(column.cast(values) if is_encoded else column)
+    except TypeError as error:
+        held = getattr(error, "held", None) or f"values of type {np.asarray(column).dtype}"
+        raise _NotNumberError(column_name(x, index), held) from None
+
+
+class _NotNumberError(TypeError):
+    def __init__(self, column: str, held: str) -> None:
+        super().__init__(column, held)
+        self.column, self.held = column, held
+
+    def __str__(self) -> str:
+        return f"x must hold real numbers, but column {self.column} holds {self.held}."
+
+
 def _host_array(x: object) -> Array | np.ndarray:
+    if columns := _columns(x):
+        return np.stack([_column(x, index, column) for index, column in enumerate(columns)], -1)
     if isinstance(x, np.ma.MaskedArray):
         masked = np.ma.getmaskarray(x)
         values = as_numbers(np.where(masked, np.nan, x.data) if x.dtype == object else x.data)
@@ -70,7 +114,6 @@ def _host_array(x: object) -> Array | np.ndarray:
     values = np.empty(array.shape)
     for index, value in np.ndenumerate(array):
         if (number := _number(value)) is None:
-            column = column_name(x, index[-1])
-            raise TypeError(f"x must hold real numbers, but column {column} holds {value!r}.")
+            raise _NotNumberError(column_name(x, index[-1]), repr(value))
         values[index] = number
     return values

@@ -40,7 +40,9 @@ def measure_rows(
     is_narrowed = loses_digits(rows, dtype) and is_concrete(units.unit)
     if is_narrowed:
         rows = narrow(np.asarray(rows), jax.device_get(units))
-    rows = rows if rows.dtype == dtype else rows.astype(dtype)
+    # Rows that are wider than the fit are narrowed once they are in its units.
+    wider = isinstance(rows, jax.Array) and rows.dtype == np.float64
+    rows = rows if rows.dtype == dtype or wider else rows.astype(dtype)
     pending = None if is_narrowed else units
     values = _measure(n, rows, None, parameters, pending, measure=measure).by_row
     return _reshaped(values, x.shape[:-1] + values.shape[1:])
@@ -60,8 +62,9 @@ def _measure(
     def of_block(rows: Array) -> Array:
         if units is None:
             return measure(parameters, rows)
-        origin, remainder, unit = lax.stop_gradient(units)
-        scaled, limit = (rows - origin - remainder) / unit, jnp.finfo(rows.dtype).max
+        origin, remainder, unit, _ = lax.stop_gradient(units)
+        scaled = ((rows - origin - remainder) / unit).astype(unit.dtype)
+        limit = jnp.finfo(unit.dtype).max
         # As in `narrow`, finite values stay finite.
         overflows = jnp.isinf(scaled) & jnp.isfinite(rows)
         return measure(parameters, jnp.where(overflows, jnp.sign(scaled) * limit, scaled))

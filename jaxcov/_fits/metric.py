@@ -25,14 +25,12 @@ class Metric(NamedTuple):
     moments: Moments
 
 
-def frame_for(moments: Moments, scale: Array, variance: Array) -> Frame:
-    """A frame for a covariance that is known only as a matrix, to a few roundoffs of `variance`."""
+def frame_for(moments: Moments, like: Frame, noise: Array) -> Frame:
+    """A frame for a covariance that is known only as a matrix, to this `noise` in each variance."""
     location, covariance = lax.stop_gradient(moments)
-    identity = jnp.eye(len(scale), dtype=scale.dtype)
-    plain = Frame(
-        centre=location, scale=scale, transform=identity, root=identity, projector=identity
-    )
-    floor = jnp.sqrt(8 * jnp.finfo(scale.dtype).eps * lax.stop_gradient(variance))
+    identity = jnp.eye(len(location), dtype=location.dtype)
+    plain = like._replace(centre=location, transform=identity, root=identity, projector=identity)
+    floor = jnp.sqrt(lax.stop_gradient(noise))
     return refine(plain, jnp.zeros_like(location), covariance, floor).frame
 
 

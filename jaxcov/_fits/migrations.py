@@ -84,20 +84,22 @@ def _lacking_in_first_release(arrays: dict[str, np.ndarray], kind: str) -> dict[
     }
 
 
+def names_in_format_1(node: dict[str, Any] | str | None) -> dict[str, str]:
+    """For each array in this part of the tree, its name in format 2."""
+    if isinstance(node, dict):
+        inner = map(names_in_format_1, node["fields"].values())
+        return {old: new for names in inner for old, new in names.items()}
+    if node is None:
+        return {}
+    name = node
+    for old, new in _RENAMED_1.items():
+        name = name.replace(old, new)
+    return {node: name}
+
+
 def _from_format_1(state: Stored) -> Stored:
-    kind, fields, arrays = _KINDS_1[state["tree"]["kind"]], state["tree"]["fields"], {}
-
-    def collect(node: dict[str, Any] | str | None) -> None:
-        if isinstance(node, dict):
-            for field in node["fields"].values():
-                collect(field)
-        elif node is not None:
-            name = node
-            for old, new in _RENAMED_1.items():
-                name = name.replace(old, new)
-            arrays[name] = state["arrays"][node]
-
-    collect(state["tree"])
+    kind, fields = _KINDS_1[state["tree"]["kind"]], state["tree"]["fields"]
+    arrays = {new: state["arrays"][old] for old, new in names_in_format_1(state["tree"]).items()}
     # Format 1 also holds fits of the first release that were stored again.
     if "_weightless" not in fields or ("_model" in fields and "fit.model" not in arrays):
         arrays |= _lacking_in_first_release(arrays, kind)

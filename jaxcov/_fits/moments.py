@@ -72,21 +72,32 @@ def following(weights: Array, sample_weight: Array | None) -> Array:
     return weights * (given / lax.stop_gradient(given))
 
 
-def weighted_moments(
-    x: Array, weights: Array, frame: Frame, *, centered: bool, radial: Array | float = 1.0
-) -> Moments:
-    """The moments that `frame` was fitted to, after each row's offset was scaled by `radial`."""
-    bessel = bessel_factor(weights, centered=centered)
+def frame_moments(frame: Frame, bessel: Array) -> Moments:
+    """The moments that `frame` was fitted to, with Bessel's factor."""
     covariance = frame.standard_covariance
     # A constant column has a variance of exactly zero, whatever rounding left in the frame.
     deviation = jnp.sqrt(jnp.diag(covariance))
     varies = deviation > 0.5 * rounding_noise(frame, deviation)
     covariance = jnp.where(jnp.outer(varies, varies), bessel * (covariance + covariance.T) / 2, 0)
+    return Moments(frame.centre, covariance)
+
+
+def moving_like(known: Moments, formula: Moments) -> Moments:
+    """The `known` values, with the derivatives of a `formula` for them."""
+    known, fixed = lax.stop_gradient((known, formula))
+    return jax.tree.map(lambda value, a, b: value + (a - b), known, formula, fixed)
+
+
+def weighted_moments(
+    x: Array, weights: Array, frame: Frame, *, centered: bool, radial: Array | float = 1.0
+) -> Moments:
+    """The moments that `frame` was fitted to, after each row's offset was scaled by `radial`."""
+    bessel = bessel_factor(weights, centered=centered)
     first = jnp.zeros_like(weights) if centered else weights * radial / total(weights * radial)
     weighting = Weighting(
         first=first, second=bessel * weights * radial**2 / total(weights), scale=frame.scale
     )
-    return _attach(x, weighting, Moments(frame.centre, covariance))
+    return _attach(x, weighting, frame_moments(frame, bessel))
 
 
 def direct_moments(x: Array, weights: Array, *, columns: Columns, centered: bool) -> Moments:

@@ -1,5 +1,9 @@
 """Columns' names, and matching new rows to a fit by them."""
 
+import itertools
+import sys
+import traceback
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -8,6 +12,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 Names = tuple[str, ...]
+# The most names in a message.
+LISTED = 5
 
 
 @dataclass(frozen=True)
@@ -26,7 +32,12 @@ def with_names(values: np.ndarray, columns: Sequence[str] | None) -> NamedRows |
 
 
 def names_of(x: Any) -> Names | None:
-    """Those of a data frame or an Arrow table, or the index of one of a frame's rows."""
+    """Those of a frame of any library, or the labels of one of its rows."""
+    if hasattr(type(x), "data_vars"):
+        return tuple(map(str, x.data_vars))
+    if hasattr(type(x), "isel"):
+        is_labelled = x.ndim > 0 and x.dims[-1] in x.coords
+        return tuple(map(str, x[x.dims[-1]].values)) if is_labelled else None
     if hasattr(type(x), "column_names"):
         return tuple(map(str, x.column_names))
     if hasattr(x, "columns"):
@@ -39,10 +50,33 @@ def column_name(x: Any, index: int) -> str:
     return str(index) if names is None else repr(names[index])
 
 
+def _outside_the_package() -> int:
+    """The `stacklevel` at which the caller's warning points to its user's code."""
+    frames = traceback.walk_stack(sys._getframe(1))
+    inside = (frame.f_globals.get("__name__", "").startswith("jaxcov.") for frame, _ in frames)
+    return 1 + len(list(itertools.takewhile(bool, inside)))
+
+
+def _warn_of_changes(fitted: Names, given: Names) -> None:
+    changes = [
+        f"{theirs!r} in place of {ours!r}"
+        for ours, theirs in zip(fitted, given, strict=True)
+        if ours != theirs
+    ]
+    # A frame without names has numbers.
+    if changes and tuple(map(str, range(len(given)))) not in (fitted, given):
+        more = f", and {len(changes) - LISTED} more" if len(changes) > LISTED else ""
+        warnings.warn(
+            f"x has {', '.join(changes[:LISTED])}{more}, and is read by position. If that is "
+            "meant, pass an array, or rename the fit's columns by with_columns.",
+            stacklevel=_outside_the_package(),
+        )
+
+
 def positions(fitted: Names | None, given: Names | None) -> list[int] | None:
     """Where each of the fit's columns is among the given ones, or None if they are in place.
 
-    Columns that are only renamed are in place, so long as no name has moved.
+    Columns that may only be renamed are in place, with a warning, so long as no name has moved.
     """
     if fitted is None or given is None:
         return None
@@ -51,6 +85,7 @@ def positions(fitted: Names | None, given: Names | None) -> list[int] | None:
         for ours, theirs in zip(fitted, given, strict=False)
     )
     if len(fitted) == len(given) and not moved:
+        _warn_of_changes(fitted, given)
         return None
     for name in fitted:
         if name not in given:
@@ -61,7 +96,12 @@ def positions(fitted: Names | None, given: Names | None) -> list[int] | None:
 
 
 def select(x: Any, chosen: list[int]) -> Any:
-    """These columns of a pandas, Polars or Arrow table, or these cells of a pandas row."""
+    """These columns of a frame, or these cells of its row."""
+    if hasattr(type(x), "data_vars"):
+        names = list(x.data_vars)
+        return x[[names[index] for index in chosen]]
+    if hasattr(type(x), "isel"):
+        return x[..., chosen]
     if hasattr(x, "iloc"):
         return x.iloc[:, chosen] if x.ndim == 2 else x.iloc[chosen]
     return x.select(chosen) if hasattr(type(x), "column_names") else x[:, chosen]

@@ -1,7 +1,7 @@
 """The result of `robust_pca`, and what it says about rows."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +9,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcov._fits import exporting
-from jaxcov._fits.base import Fit
+from jaxcov._fits.base import Fit, overflows
 from jaxcov._fits.containers import TableLike, as_numbers
 from jaxcov._fits.measures import for_each_fit, or_nan
 from jaxcov._runtime.staging import stage
+from jaxcov._status import Finding
 
 
 class _Axes(NamedTuple):
@@ -56,7 +57,7 @@ class PCAFit(Fit):
         return self._measure(_coordinates, self._axes, x)
 
     def inverse_transform(self, coordinates: TableLike) -> Array:
-        """(..., d) the points of the subspace that have these coordinates."""
+        """(..., d) the points of the subspace that have these coordinates, in `location`'s type."""
         coordinates = as_numbers(coordinates)
         self._check_shape("coordinates", coordinates, self.variances.shape[-1])
         points = for_each_fit(_points, self.location.ndim - 1)
@@ -83,12 +84,17 @@ class PCAFit(Fit):
 
     @property
     def _axes(self) -> _Axes:
+        fit = self._precise
         return _Axes(
-            components=self.components,
-            variances=self.variances,
-            offset=self._offset,
-            unit=self._units.unit,
+            components=fit.components,
+            variances=fit.variances,
+            offset=fit._offset,
+            unit=fit._units.unit,
         )
+
+    def _in_float32(self) -> Self:
+        lost = overflows(self.total_variance) | overflows(self.variances, squares=True).any(-1)
+        return super()._in_float32()._finding(Finding.OVERFLOW, lost)
 
 
 exporting.register(PCAFit)

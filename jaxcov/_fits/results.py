@@ -3,17 +3,17 @@
 import dataclasses
 import math
 from types import ModuleType
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcov._fits import exporting, float64_refit, scoring
-from jaxcov._fits.base import FAILED, Fit
+from jaxcov._fits import exporting, float64, rounding, scoring
+from jaxcov._fits.base import FAILED, Fit, overflows
 from jaxcov._fits.containers import TableLike
-from jaxcov._fits.measures import for_each_fit
+from jaxcov._fits.measures import Measure, for_each_fit
 from jaxcov._fits.units import loses_digits
 from jaxcov._models.answer import NAMES
 from jaxcov._models.cells import CUTOFF
@@ -89,32 +89,52 @@ class CovarianceFit(Fit):
     def precision(self) -> Array:
         """(d, d) the inverse of the covariance, or its pseudo-inverse if it is singular."""
         function = for_each_fit(scoring.precision, self.location.ndim - 1)
-        return float64_refit.measured(function, (self._model.estimate, self._units))
+        return float64.measured(function, (self._estimate, self._precise._units))
 
     def precise_covariance(self) -> np.ndarray:
-        """The covariance as NumPy float64, with every digit that the fit has."""
-        frame, (_, standard) = jax.device_get(self._model.metric)
-        if standard.dtype == self.covariance.dtype:
-            return np.array(self.covariance, np.float64)
-        scale = frame.scale * self._units.unit
-        covariance = standard * scale[..., :, None] * scale[..., None, :]
+        """The covariance as NumPy float64, with the narrow directions that float32 drops."""
+        factor, metric = self._factor(), jax.tree.map(float64.widened, self._estimate.metric)
+        covariance = factor.swapaxes(-1, -2) @ factor * rounding.never_indefinite(metric, float)
         return covariance / 2 + covariance.swapaxes(-1, -2) / 2
+
+    def _factor(self) -> np.ndarray:
+        """F in float64, with FᵀF the covariance."""
+        frame, (location, standard) = jax.tree.map(float64.widened, self._estimate.metric)
+        varies = np.diagonal(standard, axis1=-2, axis2=-1) > 0
+        scale = frame.scale * np.asarray(self._precise._units.unit) * varies + 0 * location
+        return frame.projector @ frame.root * scale[..., None, :]
+
+    @property
+    def _estimate(self) -> scoring.Estimate:
+        return self._precise._model.estimate
+
+    @property
+    def _deciders(self) -> scoring.Deciders:
+        return scoring.deciders_of(self._precise._model)
+
+    def _in_float32(self) -> Self:
+        metric, variances = self._model.metric, np.diagonal(self.covariance, axis1=-2, axis2=-1)
+        lost = rounding.matrix_rounding(np.float32, variances.shape[-1])
+        fit = super()._in_float32()
+        fit = fit._finding(Finding.OVERFLOW, overflows(variances, squares=True).any(-1))
+        fit = fit._finding(Finding.ILL_CONDITIONED, rounding.hides_a_direction(metric, lost))
+        return fit._with(covariance=self.covariance * rounding.never_indefinite(metric, np.float32))
 
     @property
     def score_cutoff(self) -> Array:
         """The outlier score that a clean sample of this size is unlikely to reach."""
-        return float64_refit.measured(detector.score_cutoff, (self._model.detector,))
+        return float64.measured(detector.score_cutoff, (self._precise._model.detector,))
 
     def whiten(self, x: TableLike) -> Array:
         """(x − location) L⁻ᵀ, for the Cholesky factor L of the covariance.
 
         If the covariance is singular, the kept rows get a projector of its rank as covariance.
         """
-        return self._measure(scoring.whiten, self._model.estimate, x)
+        return self._measure(scoring.whiten, self._estimate, x)
 
     def mahalanobis(self, x: TableLike) -> Array:
         """Squared distances. A row that leaves a singular estimate's range gets over 10⁶."""
-        return self._measure(scoring.mahalanobis, self._model.estimate, x)
+        return self._measure(scoring.mahalanobis, self._estimate, x)
 
     def outlier_scores(self, x: TableLike) -> Array:
         """How unlike a good row each row is, in standard deviations of a normal.
@@ -122,16 +142,16 @@ class CovarianceFit(Fit):
         It takes in the distance and the directions and clusters that were found, so it ranks bad
         rows of ordinary length above good ones, and flagged rows above kept ones.
         """
-        return self._measure(scoring.outlier_scores, scoring.deciders_of(self._model), x)
+        return self._measure(scoring.outlier_scores, self._deciders, x)
 
     def predict_outliers(self, x: TableLike) -> Array:
         """Whether each row's score is over `score_cutoff`, or the row is not finite."""
-        return self._measure(scoring.predict_outliers, scoring.deciders_of(self._model), x)
+        return self._measure(scoring.predict_outliers, self._deciders, x)
 
     def contributions(self, x: TableLike) -> Array:
         """Each column's share of each row's distance. The shares are at least 0 and sum to 1."""
         return self._measure(
-            scoring.contributions, self._model.estimate, self._matched(x, by_column=True)
+            scoring.contributions, self._estimate, self._matched(x, by_column=True)
         )
 
     def direction_scores(self, x: TableLike) -> Array:
@@ -139,7 +159,7 @@ class CovarianceFit(Fit):
 
         If it found none, these are the normal deviates of the distances.
         """
-        return self._measure(scoring.direction_scores, scoring.deciders_of(self._model), x)
+        return self._measure(scoring.direction_scores, self._deciders, x)
 
     def impute(self, x: TableLike) -> Array | np.ndarray:
         """The rows with each missing or infinite cell replaced by its conditional mean.
@@ -148,23 +168,22 @@ class CovarianceFit(Fit):
         NumPy float64.
         """
         x = self._matched(x, by_column=True)
-        return self._replaced(
-            x, ~_numpy_for(x).isfinite(x), self._measure(scoring.impute, self._model.estimate, x)
-        )
+        return self._replaced(x, ~_numpy_for(x).isfinite(x), scoring.impute)
 
     def _replaced(
-        self, x: Array | np.ndarray, cells: Array | np.ndarray, values: Array
+        self, x: Array | np.ndarray, cells: Array | np.ndarray, by: Measure[scoring.Estimate]
     ) -> Array | np.ndarray:
-        """`x`, with these cells set to values that are in the fit's units."""
+        """`x`, with these cells set `by` a measure that gives values in the fit's units."""
+        values, dtype = self._measure(by, self._estimate, x, wide=True), self.location.dtype
         xp = _numpy_for(x, values)
         origin, remainder, unit = (
             xp.asarray(part, float if xp is np else part.dtype).reshape(
                 *part.shape[:-1], *[1] * (x.ndim - part.ndim), -1
             )
-            for part in self._units
+            for part in self._precise._units[:3]
         )
         rows = xp.where(cells, origin + (remainder + unit * xp.asarray(values)), x)
-        return rows if loses_digits(x, values.dtype) else jnp.asarray(rows, values.dtype)
+        return rows if loses_digits(x, dtype) else jnp.asarray(rows, dtype)
 
     def _details(self) -> str:
         return f", rank {int(self.rank)}, {self.model} model"
@@ -194,9 +213,7 @@ class CellwiseFit(CovarianceFit):
 
     def score_cells(self, x: TableLike) -> Array:
         """`cell_scores` for any rows."""
-        return self._measure(
-            scoring.cell_scores, self._model.estimate, self._matched(x, by_column=True)
-        )
+        return self._measure(scoring.cell_scores, self._estimate, self._matched(x, by_column=True))
 
     def impute(self, x: TableLike, *, outliers: bool = False) -> Array | np.ndarray:
         """As for any fit. With `outliers`, wrong cells are replaced too, and predict no other."""
@@ -205,9 +222,7 @@ class CellwiseFit(CovarianceFit):
         x = self._matched(x, by_column=True)
         scores = on_host(self.score_cells(x))
         cells = (abs(scores) > CUTOFF) | ~_numpy_for(x).isfinite(x)
-        return self._replaced(
-            x, cells, self._measure(scoring.expected_cells, self._model.estimate, x)
-        )
+        return self._replaced(x, cells, scoring.expected_cells)
 
     def _accuracy(self) -> str:
         flagged = np.asarray(self.cell_outliers)

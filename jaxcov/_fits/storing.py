@@ -1,22 +1,20 @@
 """A fit as a versioned state, which both a saved file and a pickle hold.
 
-docs/storing.md describes the format, `layout.py` names the arrays, and `migrations.py` reads the
-earlier versions.
+docs/storing.md describes the format, `layout.py` names the arrays, `archive.py` holds them in a
+file, and `migrations.py` reads the earlier versions.
 """
 
 import io
-import json
 import os
-import tempfile
+import tokenize
 import zipfile
 import zlib
-from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxcov._fits import float64_refit, layout, migrations
+from jaxcov._fits import archive, float64, layout, migrations
 from jaxcov._fits.base import Fit
 from jaxcov._fits.layout import MODEL, Record
 from jaxcov._fits.migrations import Stored
@@ -32,7 +30,6 @@ KINDS = {
     "components": Record(PCAFit, layout.COMPONENTS),
     "mean": Record(MeanFit, layout.MEAN),
 }
-MANIFEST = "manifest.json"
 # What a cut or altered archive can raise, on its way through zipfile, json and NumPy.
 _DAMAGE = (
     zipfile.BadZipFile,
@@ -44,6 +41,8 @@ _DAMAGE = (
     AttributeError,
     ValueError,
     RuntimeError,
+    MemoryError,
+    tokenize.TokenError,
 )
 
 
@@ -53,7 +52,10 @@ class NewerError(ValueError):
 
 def to_state(fit: Fit) -> Stored:
     kind = next(name for name, record in KINDS.items() if isinstance(fit, record.kind))
-    arrays = layout.take_apart(fit, KINDS[kind])
+    arrays = layout.take_apart(float64.unpaired(fit), KINDS[kind])
+    # A process that is set to float32 would narrow JAX's arrays as it unpickles them.
+    if float64.is_wide(arrays) and is_concrete(fit.location):
+        arrays = jax.device_get(arrays)
     if is_concrete(arrays.get(MODEL)):
         arrays[MODEL] = np.asarray(np.take(NAMES, jax.device_get(arrays[MODEL])))
     return {
@@ -77,6 +79,11 @@ def _check_version(state: Stored) -> None:
 
 def from_state(state: Stored) -> Fit:
     """Pickles name this function."""
+    fit = _assembled(state)
+    return float64.placed(fit) if float64.is_wide(fit) and is_concrete(fit.location) else fit
+
+
+def _assembled(state: Stored) -> Fit:
     _check_version(state)
     while state["version"] < VERSION:
         state = migrations.STEPS[state["version"]](state)
@@ -88,21 +95,33 @@ def from_state(state: Stored) -> Fit:
 
 
 def save(fit: Fit, path: str | os.PathLike[str]) -> None:
-    """The file is replaced whole, or not at all."""
-    state, path = to_state(fit), Path(os.path.realpath(path))
+    state = to_state(fit)
     arrays = state.pop("arrays")
     if not all(is_concrete(a) or isinstance(a, int | float) for a in arrays.values()):
         raise TypeError("Only a fit with concrete values can be saved: call save outside jit.")
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"The folder {path.parent} does not exist.")
-    with tempfile.TemporaryDirectory(dir=path.parent, prefix=".jaxcov-") as folder:
-        draft = Path(folder, "fit")
-        with zipfile.ZipFile(draft, "w", zipfile.ZIP_DEFLATED) as archive:
-            archive.writestr(MANIFEST, json.dumps(state | {"arrays": list(arrays)}, indent=1))
-            for name, array in jax.device_get(arrays).items():
-                with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                    np.save(member, array, allow_pickle=False)
-        draft.replace(path)
+    archive.write(path, state, jax.device_get(arrays))
+
+
+def _read(file: zipfile.ZipFile) -> Stored:
+    """No array is read before all have been found to be parts of one fit."""
+    state = archive.read_manifest(file)
+    _check_version(state)
+    if state["version"] == 1:
+        names = migrations.names_in_format_1(state["tree"])
+    else:
+        names = {name: name for name in state["arrays"]}
+    known = [part for kind in KINDS.values() for part in layout.walk(kind) if isinstance(part, str)]
+    if unknown := set(names.values()) - set(known):
+        raise ValueError(f"no fit has an array {min(unknown)!r}")
+    shapes = {today: archive.shape_of(file, stored) for stored, today in names.items()}
+    if len(shapes) < len(names):
+        raise ValueError("it names an array twice")
+    if isinstance(listed := state.get("arrays"), dict):
+        for name, shape in shapes.items():
+            if list(shape) != listed[name]:
+                raise ValueError(f"{name} has shape {shape}, and not the manifest's")
+    archive.check_shapes(shapes)
+    return state | {"arrays": archive.read_arrays(file, names)}
 
 
 def load(path: str | os.PathLike[str]) -> Any:
@@ -123,17 +142,8 @@ def load(path: str | os.PathLike[str]) -> Any:
     """
     with open(path, "rb") as file:
         try:
-            with zipfile.ZipFile(file) as archive:
-                state = json.loads(archive.read(MANIFEST))
-                _check_version(state)
-                # Format 1 has no list of its arrays.
-                members = [name.removesuffix(".npy") for name in archive.namelist()]
-                state["arrays"] = {
-                    name: np.load(io.BytesIO(archive.read(f"{name}.npy")))
-                    for name in state.get("arrays", set(members) - {MANIFEST})
-                }
-            fit = from_state(state)
-            return float64_refit.placed(fit).with_columns(fit.columns)
+            with zipfile.ZipFile(file if file.seekable() else io.BytesIO(file.read())) as opened:
+                return float64.placed(_assembled(_read(opened)))
         except NewerError as error:
             raise ValueError(f"{os.fspath(path)}: {error}") from None
         except _DAMAGE as error:

@@ -19,6 +19,7 @@ class Units(NamedTuple):
     origin: Array | np.ndarray
     remainder: Array | np.ndarray
     unit: Array | np.ndarray
+    roundoff: Array | np.ndarray | None = None  # as in `Columns`, if the type is a half one
 
     def precise_origin(self) -> np.ndarray:
         return np.asarray(self.origin, np.float64) + np.asarray(self.remainder, np.float64)

@@ -15,7 +15,8 @@ from jaxcov._numerics.quantiles import quantile
 from jaxcov._runtime import loops
 
 # One good cell in a hundred is beyond this many conditional standard deviations.
-CUTOFF = NormalDist().inv_cdf(0.995)
+FALSE_ALARMS = 0.01
+CUTOFF = NormalDist().inv_cdf(1 - FALSE_ALARMS / 2)
 # The share of a Gaussian's variance that is lost if the values beyond it are taken for typical
 # ones.
 LOST_VARIANCE = 2 * CUTOFF * NormalDist().pdf(CUTOFF)

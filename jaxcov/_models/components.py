@@ -142,10 +142,18 @@ def _refit(
 
 
 def fit(
-    x: Array, eps: Array, key: Array | None, solver: Solver, *, rank: int, model: str
+    x: Array,
+    eps: Array,
+    key: Array | None,
+    solver: Solver,
+    roundoff: Array | np.ndarray | None,
+    *,
+    rank: int,
+    model: str,
 ) -> tuple[WideProblem, Round]:
     """A row that is removed stays so: once its direction has left the components, it would pass."""
     table, first = _start(x, eps, key, rank=rank)
+    table = table._replace(origin=table.origin._replace(roundoff=roundoff))
 
     def filter_once(last: Round) -> Round:
         weights, found, done, *_ = last

@@ -62,7 +62,8 @@ def weigh(by_law: Solution, units: Array, counted: Solution, eps: Array) -> tupl
     findings = by_law.findings & passed_on.astype(jnp.int32) | jnp.where(
         differ, ambiguity(apart), 0
     )
-    overruled = jnp.sum((2 * by_law.weights < weights) & (share >= 0.5))
+    # A new row is flagged only beyond the law's reach, where a fitted one has no weight at all.
+    overruled = jnp.sum((by_law.weights == 0) & (weights > 0) & (share >= 0.5))
     return counted._replace(
         weights=weights,
         findings=counted.findings | findings,

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcov._models import cells
 from jaxcov._numerics import skew
 from jaxcov._numerics.columns import lattice_steps
 from jaxcov._numerics.distances import QUARTILE
@@ -27,6 +28,11 @@ def choose_scales(problem: Problem) -> Unskewing:
     x, usable = subsample(rows, 0, problem.x, problem.usable)
     present = jnp.where(jnp.isfinite(x), usable[:, None], 0)
     values = standardise(x, column_frame(columns))
+    # A floor such as zero, with too many cells to be errors, says nothing of the others' scale.
+    on_floor = present * (values == jnp.where(present > 0, values, jnp.inf).min(0))
+    has_floor = on_floor.sum(0) > (1 - cells.TRUSTED) * present.sum(0)
+    present -= has_floor * on_floor
+    steps = jnp.where(has_floor, columns.rounding, lattice_steps(columns, problem.eps))
 
     def refit(_: Array, last: Unskewing) -> Unskewing:
         trusted = jnp.where(jnp.abs(last.forward(values)) < TRUSTED, present, 0)
@@ -34,7 +40,7 @@ def choose_scales(problem: Problem) -> Unskewing:
 
     zeros = jnp.zeros_like(columns.scale)
     found = loops.fori_loop(0, STEPS, refit, Unskewing(zeros, zeros + 1 / QUARTILE, zeros))
-    is_real = skew.is_significant(found, present.sum(0), lattice_steps(columns, problem.eps))
+    is_real = skew.is_significant(found, present.sum(0), steps)
     return Unskewing(
         centre=columns.centre + columns.scale * found.centre,
         scale=columns.scale * found.scale,
@@ -47,7 +53,9 @@ def unskewed(scales: Unskewing, x: Array) -> Array:
     """The rows on those scales. Near a column's centre they are as they were, so what is known of
     the columns still holds."""
     changed = (scales.skew != 0) & jnp.isfinite(x)
-    return jnp.where(changed, scales.centre + scales.scale * scales.forward(x), x)
+    return jnp.where(
+        changed, scales.centre + scales.scale * scales.forward(jnp.where(changed, x, 0)), x
+    )
 
 
 def restored(scales: Unskewing, means: Array, variances: Array) -> Array:

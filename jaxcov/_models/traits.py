@@ -128,6 +128,6 @@ def survey(problem: Problem, solution: Solution, of_lengths: Array) -> Traits:
 
 def discrete_columns(problem: Problem) -> Array:
     """The finding, if a column has few distinct values or rows repeat."""
-    _, _, rounding, tied = problem.columns
+    rounding, tied = problem.columns.rounding, problem.columns.tied
     coarse = (tied < 1) & (tied >= jnp.where(rounding > 0, OFTEN_TIED, MOSTLY_TIED))
     return flag(Finding.DISCRETE, coarse.any() | problem.discrete)

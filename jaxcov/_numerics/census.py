@@ -11,6 +11,8 @@ from jaxcov._runtime import loops
 
 # Dropping rows with holes is worth a word once it loses this share of the rows that hold anything.
 NOTABLE_LOSS = 0.03
+# No row that has weight gets less than this share of the largest, so that it is still judged.
+LIGHTEST = 1e-25
 
 
 class Census(NamedTuple):
@@ -40,7 +42,8 @@ def take_census(x: Array, sample_weight: Array | None, *, holes: bool) -> tuple[
         return present, Census(nonfinite, jnp.int32(0), lossy, jnp.bool_(False))
     valid = jnp.isfinite(sample_weight) & (sample_weight >= 0)
     weights = jnp.where(valid, present * sample_weight, 0)
-    weights /= jnp.maximum(weights.max(), jnp.finfo(x.dtype).tiny)
+    relative = weights / jnp.maximum(weights.max(), jnp.finfo(x.dtype).tiny)
+    weights = jnp.where(weights > 0, jnp.maximum(relative, LIGHTEST), 0)
     weights *= weights.sum() / jnp.maximum(jnp.sum(weights**2), 1)
     weightless = jnp.sum(weights == 0, dtype=jnp.int32) - nonfinite
     return weights, Census(nonfinite, weightless, lossy, ~valid.all())

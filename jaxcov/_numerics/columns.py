@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxcov._numerics.quantiles import SLOTS, hash_rows, histogram, quantile
@@ -21,6 +22,8 @@ class Columns(NamedTuple):
     scale: Array  # always positive
     rounding: Array  # the step between neighbouring values in units of the scale, or zero
     tied: Array  # the share of the rows that equal the centre
+    # The values' noise beyond the working type's, as shares of a column's centre and of its spread.
+    roundoff: Array | np.ndarray | None = None
 
 
 def finite_rows(x: Array) -> Array:

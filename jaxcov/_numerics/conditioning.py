@@ -8,16 +8,18 @@ the one that the others explain least, which is how wrong cells are found.
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
+from jax.typing import DTypeLike
 
-from jaxcov._numerics.distances import chi_squared, chi_squared_deviate
+from jaxcov._numerics.distances import NEAREST, chi_squared, chi_squared_deviate
 from jaxcov._numerics.matrices import inverse_root
 from jaxcov._runtime import loops
 from jaxcov._runtime.sharding import is_on_mesh
+from jaxcov._runtime.staging import precise
 
 # The values of the vectors u that are held at one time.
 BASIS_VALUES = 1 << 21
@@ -33,6 +35,7 @@ class Gaussian(NamedTuple):
 
     mean: Array
     deviation: Array
+    whitener: Array  # of the correlations with their ridge
     precision: Array
     varies: Array  # whether each column does. One that does not is filled with its mean.
 
@@ -43,9 +46,17 @@ class Gaussian(NamedTuple):
         return self.mean + jnp.where(self.varies, standard, 0) * self.deviation
 
 
-def ridge(dtype: Any) -> float:
+def ridge(dtype: DTypeLike) -> float:
     """What is added to the correlations' diagonal, so that this type can invert them."""
     return 100 * float(jnp.finfo(dtype).eps)
+
+
+def resolution(dtype: DTypeLike, d: int) -> float:
+    """How finely an estimate with filled holes knows its correlations: to twice their ridge.
+
+    Rounding can leave a singular matrix slightly indefinite, by more the more columns it has.
+    """
+    return 2 * ridge(dtype) * (1 + d / 16)
 
 
 def gaussian(mean: Array, scale: Array, covariance: Array, blur: Array | float = 0.0) -> Gaussian:
@@ -57,11 +68,12 @@ def gaussian(mean: Array, scale: Array, covariance: Array, blur: Array | float =
         deviation, deviation
     )
     diagonal = jnp.eye(len(mean), dtype=bool)
-    # Rounding can leave a singular matrix slightly indefinite, by more the more columns it has.
-    root = inverse_root(
-        jnp.where(diagonal, 1 + ridge(mean.dtype) * (1 + len(mean) / 16), correlation)
-    )
-    return Gaussian(mean, scale * deviation, root @ root.T, varies)
+    added = resolution(mean.dtype, len(mean)) / 2
+    root = inverse_root(jnp.where(diagonal, 1 + added, correlation))
+    # One more term of the series for the inverse takes the ridge out of all but null directions.
+    precision = root @ root.T
+    precision += added * precision @ precision
+    return Gaussian(mean, scale * deviation, whitener=root, precision=precision, varies=varies)
 
 
 class Conditional(NamedTuple):
@@ -179,8 +191,46 @@ def _alike_together(
     order = jnp.sort(counts * n + jnp.arange(n, dtype=jnp.int32)) % n
     places = jnp.zeros_like(order).at[order].set(jnp.arange(len(order), dtype=order.dtype))
     found = _in_pieces(function, tuple(array[order] for array in arrays), height, runs=True)
-    by_row = jax.tree.map(lambda part: part[places], found._replace(spread=found.filled))
-    return by_row._replace(spread=found.spread)
+    return Conditional._make([*(part[places] for part in found[:-1]), found.spread])
+
+
+def _by_inverses(rows: Array, holes: Array, weights: Array, precision: Array) -> Conditional:
+    """The same laws from P_mm⁻¹ itself. It costs d³ for each row, but can be transposed."""
+    both = holes[:, :, None] & holes[:, None, :]
+    identity = jnp.eye(len(precision), dtype=precision.dtype)
+    covariances = jnp.where(both, jnp.linalg.inv(jnp.where(both, precision, identity)), 0)
+    filled = rows - jnp.sum(covariances * (rows @ precision)[:, None], 2)
+    return Conditional(
+        holes=jnp.zeros_like(rows),
+        filled=filled,
+        noise=jnp.zeros_like(rows),
+        variance=jnp.sum(covariances * identity, 2),
+        pull=filled @ precision,
+        spread=jnp.tensordot(weights, covariances, 1),
+    )
+
+
+@jax.custom_jvp
+def _attach(rows: Array, weights: Array, precision: Array, known: Conditional) -> Conditional:
+    """`known`, with the derivatives of its means and of its holes' variances."""
+    return known
+
+
+@_attach.defjvp
+@precise
+def _attach_jvp(primals: tuple, tangents: tuple) -> tuple[Conditional, Conditional]:
+    holes = primals[3].holes & ~primals[3].holes.all(1, keepdims=True)
+
+    def laws(rows: Array, weights: Array, precision: Array) -> Conditional:
+        piece = jax.checkpoint(functools.partial(_by_inverses, precision=precision))
+        return _in_pieces(piece, (rows, holes, weights), _height(rows), runs=False)
+
+    _, moved = jax.jvp(laws, primals[:3], tangents[:3])
+    return _attach(*primals), moved._replace(holes=tangents[3].holes)
+
+
+def _height(rows: Array) -> int:
+    return max(BASIS_VALUES // rows.shape[1] ** 2, 1)
 
 
 def condition(
@@ -200,19 +250,22 @@ def condition(
     rows = jnp.where(holes, 0, law.standardise(jnp.where(holes, 0, x)))
     weights = jnp.zeros_like(rows[:, 0]) if weights is None else weights
     draws = jnp.zeros_like(rows) if draws is None else draws
-    piece = functools.partial(_condition, precision=law.precision, limit=limit)
-    height = max(BASIS_VALUES // x.shape[1] ** 2, 1)
-    dealt = functools.partial(_in_pieces, piece, height=height, runs=False)
+    precision, arrays = lax.stop_gradient((law.precision, (rows, holes, draws, weights)))
+    piece = functools.partial(_condition, precision=precision, limit=limit)
+    dealt = functools.partial(_in_pieces, piece, height=_height(x), runs=False)
     if is_on_mesh(x) or len(x) <= 2 * FEWEST_ROWS:
-        return dealt((rows, holes, draws, weights))
-    height = min(height, max(len(x) // PIECES, FEWEST_ROWS), MOST_ROWS)
+        return _attach(rows, weights, law.precision, dealt(arrays))
+    height = min(_height(x), max(len(x) // PIECES, FEWEST_ROWS), MOST_ROWS)
     grouped = functools.partial(_alike_together, piece, height=height)
-    return loops.by_platform((rows, holes, draws, weights), cpu=grouped, accelerator=dealt)
+    found = loops.by_platform(arrays, cpu=grouped, accelerator=dealt)
+    return _attach(rows, weights, law.precision, found)
 
 
 def full_distance(found: Conditional) -> Array:
     """The squared distance of each row's trusted cells, as an equally unlikely whole row's."""
     d = found.holes.shape[1]
     seen = jnp.maximum(jnp.sum(~found.holes, 1, dtype=found.filled.dtype), 1)
-    distance = jnp.maximum(jnp.sum(jnp.where(found.holes, 0, found.filled * found.pull), 1), 0)
+    distance = jnp.maximum(
+        jnp.sum(jnp.where(found.holes, 0, found.filled * found.pull), 1), NEAREST
+    )
     return chi_squared(jnp.asarray(d, seen.dtype), chi_squared_deviate(seen, distance))

@@ -20,7 +20,8 @@ SQUARINGS = 6
 def invert_lower(factor: Array) -> Array:
     """The inverse of a lower triangular matrix, by joining diagonal blocks of doubling size."""
     index = jnp.arange(len(factor), dtype=jnp.int32)
-    first = jnp.where(index[:, None] == index, 1 / factor, 0)
+    on_diagonal = index[:, None] == index
+    first = jnp.where(on_diagonal, 1 / jnp.where(on_diagonal, factor, 1), 0)
 
     def join(level: Array, inverse: Array) -> Array:
         blocks = index >> jnp.asarray(level, jnp.int32)

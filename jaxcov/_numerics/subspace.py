@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcov._numerics.blocks import Blocks, is_long, map_rows, sum_over_rows
@@ -35,6 +36,7 @@ class Origin(NamedTuple):
 
     centre: Array
     scale: Array
+    roundoff: Array | np.ndarray | None = None  # as in `Columns`, if the type is a half one
 
     def offsets(self, rows: Array) -> Array:
         """They are finite, whatever the rows hold."""
@@ -122,7 +124,8 @@ def rounding(origin: Origin, subspace: Subspace) -> Array:
     """The squared length that rounding alone can give a row."""
     size = jnp.sum((origin.centre / origin.scale + subspace.mean) ** 2) + subspace.variances.sum()
     info = jnp.finfo(size.dtype)
-    return jnp.clip((ROUNDOFFS * info.eps) ** 2 * size, info.eps**4, info.max)
+    roundoff = ROUNDOFFS * info.eps if origin.roundoff is None else origin.roundoff[1]
+    return jnp.clip(roundoff**2 * size, info.eps**4, info.max)
 
 
 def is_resolved(origin: Origin, subspace: Subspace) -> Array:

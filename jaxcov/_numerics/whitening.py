@@ -44,6 +44,7 @@ class Frame(NamedTuple):
     transform: Array
     root: Array  # the inverse of `transform`
     projector: Array
+    roundoff: Array | np.ndarray | None = None  # as in `Columns`, while the frame is being fitted
 
     @property
     def rank(self) -> Array:
@@ -64,7 +65,7 @@ class Frame(NamedTuple):
 def column_frame(columns: Columns) -> Frame:
     """The frame that only centres and scales the columns."""
     identity = jnp.eye(len(columns.scale), dtype=columns.scale.dtype)
-    return Frame(columns.centre, columns.scale, identity, identity, identity)
+    return Frame(columns.centre, columns.scale, identity, identity, identity, columns.roundoff)
 
 
 def standardise(x: Array, frame: Frame, limit: Array | float = LIMIT) -> Array:
@@ -100,9 +101,12 @@ def whiten_in_blocks(x: Array, frame: Frame) -> Rows:
 
 
 def rounding_noise(frame: Frame, deviation: Array) -> Array:
-    """What float arithmetic cannot resolve in each standardised column of this deviation."""
-    roundoffs = jnp.abs(frame.centre) / frame.scale + NOISE_ROUNDOFFS * jnp.maximum(deviation, 1)
-    return jnp.finfo(frame.scale.dtype).eps * roundoffs
+    """What the floats cannot resolve in each standardised column of this deviation."""
+    offset = jnp.abs(frame.centre) / frame.scale
+    noise = jnp.finfo(offset.dtype).eps * (offset + NOISE_ROUNDOFFS * jnp.maximum(deviation, 1))
+    if frame.roundoff is None:
+        return noise
+    return noise + frame.roundoff[0] * offset + frame.roundoff[1] * deviation
 
 
 def ridge_whitening(
@@ -192,7 +196,10 @@ def refine(
     projector = jnp.where(jnp.trace(projector) > d - 0.5, identity, projector)
 
     centre = frame.centre + times(frame.root.T, mean) * frame.scale
-    refined = Frame(centre, frame.scale, frame.transform @ correction, undo @ frame.root, projector)
+    transform, root = frame.transform @ correction, undo @ frame.root
+    # A direction that returns to the range magnifies the rounding in `root`; hence Newton's step.
+    root += (identity - root @ transform) @ root
+    refined = frame._replace(centre=centre, transform=transform, root=root, projector=projector)
     # Clipped, its fourth power cannot overflow.
     change = jnp.clip(undo.T @ undo - identity + jnp.outer(mean, mean), -10, 10)
     return Refinement(

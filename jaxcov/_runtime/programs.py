@@ -108,9 +108,12 @@ def call(function: Callable[..., Any], static: tuple[str, ...], args: tuple, kwa
     program = _store.get(
         (function, tuple((options or {}).items()), shapes, *map(kwargs.get, static)), jitted
     )
-    if options is None or caller is None:
-        return program(*args, **kwargs)
-    return caller(program, options, args, kwargs)
+    if options is not None:
+        return caller(program, options, args, kwargs) if caller else program(*args, **kwargs)
+    result = program(*args, **kwargs)
+    # JAX may read a NumPy table in place, and its owner may refill it once this has returned.
+    is_borrowed = any(isinstance(arg, np.ndarray) and arg.ndim > 1 for arg in args)
+    return jax.block_until_ready(result) if is_borrowed else result
 
 
 @contextlib.contextmanager

@@ -63,6 +63,9 @@ def on_rows(*static: str) -> Callable[[Callable[..., tuple[Any, Any]]], Callable
             extended = None if beside is None else np.pad(jax.device_get(beside), (0, padding))
             with stage_by_stage(rows):
                 by_row, rest = function(rows, extended, *arrays, **options)
+            if isinstance(x, np.ndarray):
+                # JAX may read the caller's buffer in place, and the caller may then refill it.
+                jax.block_until_ready((by_row, rest))
             by_row = jax.tree.map(lambda values: cut(values, n), by_row)
             return Outcome(by_row=by_row, rest=rest, padding=padding)
 

@@ -122,10 +122,13 @@ def pose(
     *,
     centered: bool,
     holes: bool = False,
+    roundoff: Array | np.ndarray | None = None,
 ) -> Problem:
     """Find the usable rows and describe the columns. With `holes`, a row needs only one value."""
     problem = column_statistics(x, eps, key, sample_weight, centered=centered, holes=holes)
     no = np.False_
+    roundoff = np.zeros(2, x.dtype) if roundoff is None else roundoff
+    problem = problem._replace(columns=problem.columns._replace(roundoff=roundoff))
     return problem._replace(x=x, crude=no, tentative=no, fixed=no, given=np.zeros(x.shape[1], bool))
 
 

@@ -49,12 +49,14 @@ def _named_ranks(x: Array, *, name: str) -> Array:
 
 def ranks_of(x: Array, replace: Choice) -> Array | None:
     """None for a random choice."""
-    if isinstance(replace, str):
+    if isinstance(replace, str) or replace is None:
         if replace != "random" and replace not in _RANKS:
             names = ", ".join(map(repr, ["random", *_RANKS]))
             raise ValueError(f"replace must be one of {names}, or ranks, not {replace!r}.")
         return None if replace == "random" else _named_ranks(x, name=replace)
     ranks = jnp.asarray(replace)
+    if not isinstance(ranks, jax.core.Tracer) and jnp.isnan(ranks).any():
+        raise ValueError("replace must hold ranks, but some of them are NaN.")
     if ranks.shape != x.shape[:1]:
         raise ValueError(f"replace must have a rank for each of {len(x)} rows, not {ranks.shape}.")
     if ranks.dtype == bool:

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from sklearn.covariance import EmpiricalCovariance
 from sklearn.utils import Tags
 from sklearn.utils._param_validation import Interval, StrOptions
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
 import jaxcov
 from jaxcov._fits.naming import Names, names_of, with_names
@@ -21,7 +21,7 @@ from jaxcov.sklearn._conventions import (
     key_from,
     warn_if_unreliable,
 )
-from jaxcov.sklearn._rows import plain_rows
+from jaxcov.sklearn._rows import validated
 
 
 class RobustCovariance(EmpiricalCovariance):
@@ -108,9 +108,7 @@ class RobustCovariance(EmpiricalCovariance):
     def _fit(self, X: ArrayLike, eps: float, sample_weight: ArrayLike | None) -> np.ndarray:
         """Set the attributes, and return the validated rows."""
         self._reads_seconds = True
-        x = validate_data(
-            self, plain_rows(X), dtype=np.float64, ensure_all_finite=False, ensure_min_samples=2
-        )
+        x = validated(self, X, reset=True)
         drops = self.incomplete == "drop" and not self.cellwise
         if drops and np.count_nonzero(np.isfinite(x).all(axis=1)) < 2:
             raise ValueError(
@@ -164,7 +162,7 @@ class RobustCovariance(EmpiricalCovariance):
         if np.isnan(distances).all():
             raise ValueError("X_test has no row without NaN or infinity.")
         rank = int(self.result_.rank)
-        log_volume = _log_pseudo_determinant(self.covariance_, rank)
+        log_volume = _log_pseudo_determinant(self.result_._factor(), rank)
         return float(-(np.nanmean(distances) + log_volume + rank * np.log(2 * np.pi)) / 2)
 
     def impute(self, X: ArrayLike) -> np.ndarray:
@@ -176,8 +174,7 @@ class RobustCovariance(EmpiricalCovariance):
 
     def _new_rows(self, X: ArrayLike) -> np.ndarray:
         check_is_fitted(self)
-        rows = plain_rows(X, seconds=self._reads_seconds)
-        return validate_data(self, rows, dtype=np.float64, ensure_all_finite=False, reset=False)
+        return validated(self, X, reset=False, seconds=self._reads_seconds)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -185,14 +182,13 @@ class RobustCovariance(EmpiricalCovariance):
         return tags
 
 
-def _log_pseudo_determinant(covariance: np.ndarray, rank: int) -> float:
-    """Through the correlations, so that columns in very different units lose no digits."""
-    spread = np.sqrt(np.diag(covariance))
+def _log_pseudo_determinant(factor: np.ndarray, rank: int) -> float:
+    """Of FᵀF, through the correlations, so that columns in very different units lose no digits."""
+    spread = np.linalg.norm(factor, axis=0)
     spread = np.where(spread > 0, spread, 1)
-    values, vectors = np.linalg.eigh(covariance / np.outer(spread, spread))
-    kept = slice(len(values) - rank, None)
-    # With Σ = B·diag(values)·Bᵀ, the product of Σ's non-zero eigenvalues is Π values · det(BᵀB).
+    _, values, vectors = np.linalg.svd(factor / spread)
+    # With Σ = B·diag(values²)·Bᵀ, the product of Σ's non-zero eigenvalues is Π values² · det(BᵀB).
     # QR keeps small rows' digits only if the large ones come first.
-    basis = (spread[:, None] * vectors[:, kept])[np.argsort(-spread)]
+    basis = (spread[:, None] * vectors[:rank].T)[np.argsort(-spread)]
     triangle = np.linalg.qr(basis, mode="r")
-    return float(np.log(values[kept]).sum() + 2 * np.log(np.abs(np.diag(triangle))).sum())
+    return float(2 * np.log(values[:rank] * np.abs(np.diag(triangle))).sum())

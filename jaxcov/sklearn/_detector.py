@@ -1,7 +1,7 @@
 """An outlier detector on the robust covariance."""
 
 from numbers import Real
-from typing import ClassVar, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,6 +23,8 @@ from jaxcov.sklearn._repeats import distinct_rows
 _LARGEST_EPS = 0.499
 # How far under the cutoff the row scores that is flagged for want of any other.
 _TOKEN_MARGIN = 1e-3
+# How far over equal scores the offset lies that flags them all, even if they round another way.
+_TIE_MARGIN = 1e-6
 
 
 class RobustOutlierDetector(OutlierMixin, RobustCovariance):
@@ -34,8 +36,8 @@ class RobustOutlierDetector(OutlierMixin, RobustCovariance):
     ----------
     contamination : "auto" or float in (0, 0.5], default="auto"
         "auto" flags as many rows as the evidence supports or, if that is none, the one most
-        outlying training row. A number flags that fraction of the training rows, and stands in
-        for `eps` if it is larger.
+        outlying training row, unless it has copies. A number flags that fraction of the training
+        rows, and stands in for `eps` if it is larger. Rows with equal scores share a verdict.
     eps, model, solver, shrinkage, incomplete, cellwise
     assume_centered, store_precision, random_state
         As in `RobustCovariance`.
@@ -52,7 +54,6 @@ class RobustOutlierDetector(OutlierMixin, RobustCovariance):
         "contamination": [StrOptions({"auto"}), Interval(Real, 0, 0.5, closed="right")],
     }
 
-    _tied_share = 0.0
     _token_outlier: np.ndarray | None = None
 
     def __init__(
@@ -85,7 +86,7 @@ class RobustOutlierDetector(OutlierMixin, RobustCovariance):
     def fit(self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None) -> Self:
         """Fit the rows of `X`, and set the cutoff. `contamination` is a share of the weight."""
         self._validate_params()
-        self._tied_share, self._token_outlier = 0.0, None
+        self._token_outlier = None
         if isinstance(self.contamination, str):
             x = self._fit(X, self.eps, sample_weight)
             scores = self._scores(x)
@@ -93,13 +94,15 @@ class RobustOutlierDetector(OutlierMixin, RobustCovariance):
                 scores[np.asarray(sample_weight) == 0] = np.nan
             self.offset_ = -float(self.result_.score_cutoff)
             # scikit-learn requires a detector to flag some training row, even in clean data. Moving
-            # the cutoff for that would flag new rows too.
-            if not np.nanmin(scores) < self.offset_:
-                self._token_outlier = x[np.nanargmin(scores)].copy()
+            # the cutoff for that would flag new rows too, and a row with copies is not alone.
+            farthest = x[np.nanargmin(scores)].copy()
+            if not np.nanmin(scores) < self.offset_ and _copies(x, farthest).sum() == 1:
+                self._token_outlier = farthest
         else:
             x = self._fit(X, max(self.eps, min(self.contamination, _LARGEST_EPS)), sample_weight)
             scores = self._scores(x)
-            self.offset_, self._tied_share = _cut(scores, self.contamination, sample_weight)
+            cutoff = -float(self.result_.score_cutoff)
+            self.offset_ = _cut(scores, self.contamination, sample_weight, cutoff)
         return self
 
     def score_samples(self, X: ArrayLike) -> np.ndarray:
@@ -111,21 +114,29 @@ class RobustOutlierDetector(OutlierMixin, RobustCovariance):
         return self.score_samples(X) - self.offset_
 
     def predict(self, X: ArrayLike) -> np.ndarray:
-        """1 for an inlier, and -1 for an outlier or a row that is dropped for its holes.
+        """1 for an inlier, and -1 for an outlier or a row that is dropped for its holes."""
+        return np.where(self.decision_function(X) >= 0, 1, -1)
 
-        If `contamination` cut through a run of equal scores, the same share of the rows with just
-        that score is flagged, the earliest first.
-        """
-        margins = self.decision_function(X)
-        tied = np.flatnonzero(margins == 0)
-        labels = np.where(margins >= 0, 1, -1)
-        labels[tied[: round(self._tied_share * len(tied))]] = -1
-        return labels
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Earlier releases flagged this share of the rows that lie at the offset.
+        if state.pop("_tied_share", 0) > 0:
+            tied, fit = state["offset_"], state["result_"]
+            if tied < -float(fit.score_cutoff):
+                state["offset_"] = tied + _TIE_MARGIN * (1 + abs(tied))
+        super().__setstate__(state)
 
     def score(  # type: ignore[override]
-        self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        *,
+        X_test: None = None,
     ) -> float:
-        """The accuracy of `predict` against labels of 1 and -1."""
+        """The accuracy of `predict` against labels of 1 and -1.
+
+        `X_test` is unused. Metadata routing requires it of every `EmpiricalCovariance`.
+        """
         return float(accuracy_score(y, self.predict(X), sample_weight=sample_weight))
 
     def _estimate(
@@ -138,13 +149,20 @@ class RobustOutlierDetector(OutlierMixin, RobustCovariance):
     def _scores(self, x: np.ndarray) -> np.ndarray:
         scores = -np.array(self.result_.outlier_scores(x), np.float64)
         if self._token_outlier is not None:
-            same = np.isclose(x, self._token_outlier, rtol=0, atol=0, equal_nan=True)
-            scores[same.all(axis=1)] = self.offset_ - _TOKEN_MARGIN
+            scores[_copies(x, self._token_outlier)] = self.offset_ - _TOKEN_MARGIN
         return scores
 
 
-def _cut(scores: np.ndarray, share: float, sample_weight: ArrayLike | None) -> tuple[float, float]:
-    """The score under which this share of the weight lies, and the share of its ties to flag."""
+def _copies(x: np.ndarray, row: np.ndarray) -> np.ndarray:
+    return ((x == row) | (np.isnan(x) & np.isnan(row))).all(axis=1)
+
+
+def _cut(scores: np.ndarray, share: float, sample_weight: ArrayLike | None, cutoff: float) -> float:
+    """The score under which this share of the weight lies.
+
+    Equal scores go together: out if most of them are in the share, or if they pass the fit's own
+    `cutoff`.
+    """
     weights = np.ones_like(scores) if sample_weight is None else np.asarray(sample_weight, float)
     present = ~np.isnan(scores) & (weights > 0)
     scores, weights = scores[present], weights[present] / weights[present].mean()
@@ -154,4 +172,6 @@ def _cut(scores: np.ndarray, share: float, sample_weight: ArrayLike | None) -> t
         offset = np.quantile(scores, share, weights=weights, method="inverted_cdf")
     missing = round(share * len(scores)) - weights[scores < offset].sum()
     tied = weights[scores == offset].sum()
-    return float(offset), float(np.clip(missing / tied, 0, 1)) if tied else 0.0
+    if tied and missing > (0 if offset < cutoff else tied / 2):
+        return float(offset + _TIE_MARGIN * (1 + abs(offset)))
+    return float(offset)

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import Tags, check_array
 from sklearn.utils._param_validation import Interval
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
 import jaxcov
 from jaxcov._fits.naming import names_of, with_names
@@ -20,10 +20,7 @@ from jaxcov.sklearn._conventions import (
     key_from,
     warn_if_unreliable,
 )
-from jaxcov.sklearn._rows import plain_rows
-
-# A float32 table is not copied, since a wide one can be large.
-_TYPES = [np.float64, np.float32]
+from jaxcov.sklearn._rows import validated
 
 
 class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
@@ -72,9 +69,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
     def fit(self, X: ArrayLike, y: object = None) -> Self:
         """Fit the rows of `X` that are finite. `y` is ignored."""
         self._validate_params()
-        x = validate_data(
-            self, plain_rows(X), dtype=_TYPES, ensure_all_finite=False, ensure_min_samples=2
-        )
+        x = validated(self, X, reset=True)
         rows, d = np.count_nonzero(np.isfinite(x).all(axis=1)), x.shape[1]
         if rows < 2:
             raise ValueError("X needs at least 2 rows without NaN or infinity.")
@@ -105,10 +100,10 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
     def transform(self, X: ArrayLike) -> np.ndarray:
         """The coordinates of the rows. They are NaN for a row that is not finite."""
         check_is_fitted(self)
-        x = validate_data(self, plain_rows(X), dtype=_TYPES, ensure_all_finite=False, reset=False)
+        x = validated(self, X, reset=False)
         finite = np.isfinite(x).all(axis=1, keepdims=True)
         coordinates = np.where(finite, x - self.mean_, np.nan) @ self.components_.T
-        return coordinates.astype(x.dtype, copy=False)
+        return coordinates.astype(np.float32 if x.dtype == np.float32 else np.float64, copy=False)
 
     def inverse_transform(self, X: ArrayLike) -> np.ndarray:
         """The points of the subspace that have these coordinates."""

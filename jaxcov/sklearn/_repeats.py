@@ -5,7 +5,6 @@ its own copy, so the cutoff would come out far too low, and every new row would 
 with the copies' weight is left out whole.
 """
 
-import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -27,8 +26,8 @@ class DistinctRows(NamedTuple):
 
     def for_given_rows(self, fit: CovarianceFit) -> CovarianceFit:
         weights = np.where(self.places < 0, 0, np.asarray(fit.weights)[self.places])
-        return dataclasses.replace(
-            fit, weights=jnp.asarray(weights), _weightless=jnp.asarray(np.sum(self.places < 0))
+        return fit._with(
+            weights=jnp.asarray(weights), _weightless=jnp.asarray(np.sum(self.places < 0))
         )
 
 

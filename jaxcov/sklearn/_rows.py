@@ -1,24 +1,50 @@
-"""What scikit-learn's validation would misread: masks, dates and durations."""
+"""scikit-learn's validation, without what it would misread: masks, times and narrow floats."""
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.utils import check_array
+from sklearn.utils.validation import validate_data
 
 from jaxcov._fits.containers import as_numbers
+from jaxcov._fits.naming import names_of
+
+# A narrow table stays so, since its type says how it was rounded.
+_TYPES = [np.float64, np.float32, np.float16]
 
 
-def plain_rows(X: Any, *, seconds: bool = True) -> Any:
-    """`X` with NaN for what is masked or NaT, and times in seconds. Anything else is as it was.
-
-    Without `seconds`, times stay in the ticks of their own type, as early estimators read them.
-    """
+def _in_seconds(X: Any) -> Any:
     if hasattr(X, "iloc") and X.ndim == 2:
-        timed = [i for i, dtype in enumerate(X.dtypes) if dtype.kind in "mM" and seconds]
+        # pandas' other columns are left to scikit-learn, which also reads numbers from text.
+        timed = [index for index, dtype in enumerate(X.dtypes) if dtype.kind in "mM"]
         X = X.copy() if timed else X
         for index in timed:
             X.isetitem(index, as_numbers(X.iloc[:, index]))
         return X
-    is_timed = seconds and isinstance(X, np.ndarray) and X.dtype.kind in "mM"
+    is_timed = isinstance(X, np.ndarray) and X.dtype.kind in "mM"
+    return as_numbers(X) if is_timed or names_of(X) is not None else X
+
+
+def validated(estimator: BaseEstimator, X: Any, *, reset: bool, seconds: bool = True) -> np.ndarray:
+    """The rows, with NaN for what is masked or NaT, and times in seconds.
+
+    Without `seconds`, times stay in the ticks of their own type, as early estimators read them.
+    """
+    if hasattr(type(X), "isel") and len(X.sizes) <= 2:
+        X = X.to_pandas()
+    rows = _in_seconds(X) if seconds else X
     parts = X if isinstance(X, list | tuple) else [X]
-    is_masked = any(isinstance(part, np.ma.MaskedArray) for part in parts)
-    return as_numbers(X) if is_timed or is_masked else X
+    if any(isinstance(part, np.ma.MaskedArray) for part in parts):
+        rows = as_numbers(X)
+    x = check_array(
+        rows,
+        dtype=_TYPES,
+        ensure_all_finite=False,
+        ensure_min_samples=1 + reset,
+        estimator=estimator,
+        input_name="X",
+    )
+    validate_data(estimator, X, reset=reset, skip_check_array=True)
+    return x.astype(jnp.bfloat16) if str(getattr(X, "dtype", "")) == "bfloat16" else x

@@ -5,8 +5,10 @@ import datetime
 import jax
 import numpy as np
 import pandas as pd
+import polars as pl
 import pyarrow as pa
 import pytest
+import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -33,7 +35,10 @@ def test_new_rows_are_matched_by_name(fit, order):
 
 
 def test_names_that_cannot_be_matched(fit):
-    assert_array_equal(fit.mahalanobis(TABLE.rename(columns={"a": "A"})), fit.mahalanobis(TABLE))
+    with pytest.warns(UserWarning, match="'serial' in place of 'a'") as caught:
+        distances = fit.mahalanobis(TABLE.rename(columns={"a": "serial"}))
+    assert [warning.filename for warning in caught] == [__file__]
+    assert_array_equal(distances, fit.mahalanobis(pd.DataFrame(TABLE.to_numpy())))
     with pytest.raises(ValueError, match="no column 'c'"):
         fit.mahalanobis(TABLE.drop(columns="c"))
     with pytest.raises(ValueError, match="several are called 'a'"):
@@ -41,6 +46,54 @@ def test_names_that_cannot_be_matched(fit):
     for method in fit.impute, fit.contributions:
         with pytest.raises(ValueError, match="in their order"):
             method(TABLE[list("hgfedcba")])
+
+
+CONTAINERS = {
+    "pandas": lambda frame: frame,
+    "pandas on Arrow": lambda frame: pa.Table.from_pandas(frame).to_pandas(
+        types_mapper=pd.ArrowDtype
+    ),
+    "Arrow": pa.Table.from_pandas,
+    "Arrow batch": pa.RecordBatch.from_pandas,
+    "polars": pl.from_pandas,
+    "Dataset": xr.Dataset.from_dataframe,
+}
+
+
+@pytest.mark.parametrize("container", CONTAINERS)
+@pytest.mark.parametrize("unit", ["s", "us", "ns"])
+def test_every_container_gives_the_same_fit(container, unit):
+    x = np.round(100 * gaussian().astype(float))
+    x[:, 2], x[:, 3], x[:, 1] = x[:, 2] > 0, x[:, 3] // 50, x[:, 1] + 1.7e9
+    x[0, 0] = x[1, 1] = x[2, 2] = x[3, 3] = x[4, 4] = np.nan
+    frame = pd.DataFrame(x, columns=list("abcdefgh"))
+    frame["a"] = pd.to_timedelta(frame.a, "s").dt.as_unit(unit)
+    frame["b"] = pd.to_datetime(frame.b, unit="s").dt.as_unit(unit)
+    frame = frame.astype({"c": "boolean", "e": "Int32", "f": "int64", "g": "float32"})
+    if container.startswith("Arrow"):
+        frame = frame.astype({"d": "category"})
+    table = CONTAINERS[container](frame)
+    assert_allclose(as_numbers(table), x, rtol=1e-15)
+    expected = jaxcov.robust_covariance(x)
+    for found in jaxcov.robust_covariance(table), RobustCovariance().fit(table).result_:
+        assert found.columns == tuple("abcdefgh")
+        assert_allclose(found.covariance, expected.covariance, rtol=1e-5, atol=1e-3)
+    moved = CONTAINERS[container](frame[list("hgfedcba")])
+    assert_allclose(found.mahalanobis(moved), expected.mahalanobis(x), rtol=1e-4)
+
+
+@pytest.mark.parametrize("container", CONTAINERS)
+def test_a_column_of_text_is_named_in_every_container(container):
+    with pytest.raises(TypeError, match="column 'city'"):
+        as_numbers(CONTAINERS[container](pd.DataFrame({"a": [1.0], "city": ["Oslo"]})))
+
+
+def test_a_data_array_is_matched_by_its_labels(fit):
+    table = xr.DataArray(TABLE.to_numpy(), dims=("row", "sensor"), coords={"sensor": list(TABLE)})
+    assert jaxcov.robust_covariance(table).columns == fit.columns
+    assert_array_equal(fit.mahalanobis(table[:, ::-1]), fit.mahalanobis(TABLE))
+    with pytest.raises(ValueError, match="feature names"):
+        RobustCovariance().fit(table).mahalanobis(table[:, ::-1])
 
 
 def test_times_are_seconds_in_any_container():

@@ -2,9 +2,12 @@ import copy
 import dataclasses
 import io
 import json
+import os
 import pickle
 import zipfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from unittest import mock
 
 import chex
 import jax
@@ -84,7 +87,8 @@ def test_every_field_of_every_record_is_stored():
     parts = [part for kind in KINDS.values() for part in layout.walk(kind)]
     for kind, stored in (part for part in parts if isinstance(part, layout.Record)):
         fields = getattr(kind, "_fields", None) or [f.name for f in dataclasses.fields(kind)]
-        assert set(stored) == set(fields), kind
+        # A fit has no `roundoff` once it is finished.
+        assert set(stored) == set(fields) - {"roundoff"}, kind
 
 
 def test_numpy_alone_reads_a_file(saved):
@@ -142,3 +146,61 @@ def test_a_traced_fit_cannot_be_saved(saved, tmp_path):
     with pytest.raises(TypeError, match="outside jit"):
         jax.eval_shape(lambda fit: fit.save(tmp_path / "fit"), saved[0])
     assert not list(tmp_path.iterdir())
+
+
+def with_member(name, shape, dtype="<f4", listed=False):
+    def change(parts):
+        np.save(buffer := io.BytesIO(), np.zeros(shape, dtype))
+        manifest = json.loads(parts["manifest.json"])
+        manifest["arrays"] |= {name: shape} if listed else {}
+        return parts | {f"{name}.npy": buffer.getvalue(), "manifest.json": json.dumps(manifest)}
+
+    return change
+
+
+def with_a_false_header(parts):
+    header = {"descr": "<f4", "fortran_order": False, "shape": (2**40,)}
+    np.lib.format.write_array_header_1_0(buffer := io.BytesIO(), header)
+    return parts | {"fit.weights.npy": buffer.getvalue()}
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        with_member("fit.weights", (10**6,)),
+        with_member("fit.covariance", (1000, 1000), listed=True),
+        with_member("fit.covariance", (7, 7), listed=True),
+        with_member("tests.flagged", (3, 24, 10**4), listed=True),
+        with_member("fit.rank", (10**6,), listed=True),
+        with_member("fit.model", (), "<U1000000", listed=True),
+        with_member("stray", (10**6,), listed=True),
+        with_a_false_header,
+    ],
+)
+def test_shapes_are_checked_before_any_array_is_read(saved, change, tmp_path):
+    path = rewritten(saved[1], tmp_path / "fit", change)
+    with (
+        mock.patch("numpy.lib.format.read_array") as read,
+        pytest.raises(ValueError, match="damaged"),
+    ):
+        jaxcov.load(path)
+    read.assert_not_called()
+
+
+def test_a_member_that_the_manifest_does_not_name_is_not_read(saved, tmp_path):
+    path = rewritten(saved[1], tmp_path / "fit", lambda parts: parts | {"stray.npy": b"no array"})
+    chex.assert_trees_all_equal(jaxcov.load(path), saved[0])
+
+
+@pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="it needs modes and named pipes")
+def test_saving_keeps_a_files_mode_and_feeds_a_pipe(saved, tmp_path):
+    fit, private, pipe = saved[0], tmp_path / "private", tmp_path / "pipe"
+    private.touch(0o600)
+    fit.save(private)
+    assert private.stat().st_mode & 0o777 == 0o600
+    os.mkfifo(pipe)
+    with ThreadPoolExecutor() as pool:
+        writing = pool.submit(fit.save, pipe)
+        chex.assert_trees_all_equal(jaxcov.load(pipe), fit)
+        writing.result()
+    assert pipe.is_fifo()

@@ -3,6 +3,7 @@
 import functools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,8 +13,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcov
 from jaxcov import Status, attacks
+from jaxcov._numerics.fixed_point import Found, Gauge, fixed_point
 from jaxcov.sklearn import RobustCovariance, RobustOutlierDetector
-from tests.samples import KEY, SHAPE, gaussian, own_error
+from tests.samples import KEY, SHAPE, gaussian, own_error, slow
 
 TRUTH = 0.8 ** np.abs(np.subtract.outer(np.arange(8), np.arange(8)))
 ROOT = np.linalg.cholesky(TRUTH).T.astype(np.float32)
@@ -178,3 +180,91 @@ def test_a_skewed_columns_own_tail_is_not_wrong_and_its_errors_are():
     extreme = np.r_[np.nan, np.nan, np.zeros(x.shape[1] - 2)]
     assert fit.impute(extreme)[1] > 0
     assert cleaned[:, 1:].min() > 0
+
+
+def seen_in_a_tail(correlation, beyond, seed=0):
+    """The second column has a value only where the first is over `beyond`."""
+    x = gaussian(seed=seed).copy()
+    x[:, 1] = correlation * x[:, 0] + (1 - correlation**2) ** 0.5 * x[:, 1]
+    x[x[:, 0] < beyond, 1] = np.nan
+    return x
+
+
+@given(st.floats(0, 0.99), st.floats(-1, 1.7), st.integers(0, 100), st.sampled_from([0.0, 0.1]))
+def test_em_reaches_the_maximum_however_slow_its_steps(correlation, beyond, seed, eps):
+    x = seen_in_a_tail(correlation, beyond, seed)
+    fit = use(x, eps)
+    kept = np.asarray(fit.weights) > 0
+    others, seen = np.c_[np.delete(x, 1, 1), np.ones(2000)], ~np.isnan(x[:, 1])
+    slopes = np.linalg.lstsq(others[seen & kept], x[seen & kept, 1])[0]
+    assert fit.location[1] == pytest.approx(others[kept].mean(0) @ slopes, abs=0.02)
+    assert not fit.status.has(Status.OUT_OF_STEPS)
+    assert kept.mean() > 0.995
+
+
+def test_an_iteration_that_has_no_fixed_point_says_so():
+    gauge = Gauge(errors=lambda change: change / 1e-5, size=jnp.linalg.norm)
+    first = Found(jnp.zeros(3), None, converged=jnp.bool_(False))
+    assert not fixed_point(lambda point: (point + 1, None), lambda _: gauge, first).converged
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("spread", [10, 50, 250, 1e4])
+@pytest.mark.parametrize("share", [0.2, 0.7])
+def test_no_ridge_widens_a_narrow_direction_unreported(dtype, spread, share):
+    x = gaussian().astype(dtype)
+    x[:, :2] = x[:, :2] @ [[spread, spread], [0, 1]]
+    x[: int(share * 2000), 1] = np.nan
+    fit, duration = use(x), np.eye(8)[1] - np.eye(8)[0]
+    variance = duration @ fit.precise_covariance() @ duration
+    assert fit.outliers.sum() <= 3
+    if dtype == np.float64 or not fit.status.has(Status.ILL_CONDITIONED | Status.SINGULAR):
+        assert variance == pytest.approx(np.nanvar(x[:, 1] - x[:, 0]), rel=0.1)
+
+
+def test_an_exact_total_with_holes_is_singular_and_flags_nothing():
+    x = CLEAN.astype(float)
+    x[:, 0] = x[:, 1:4].sum(1)
+    fit = use(holed(x, 0.05))
+    assert (fit.rank, fit.outliers.sum()) == (7, 0)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, slow({"assume_centered": True}), slow({"shrinkage": 0.2})], ids=str
+)
+def test_derivatives_follow_the_fixed_point(options):
+    rng = np.random.default_rng(0)
+    x, weights = holed(CLEAN[:128, :3], 0.25), rng.uniform(0.5, 1, 128).astype(np.float32)
+
+    def summary(x, weights):
+        fit = use(x, 0.0, model="gaussian", sample_weight=weights, **options)
+        distances = jnp.where(np.isnan(rows).all(1), 0, fit.mahalanobis(x[:20]))
+        parts = fit.location, fit.covariance, fit.precision, fit.impute(x[:20]), distances / 10
+        return sum(jnp.sum(jnp.cos(jnp.arange(part.size)) * part.ravel()) for part in parts)
+
+    rows = x[:20]
+    gradients = jax.grad(summary, (0, 1))(x, weights)
+    assert not np.asarray(gradients[0])[np.isnan(x)].any()
+    for index, gradient in enumerate(gradients):
+        steps = [np.zeros_like(x), np.zeros_like(weights)]
+        steps[index] = 0.01 * np.sign(gradient)
+        ahead, behind = (
+            summary(x + side * steps[0], weights + side * steps[1]) for side in (1, -1)
+        )
+        assert_allclose((ahead - behind) / 2, np.sum(gradient * steps[index]), rtol=0.01)
+
+
+def test_columns_without_tails_get_no_variance_back():
+    x = np.random.default_rng(0).uniform(size=SHAPE).astype(np.float32)
+    fit = jaxcov.robust_covariance_cellwise(x)
+    assert_allclose(np.diag(fit.covariance), x.var(0), rtol=0.01)
+
+
+@pytest.mark.parametrize("zeros", [0.3, 0.4, 0.6])
+def test_a_skewed_column_that_is_often_zero_keeps_its_tail(zeros):
+    x = gaussian().copy()
+    x[:, 0] = np.exp(x[:, 0]) * (np.random.default_rng(9).random(2000) > zeros)
+    fit = jaxcov.robust_covariance_cellwise(x)
+    assert fit.cell_outliers[:, 0].mean() < 0.01
+    assert fit.covariance[0, 0] > 0.6 * x[:, 0].var()
+    assert fit.status.has(Status.SKEWED)

@@ -3,7 +3,7 @@
 import re
 
 _IN_THE_COMMAND = {
-    " Raise its limits.": "",
+    ": raise its limits.": ".",
     "For a covariance, model": "model",
     "or use float64": "or set JAX_ENABLE_X64=1",
     "use shrinkage.": 'use shrinkage="auto".',

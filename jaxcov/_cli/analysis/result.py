@@ -72,8 +72,8 @@ class Analysis:
     def covariance(self) -> np.ndarray:
         """In float64 only if the fit has further digits, or needs the range."""
         plain = np.asarray(self.fit.covariance)
-        precise = plain if plain.dtype == np.float64 else self.fit.precise_covariance()
-        return plain if np.array_equal(plain, precise) else precise
+        is_short = self.has(self.fit.status.ILL_CONDITIONED) or not np.isfinite(plain).all()
+        return self.fit.precise_covariance() if is_short else plain
 
     @cached_property
     def incomplete(self) -> np.ndarray:

@@ -1,0 +1,106 @@
+"""A float64 fit in a process that is set to float32: a refit, or one that was stored elsewhere.
+
+It shows float32 like any other. JAX would narrow what it measures rows by at every transfer, so
+each such number is held as a complex64: its float32 value, plus i times what that leaves out. Such
+a fit has the same pytree as any other, and stacking the two kinds fills in zeros.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcov._runtime.branching import held_fixed
+from jaxcov._runtime.running import is_plain_call
+from jaxcov._status import is_concrete
+
+if TYPE_CHECKING:
+    from jaxcov._fits.base import Fit
+
+F = TypeVar("F", bound="Fit")
+
+# The fields that measure rows.
+_MEASURING = ("_model", "_offset")
+
+
+def is_enabled() -> bool:
+    return jax.dtypes.canonicalize_dtype(np.float64) == np.float64
+
+
+def is_wide(tree: object) -> bool:
+    """Whether any number in this pytree has more digits than a float32."""
+    types = (getattr(leaf, "dtype", None) for leaf in jax.tree.leaves(tree))
+    return any(dtype is not None and dtype in (np.float64, np.complex64) for dtype in types)
+
+
+def _paired(value: Any) -> Any:
+    if not is_wide(value):
+        return value
+    single = value.astype(np.float32)
+    return (single + 1j * np.where(np.isfinite(single), value - single, 0)).astype(np.complex64)
+
+
+def widened(value: Any) -> Any:
+    """A float or a pair in float64, on the host unless it is traced."""
+    if not jnp.issubdtype(jnp.result_type(value), jnp.inexact):
+        return value
+    value = np.asarray(jax.device_get(value)) if is_concrete(value) else value
+    whole = value.real.astype(np.float64)
+    return whole + value.imag.astype(np.float64) if value.dtype == np.complex64 else whole
+
+
+def unpaired(fit: F) -> F:
+    """The fit with all the digits that it has, as it is stored."""
+    if fit._float64 is not None:
+        return fit._float64
+    if not is_wide(fit._offset) or not is_concrete(fit._offset):
+        return fit
+    fields = {name: getattr(fit, name) for name in (*_MEASURING, "_units") if hasattr(fit, name)}
+    return fit._with(**jax.tree.map(widened, fields))
+
+
+def placed(host: F) -> F:
+    """A fit of host arrays on the device. If that narrows it, it remembers what it was."""
+    if is_enabled() or not is_wide(host._offset):
+        return jax.device_put(host).with_columns(host.columns)
+    with np.errstate(over="ignore", invalid="ignore"):
+        shown = host._in_float32() if is_wide(host.location) else host
+        fields = {name: getattr(host, name) for name in _MEASURING if hasattr(host, name)}
+        fit = jax.device_put(dataclasses.replace(shown, **jax.tree.map(_paired, fields)))
+    return fit._with(columns=host.columns, _float64=host._with(status=shown.status))
+
+
+def measured(
+    function: Callable[..., Array], parameters: tuple, *rows: Array | np.ndarray, wide: bool = False
+) -> Any:
+    """`function(*parameters, *rows)`, computed in float64 if the parameters have those digits.
+
+    The result is in the process's own type, unless it is wanted `wide` and can be NumPy.
+    """
+    types = {leaf.dtype for leaf in jax.tree.leaves(parameters)}
+    if not is_wide(parameters) or (is_enabled() and np.dtype(np.complex64) not in types):
+        return function(*parameters, *rows)
+    own, is_plain = jax.dtypes.canonicalize_dtype(np.float64), is_plain_call(parameters, rows)
+    with jax.enable_x64(True):
+        fixed, fixed_rows = jax.tree.map(held_fixed, (parameters, rows))
+        values = function(*jax.device_put(jax.tree.map(widened, fixed)), *fixed_rows)
+        if not is_wide(values) or (wide and is_plain):
+            return jax.device_get(values) if wide else values
+        values = values.astype(own)
+    if is_plain:
+        return values
+    # JAX would transpose outside that setting, so the derivatives are those of the narrowed fit.
+    narrowed = jax.tree.map(lambda leaf: leaf.real, jax.device_put(parameters))
+    return values + _tangent_alone(function(*narrowed, *rows).astype(own))
+
+
+@jax.custom_jvp
+def _tangent_alone(values: Array) -> Array:
+    return jnp.zeros_like(values)
+
+
+_tangent_alone.defjvps(lambda tangent, *_: tangent)

@@ -1,0 +1,153 @@
+"""Exact EM for weighted rows with holes: a step, its fixed point, and that point's derivatives."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcov._models import cells
+from jaxcov._numerics.columns import lattice_steps
+from jaxcov._numerics.conditioning import Gaussian, condition, gaussian
+from jaxcov._numerics.fixed_point import Found, Gauge, fixed_point, motion, tolerance
+from jaxcov._numerics.whitening import column_frame, standardise
+from jaxcov._operator.points import total
+from jaxcov._runtime.staging import precise
+from jaxcov._solvers.problem import Problem
+
+# With under two rows per column the likelihood has no maximum, so holes are filled under this
+# noise.
+SHORT_BLUR = 0.5
+# A step rounds each correlation by up to this many roundoffs.
+ROUNDOFFS = 16
+# An extrapolation changes the whitened moments by at most this, so the covariance stays positive.
+LONGEST_JUMP = 0.5
+
+
+class ColumnMoments(NamedTuple):
+    """The moments of x / scale, about the columns' centres."""
+
+    mean: Array
+    covariance: Array
+
+
+class Cells(NamedTuple):
+    """What counts of a table."""
+
+    holes: Array
+    weights: Array
+    radial: Array | float  # what each row's offset is scaled by
+
+
+class Plan(NamedTuple):
+    centered: bool
+    cellwise: bool
+
+
+def _packed(estimate: ColumnMoments) -> Array:
+    return jnp.vstack([estimate.mean, estimate.covariance])
+
+
+def _unpacked(point: Array) -> ColumnMoments:
+    return ColumnMoments(point[0], point[1:])
+
+
+def law_of(problem: Problem, estimate: ColumnMoments, *, lattice: bool = False) -> Gaussian:
+    """With `lattice`, as seen no more finely than the columns are rounded."""
+    centre, scale = problem.columns.centre, problem.columns.scale
+    blur = jnp.where(problem.rows < 2 * len(scale), SHORT_BLUR, 0).astype(scale.dtype)
+    blur = jnp.maximum(blur, lattice_steps(problem.columns, problem.eps) / 2 if lattice else 0)
+    return gaussian(centre + scale * estimate.mean, scale, estimate.covariance, blur)
+
+
+def _gauge(problem: Problem, law: Gaussian, allowed: float) -> Gauge:
+    """In whitened coordinates, so that a narrow direction counts like any other."""
+    whitener = law.whitener * (law.varies * problem.columns.scale / law.deviation)[:, None]
+    gains, roundoff = jnp.linalg.norm(law.whitener, axis=0), jnp.finfo(whitener.dtype).eps
+    # The rows are rounded before they are centred.
+    offset = jnp.linalg.norm((law.mean / problem.columns.scale)[:, None] * whitener, axis=0)
+    noise = (
+        ROUNDOFFS * jnp.outer(jnp.append(1, gains), gains) + offset + jnp.append(0, offset)[:, None]
+    )
+
+    def whitened(change: Array) -> Array:
+        return jnp.vstack([change[0], whitener.T @ change[1:]]) @ whitener
+
+    return Gauge(
+        errors=lambda change: whitened(change) / (allowed + roundoff * noise),
+        size=lambda change: jnp.linalg.norm(whitened(change)) / LONGEST_JUMP,
+    )
+
+
+def has_moved(
+    problem: Problem, law: Gaussian, old: ColumnMoments, new: ColumnMoments, allowed: float
+) -> Array:
+    """Whether a moment has, by more than is `allowed`, under the old estimate's `law`."""
+    return jnp.abs(_gauge(problem, law, allowed).errors(_packed(new) - _packed(old))).max() > 1
+
+
+def untruncated(
+    problem: Problem, law: Gaussian, estimate: ColumnMoments, table: Cells
+) -> ColumnMoments:
+    """With the variance that distrusting each cell's own tails has taken, if it has any tails."""
+    present = jnp.where(jnp.isfinite(problem.x), lax.stop_gradient(table.weights)[:, None], 0)
+    distrusted = jnp.sum(present * table.holes, 0) / jnp.maximum(present.sum(0), 1e-6)
+    variance = (law.deviation / problem.columns.scale) ** 2 / jnp.diag(law.precision)
+    lost = cells.LOST_VARIANCE * jnp.minimum(distrusted / cells.FALSE_ALARMS, 1) * variance
+    lost *= law.varies & (lattice_steps(problem.columns, problem.eps) < 0.5)
+    return estimate._replace(covariance=estimate.covariance + jnp.diag(lost))
+
+
+def step(problem: Problem, law: Gaussian, table: Cells, plan: Plan) -> tuple[ColumnMoments, Array]:
+    """The expected moments under `law`, and the rows with conditional means in their holes."""
+    holes, weights, radial = table
+    found = condition(law, problem.x, holes, weights=weights)
+    rows = jnp.where(holes, law.restore(found.filled), problem.x)
+    standard = jnp.where(weights[:, None] > 0, standardise(rows, column_frame(problem.columns)), 0)
+    first, second = weights * radial / total(weights * radial), weights * radial**2 / total(weights)
+    mean = jnp.zeros_like(law.mean) if plan.centered else first @ standard
+    offsets = standard - mean
+    units = jnp.where(law.varies, law.deviation / problem.columns.scale, 0)
+    unknown = found.spread * jnp.outer(units, units) / total(weights)
+    following = ColumnMoments(mean, (second[:, None] * offsets).T @ offsets + unknown)
+    return untruncated(problem, law, following, table) if plan.cellwise else following, rows
+
+
+def _from(point: Array, problem: Problem, table: Cells, plan: Plan) -> tuple[Array, Array]:
+    following, rows = step(problem, law_of(problem, _unpacked(point)), table, plan)
+    return _packed(following), rows
+
+
+def converge(
+    problem: Problem, start: ColumnMoments, table: Cells, plan: Plan, *, needed: Array
+) -> tuple[ColumnMoments, Array, Array]:
+    """The fixed point, the completed rows, and whether it was reached."""
+    point, rows, converged = fixed_point(
+        functools.partial(_from, problem=problem, table=table, plan=plan),
+        lambda point: _gauge(problem, law_of(problem, _unpacked(point)), tolerance(point)),
+        Found(_packed(start), problem.x, converged=~needed),
+    )
+    return _unpacked(point), rows, converged
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def attach(plan: Plan, problem: Problem, table: Cells, known: ColumnMoments) -> ColumnMoments:
+    """The `known` fixed point, with its derivatives by the rows and their weights."""
+    return known
+
+
+@attach.defjvp
+@precise
+def _attach_jvp(plan: Plan, primals: tuple, tangents: tuple) -> tuple[ColumnMoments, ColumnMoments]:
+    (problem, table, _), known = primals, attach(plan, *primals)
+
+    def following(point: Array, x: Array = problem.x, weights: Array = table.weights) -> Array:
+        return _from(point, problem._replace(x=x), table._replace(weights=weights), plan)[0]
+
+    _, push = jax.jvp(
+        functools.partial(following, _packed(known)),
+        (problem.x, table.weights),
+        (tangents[0].x, tangents[1].weights),
+    )
+    return known, _unpacked(motion(jax.linearize(following, _packed(known))[1], push))
