@@ -1,58 +1,79 @@
-"""A classifier with a robust whitening layer, trained end to end on poisoned batches."""
+"""A Flax classifier that whitens its features by a running robust covariance as it trains."""
 
-import functools
-
+import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import optax
+from flax import serialization
 from jax import Array
 
 import jaxcov
 
-EPS = 0.1
+ROWS, COLUMNS, EPS = 128, 8, 0.2
+OPTIMISER = optax.adam(0.1)
 
 
-def batch(key: Array, rows: int, columns: int, eps: float) -> tuple[Array, Array]:
-    """Rows labelled by the sign of their first column. An eps-fraction are moved far away."""
-    data_key, attack_key = jax.random.split(key)
-    x = jax.random.normal(data_key, (rows, columns))
-    return jaxcov.attacks.ladder(attack_key, x, eps).x, x[:, 0] > 0
+class Whiten(nn.Module):
+    """Whitens by the rows that it has seen. With eps = 0 that is a plain running covariance."""
+
+    @nn.compact
+    def __call__(self, x: Array, eps: Array) -> tuple[Array, Array]:
+        running = jaxcov.running_covariance(eps, capacity=2048, halflife=2000, model="gaussian")
+        seen = self.variable("stream", "seen", running.init, x.shape[1])
+        if self.is_initializing():
+            return x, jnp.ones(len(x), bool)
+        seen.value = running.update(seen.value, jax.lax.stop_gradient(x))
+        fit = running.fit(seen.value)
+        return fit.whiten(x), ~fit.predict_outliers(x)
 
 
-def logits(params: dict[str, Array], x: Array, eps: Array) -> tuple[Array, Array]:
-    """A linear layer, whitening and a linear readout. With eps = 0 it is plain whitening."""
-    hidden = x @ params["layer"]
-    fit = jaxcov.robust_covariance(hidden, eps)
-    return fit.whiten(hidden) @ params["readout"], jax.lax.stop_gradient(fit.weights)
+class Classifier(nn.Module):
+    @nn.compact
+    def __call__(self, x: Array, eps: Array) -> tuple[Array, Array]:
+        features, trusted = Whiten()(x, eps)
+        return nn.Dense(1)(features)[:, 0], trusted
 
 
-@functools.partial(jax.jit, static_argnames=("rows", "columns", "steps"))
-def train(eps: Array, rows: int, columns: int, steps: int) -> Array:
-    """The accuracy on the good rows of the last batch."""
-    optimiser = optax.adam(0.1)
-
-    def loss(params: dict[str, Array], x: Array, labels: Array) -> tuple[Array, Array]:
-        scores, weights = logits(params, x, eps)
-        losses = optax.sigmoid_binary_cross_entropy(scores, labels)
-        good = jnp.abs(x).max(1) < 4
-        return jnp.average(losses, weights=weights), jnp.mean((scores > 0) == labels, where=good)
-
-    def step(state: tuple, key: Array) -> tuple[tuple, Array]:
-        params, moments = state
-        gradient, accuracy = jax.grad(loss, has_aux=True)(params, *batch(key, rows, columns, EPS))
-        updates, moments = optimiser.update(gradient, moments)
-        return (optax.apply_updates(params, updates), moments), accuracy
-
-    layer = jax.random.normal(jax.random.key(1), (columns, columns // 2))
-    params = {"layer": layer, "readout": jnp.ones(columns // 2)}
-    keys = jax.random.split(jax.random.key(0), steps)
-    return jax.lax.scan(step, (params, optimiser.init(params)), keys)[1][-1]
+def batch(step: Array) -> tuple[Array, Array]:
+    """Rows labelled by the sign of their first column. Every tenth batch is all poison."""
+    x = jax.random.normal(jax.random.key(step), (ROWS, COLUMNS))
+    return x.at[:, 0].multiply(jnp.where(step % 10 == 9, -300, 1)), x[:, 0] > 0
 
 
-def main(rows: int = 2000, columns: int = 8, steps: int = 100) -> tuple[float, float]:
-    plain, robust = (float(train(eps, rows, columns, steps)) for eps in (0.0, EPS))
-    print(f"accuracy on good rows: plain whitening {plain:.2f}, robust whitening {robust:.2f}")
-    return plain, robust
+def start() -> dict:
+    variables = Classifier().init(jax.random.key(0), batch(jnp.int32(0))[0], jnp.float32(0))
+    return {**variables, "moments": OPTIMISER.init(variables["params"]), "step": jnp.int32(0)}
+
+
+@jax.jit
+def train_step(state: dict, eps: float) -> tuple[dict, Array]:
+    """The next state, and the accuracy on this batch."""
+    x, labels = batch(state["step"])
+
+    def loss(params: dict) -> tuple[Array, tuple]:
+        variables = {"params": params, "stream": state["stream"]}
+        (scores, trusted), stream = Classifier().apply(variables, x, eps, mutable="stream")
+        losses = jnp.where(trusted, optax.sigmoid_binary_cross_entropy(scores, labels), 0)
+        return losses.mean(), (stream, jnp.mean((scores > 0) == labels))
+
+    gradient, (stream, accuracy) = jax.grad(loss, has_aux=True)(state["params"])
+    updates, moments = OPTIMISER.update(gradient, state["moments"])
+    params = optax.apply_updates(state["params"], updates)
+    return {**stream, "params": params, "moments": moments, "step": state["step"] + 1}, accuracy
+
+
+def train(state: dict, eps: float, steps: int) -> tuple[dict, float]:
+    for _ in range(steps):
+        state, accuracy = train_step(state, eps)
+    return state, float(accuracy)
+
+
+def main() -> tuple[float, float, float]:
+    (_, plain), (_, robust) = (train(start(), eps, 55) for eps in (0.0, EPS))
+    checkpoint = serialization.to_bytes(train(start(), EPS, 25)[0])
+    _, resumed = train(serialization.from_bytes(start(), checkpoint), EPS, 30)
+    print(f"accuracy: plain whitening {plain:.2f}, robust {robust:.2f}, resumed {resumed:.2f}")
+    return plain, robust, resumed
 
 
 if __name__ == "__main__":

@@ -12,6 +12,8 @@ EXPERIMENTS = {
     "conditioning": "error against the condition number",
     "peers": "error and time beside scikit-learn, statsmodels and R",
     "real": "real tables, clean and attacked, beside the sample covariance and MinCovDet",
+    "alarms": "the rate of false alarms that is got, beside the rate that was asked for",
+    "stream": "the time and memory of a running covariance",
     "cells": "missing cells and wrong cells",
     "diakonikolas": "the two synthetic set-ups of Diakonikolas et al. 2017",
     "cost": "time, memory and products at ten times the rows or columns",

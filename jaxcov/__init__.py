@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from jaxcov._estimators.mean import robust_mean
     from jaxcov._estimators.pca import robust_pca
     from jaxcov._estimators.poison import poison_by_class, poison_scores
+    from jaxcov._estimators.running import running_covariance
     from jaxcov._fits.pca_result import PCAFit
     from jaxcov._fits.results import CellwiseFit, CovarianceFit, MeanFit
     from jaxcov._fits.storing import load
@@ -44,6 +45,7 @@ __all__ = [
     "robust_covariance_crude",
     "robust_mean",
     "robust_pca",
+    "running_covariance",
 ]
 
 _HOMES = {
@@ -64,6 +66,7 @@ _HOMES = {
     "robust_covariance_crude": "_estimators.additive",
     "robust_mean": "_estimators.mean",
     "robust_pca": "_estimators.pca",
+    "running_covariance": "_estimators.running",
 }
 
 

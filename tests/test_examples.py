@@ -12,11 +12,9 @@ from examples import (
 )
 
 
-@pytest.mark.slow
-def test_the_whitening_layer_trains_through_poison():
-    plain, robust = whitening_layer.main(rows=500, steps=40)
-    assert robust > 0.93
-    assert robust > plain + 0.05
+def test_the_whitening_layer_trains_through_poison_and_resumes():
+    plain, robust, resumed = whitening_layer.main()
+    assert plain < 0.7 < 0.93 < robust == resumed
 
 
 def test_robust_aggregation_saves_the_regression():

@@ -131,7 +131,19 @@ def check_sketch(trials):
         assert exponent == pytest.approx(2, abs=0.25)
 
 
+def check_alarms(trials):
+    got = pivot(trials, "asked", "method", "got").jaxcov
+    assert got[0.01] < 0.025 < got[0.05] < 0.08
+
+
+def check_stream(trials):
+    assert trials.rows.is_monotonic_increasing
+    assert (trials["over plain"] > 0).all()
+
+
 CHECKS = {
+    "alarms": check_alarms,
+    "stream": check_stream,
     "dimension": check_sweep,
     "corruption": check_corruption,
     "rows": check_sweep,

@@ -27,6 +27,7 @@ LABELS = np.where(BAD, -1, 1)
 
 # The checks' toy tables are not Gaussian, and the estimators rightly say so.
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore:fit keeps no rows")
 @parametrize_with_checks([RobustCovariance(), RobustOutlierDetector(), RobustPCA()])
 def test_scikit_learns_own_checks(estimator, check):
     check(estimator)

@@ -148,6 +148,7 @@ def rotated(problem: Problem, basis: Array, gains: Array) -> Problem:
         scale=jnp.ones_like(gains),
         rounding=rounding,
         tied=jnp.zeros_like(gains),
+        roundoff=problem.columns.roundoff,
     )
     return problem._replace(x=rows, columns=columns)
 

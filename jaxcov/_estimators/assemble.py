@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcov._estimators.inputs import valid_eps
-from jaxcov._fits import rounding
+from jaxcov._fits import calibration, rounding
 from jaxcov._fits.base import FAILED
 from jaxcov._fits.metric import Metric
 from jaxcov._fits.results import CovarianceFit
@@ -125,6 +125,10 @@ def covariance_fit(
         _units=units,
         _offset=or_nan(offset),
         _model=Scorer(
-            metric=metric, detector=solution.detector, sieve=answer.sieve, made_by=answer.model
+            metric=metric,
+            detector=solution.detector,
+            sieve=answer.sieve,
+            made_by=answer.model,
+            calibration=calibration.blank(scale),
         ),
     )

@@ -11,9 +11,10 @@ from jax.typing import ArrayLike
 from jaxcov._estimators import float64_refit, inputs
 from jaxcov._estimators.assemble import covariance_fit
 from jaxcov._estimators.bound import error_bound
+from jaxcov._estimators.calibrating import calibrated
 from jaxcov._estimators.estimator import estimator
 from jaxcov._estimators.shrinking import automatic, shrink
-from jaxcov._fits import naming
+from jaxcov._fits import calibration, naming
 from jaxcov._fits.completing import cell_scores, in_own_units
 from jaxcov._fits.containers import TableLike, as_numbers
 from jaxcov._fits.metric import Metric, frame_for
@@ -220,7 +221,7 @@ def _estimate(
         )
     else:
         answer, completion = judge(problem), None
-    return _finish(
+    fit = _finish(
         x,
         sample_weight,
         problem,
@@ -231,6 +232,7 @@ def _estimate(
         shrinkage,
         plan=plan._replace(model=""),
     )
+    return fit if plan.model == "gaussian" else calibrated(fit, problem, answer)
 
 
 @stage("plan")
@@ -298,8 +300,13 @@ def _finish(
     )
     if completion is None:
         return fit
+    inflation = calibration.inflation_by(
+        completion.holes, answer.solution.weights, frame.rank, cellwise=plan.holes == "cells"
+    )
     model = fit._model._replace(
-        blur=lattice_steps(problem.columns, problem.eps) / 2, unskewed=unskewed
+        blur=lattice_steps(problem.columns, problem.eps) / 2,
+        unskewed=unskewed,
+        calibration=calibration.blank(x, inflation),
     )
     fit = dataclasses.replace(fit, _model=model)
     if plan.holes == "use":

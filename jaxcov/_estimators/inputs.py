@@ -1,7 +1,5 @@
 """Checking the arguments in Python, and bringing a table onto the device without losing digits."""
 
-import numbers
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -10,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcov._fits.containers import TableLike, as_numbers
+from jaxcov._fits.containers import TableLike, as_numbers, as_scalar
 from jaxcov._fits.units import CENTRING_ROWS, Units, loses_digits, narrow
 from jaxcov._models import MODELS
 from jaxcov._numerics.census import LIGHTEST
@@ -85,24 +83,8 @@ def as_table(
     return len(x), x if x.dtype == dtype else x.astype(dtype), units
 
 
-def as_scalar(
-    name: str, value: object, dtype: np.dtype, rule: str, holds: Callable[[float], ArrayLike]
-) -> Array | np.ndarray:
-    """`value` as a scalar of this type. It is checked if it is concrete."""
-    if not isinstance(value, numbers.Real | jax.Array | np.ndarray) or isinstance(value, bool):
-        raise TypeError(f"{name} must be a number, not {value!r}.")
-    if getattr(value, "ndim", 0) != 0:
-        raise ValueError(f"{name} must be a scalar; for several values, use jax.vmap.")
-    if isinstance(value, jax.Array) and not is_concrete(value):
-        return value.astype(dtype)
-    number = float(jax.device_get(value))
-    if not holds(number):
-        raise ValueError(f"{name} must be {rule}, not {number:g}.")
-    return np.asarray(number, dtype)
-
-
-def as_weights(values: TableLike | None, rows: int, dtype: np.dtype) -> Array | np.ndarray | None:
-    """The sample weights in this type. They are checked if they are concrete."""
+def weights_as_given(values: TableLike | None, rows: int) -> Array | np.ndarray | None:
+    """The sample weights. If they are concrete they are checked, and come as NumPy float64."""
     if values is None:
         return None
     try:
@@ -114,7 +96,7 @@ def as_weights(values: TableLike | None, rows: int, dtype: np.dtype) -> Array | 
             f"sample_weight must have shape ({rows},), one for each row, not {values.shape}."
         )
     if not is_concrete(values) or not getattr(values, "is_fully_addressable", True):
-        return values.astype(dtype)
+        return values
     known = np.asarray(jax.device_get(values), np.float64)
     wrong = np.flatnonzero(~(np.isfinite(known) & (known >= 0)))
     if len(wrong):
@@ -122,6 +104,14 @@ def as_weights(values: TableLike | None, rows: int, dtype: np.dtype) -> Array | 
             f"sample_weight must be finite and at least 0, but at index {wrong[0]} it is "
             f"{known[wrong[0]]:g}."
         )
+    return known
+
+
+def as_weights(values: TableLike | None, rows: int, dtype: np.dtype) -> Array | np.ndarray | None:
+    """The same in this type, with 1 as the largest if that is known."""
+    known = weights_as_given(values, rows)
+    if not isinstance(known, np.ndarray):
+        return None if known is None else known.astype(dtype)
     if not known.any():
         raise ValueError("sample_weight is zero for every row.")
     return np.where(known > 0, np.maximum(known / known.max(), LIGHTEST), 0).astype(dtype)

@@ -11,15 +11,14 @@ from jaxcov._estimators.assemble import common_findings, failures_of, final_stat
 from jaxcov._estimators.estimator import estimator
 from jaxcov._fits import naming
 from jaxcov._fits.containers import TableLike
+from jaxcov._fits.distance_laws import PAIRED_ROWS, DistanceLaws, fit_laws
 from jaxcov._fits.moments import bessel_factor
 from jaxcov._fits.pca_result import PCAFit
 from jaxcov._fits.units import Units
 from jaxcov._models import ModelName, components
 from jaxcov._numerics import subspace
-from jaxcov._numerics.distances import (
-    chi_squared,
-    median_and_spread,
-)
+from jaxcov._numerics.sampling import random_bits, sample_rows, subsample
+from jaxcov._numerics.tabulation import score_at
 from jaxcov._operator.certificate import Certificate, make_certificate
 from jaxcov._runtime.branching import held_fixed
 from jaxcov._runtime.staging import stage
@@ -27,8 +26,10 @@ from jaxcov._solvers.filter import Filter
 from jaxcov._solvers.problem import SPARE_ROWS, Solver
 from jaxcov._status import Finding, flag
 
-# The normal deviate at 97.5%, where an outlier map has its lines by convention.
-CUTOFF_DEVIATE = 1.96
+# The share of good rows beyond each line of an outlier map, by convention.
+CUTOFF_RATE = 0.025
+# The distances' laws are read from about this many values, and no more than twice this many rows.
+SAMPLED_VALUES, MOST_SAMPLED = 1 << 20, 8192
 
 
 def robust_pca(
@@ -102,10 +103,28 @@ def _estimate(
     return _finish(x, table, last, units, rank=rank)
 
 
-def _from_cutoff(residuals: Array, weights: Array) -> Array:
-    """The distance at that deviate, by the cube root, which makes a χ² of any freedom normal."""
-    middle, spread = median_and_spread(jnp.cbrt(residuals), weights)
-    return (middle + CUTOFF_DEVIATE * spread) ** 1.5
+def _laws(
+    x: Array, table: components.WideProblem, found: subspace.Subspace, weights: Array, unit: Array
+) -> DistanceLaws:
+    """From the kept rows, or a sample of them."""
+    size = min(max(SAMPLED_VALUES // x.shape[1], PAIRED_ROWS), MOST_SAMPLED)
+    rows = sample_rows(table.key, table.usable, x.shape[1], size)
+    sample, kept = subsample(rows, 0, x, weights)
+    # Kept rows come first, in a random order.
+    order = jnp.argsort(
+        random_bits(table.key, len(kept)) >> 1 | (kept == 0).astype(jnp.uint32) << 31
+    )
+    centred = table.origin.offsets(sample[order]) - found.mean
+    coordinates = centred @ found.basis
+    return fit_laws(
+        coordinates,
+        centred - coordinates @ found.basis.T,
+        kept[order],
+        found.variances,
+        count=jnp.maximum(weights.sum(), 2),
+        floor=jnp.sqrt(subspace.rounding(table.origin, found)),
+        unit=unit,
+    )
 
 
 @stage("rank")
@@ -118,9 +137,12 @@ def _finish(
     basis *= jnp.where(basis.max(0) >= -basis.min(0), 1, -1)
     coordinates, residuals = subspace.project(x, origin, found.mean, basis)
     lengths = residuals + jnp.sum(coordinates**2, 1)
-    residuals = components.left_out(residuals, coordinates, variances, weights)
-    from_cutoff = jnp.maximum(
-        _from_cutoff(residuals, weights), jnp.sqrt(subspace.rounding(origin, found))
+    laws = _laws(
+        x,
+        table,
+        found._replace(basis=basis, variances=variances),
+        weights,
+        origin.scale * units.unit[0],
     )
 
     scale, bessel = origin.scale * units.unit[0], bessel_factor(weights, centered=False)
@@ -160,8 +182,9 @@ def _finish(
                 ),
             )
         ),
-        within_cutoff=or_nan(jnp.sqrt(chi_squared(resolved.sum(dtype=x.dtype), CUTOFF_DEVIATE))),
-        from_cutoff=or_nan(from_cutoff * scale),
+        within_cutoff=or_nan(jnp.exp(score_at(laws.within, CUTOFF_RATE))),
+        from_cutoff=or_nan(jnp.exp(score_at(laws.beyond, CUTOFF_RATE))),
+        _laws=laws,
         nonfinite_rows=table.census.nonfinite,
         _weightless=table.census.weightless,
         _units=units,

@@ -32,6 +32,7 @@ _AXES = {
     r"tests\.forms": "fee",
     r"tests\.clusters": "cd",
     r"tests\.distance\.\w+": "q",
+    r"calibration.*\.(quantiles|deviates)": "p",
     r"tests\.flagged": "xyz",
     r"groups\.vector": "ge",
     r"groups\.\w+": "g",

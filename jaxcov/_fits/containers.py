@@ -2,7 +2,7 @@
 
 import datetime
 import numbers
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from jaxcov._fits.naming import column_name
 from jaxcov._runtime.running import is_for_numpy
+from jaxcov._status import is_concrete
 
 # An array, a table of pandas, polars, Arrow or xarray, or nested sequences of numbers.
 TableLike = ArrayLike | Sequence[Any]
@@ -31,6 +32,22 @@ def as_numbers(x: object) -> Array | np.ndarray:
     if not any(jnp.issubdtype(x.dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_)):
         raise TypeError(f"x must hold real numbers, but its dtype is {x.dtype}.")
     return x
+
+
+def as_scalar(
+    name: str, value: object, dtype: np.dtype, rule: str, holds: Callable[[float], object]
+) -> Array | np.ndarray:
+    """`value` as a scalar of this type. It is checked if it is concrete."""
+    if not isinstance(value, numbers.Real | jax.Array | np.ndarray) or isinstance(value, bool):
+        raise TypeError(f"{name} must be a number, not {value!r}.")
+    if getattr(value, "ndim", 0) != 0:
+        raise ValueError(f"{name} must be a scalar; for several values, use jax.vmap.")
+    if isinstance(value, jax.Array) and not is_concrete(value):
+        return value.astype(jax.dtypes.canonicalize_dtype(dtype))
+    number = float(jax.device_get(value))
+    if not holds(number):
+        raise ValueError(f"{name} must be {rule}, not {number:g}.")
+    return np.asarray(number, dtype)
 
 
 def _seconds(times: np.ndarray) -> np.ndarray:

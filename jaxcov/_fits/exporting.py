@@ -20,5 +20,9 @@ def register(*kinds: type) -> None:
             )
 
 
-_PARTS = [part for field in layout.COVARIANCE.values() for part in layout.walk(field)]
+_PARTS = [
+    part
+    for field in (layout.COVARIANCE | layout.COMPONENTS).values()
+    for part in layout.walk(field)
+]
 register(*{part.kind for part in _PARTS if isinstance(part, layout.Record)})

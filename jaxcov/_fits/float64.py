@@ -37,7 +37,7 @@ def is_wide(tree: object) -> bool:
     return any(dtype is not None and dtype in (np.float64, np.complex64) for dtype in types)
 
 
-def _paired(value: Any) -> Any:
+def paired(value: Any) -> Any:
     if not is_wide(value):
         return value
     single = value.astype(np.float32)
@@ -70,12 +70,12 @@ def placed(host: F) -> F:
     with np.errstate(over="ignore", invalid="ignore"):
         shown = host._in_float32() if is_wide(host.location) else host
         fields = {name: getattr(host, name) for name in _MEASURING if hasattr(host, name)}
-        fit = jax.device_put(dataclasses.replace(shown, **jax.tree.map(_paired, fields)))
+        fit = jax.device_put(dataclasses.replace(shown, **jax.tree.map(paired, fields)))
     return fit._with(columns=host.columns, _float64=host._with(status=shown.status))
 
 
 def measured(
-    function: Callable[..., Array], parameters: tuple, *rows: Array | np.ndarray, wide: bool = False
+    function: Callable[..., Any], parameters: tuple, *rows: Array | np.ndarray, wide: bool = False
 ) -> Any:
     """`function(*parameters, *rows)`, computed in float64 if the parameters have those digits.
 
@@ -90,8 +90,8 @@ def measured(
         values = function(*jax.device_put(jax.tree.map(widened, fixed)), *fixed_rows)
         if not is_wide(values) or (wide and is_plain):
             return jax.device_get(values) if wide else values
-        values = values.astype(own)
-    if is_plain:
+        values = jax.tree.map(lambda part: part.astype(own), values)
+    if is_plain or not isinstance(values, jax.Array):
         return values
     # JAX would transpose outside that setting, so the derivatives are those of the narrowed fit.
     narrowed = jax.tree.map(lambda leaf: leaf.real, jax.device_put(parameters))

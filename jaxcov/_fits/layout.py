@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 from jax.typing import ArrayLike
 
 from jaxcov._fits.completing import Unskewed
+from jaxcov._fits.distance_laws import DistanceLaws
 from jaxcov._fits.metric import Metric
 from jaxcov._fits.moments import Moments
-from jaxcov._fits.scoring import Scorer
+from jaxcov._fits.scoring import Calibration, Scorer
 from jaxcov._fits.units import Units
 from jaxcov._models.general.fences import Fences
 from jaxcov._models.general.groups import Groups, Regions
@@ -61,6 +62,10 @@ def _whitening(owner: str) -> Record:
     )
 
 
+def _law(owner: str) -> Record:
+    return record(Law, points=f"{owner}.quantiles", deviates=f"{owner}.deviates")
+
+
 def _unskewing(owner: str) -> Record:
     return record(
         Unskewing,
@@ -83,7 +88,7 @@ _TAIL_TESTS = record(
         forms=record(Stack, items="tests.forms", size="tests.form_count"),
         clusters=record(Stack, items="tests.clusters", size="tests.cluster_count"),
     ),
-    distance_law=record(Law, points="tests.distance.quantiles", deviates="tests.distance.deviates"),
+    distance_law=_law("tests.distance"),
     rounding="tests.rounding",
     kept="tests.kept_weight",
     directional="tests.directions_only",
@@ -169,6 +174,9 @@ COVARIANCE: dict[str, Layout] = MEAN | {
         made_by=MODEL,
         blur=Omissible("estimate.coarseness"),
         off_range_gain=Omissible("estimate.off_range_gain"),
+        calibration=Omissible(
+            record(Calibration, law=_law("calibration"), inflation="calibration.inflation")
+        ),
         unskewed=Omissible(
             record(
                 Unskewed,
@@ -186,6 +194,15 @@ COMPONENTS: dict[str, Layout] = MEAN | {
     "total_variance": "fit.total_variance",
     "within_cutoff": "fit.within_cutoff",
     "from_cutoff": "fit.from_cutoff",
+    "_laws": Omissible(
+        record(
+            DistanceLaws,
+            within=_law("calibration.within"),
+            beyond=_law("calibration.from"),
+            both=_law("calibration.both"),
+            kept="calibration.kept_weight",
+        )
+    ),
 }
 
 

@@ -21,7 +21,7 @@ Parameters = TypeVar("Parameters")
 Measure = Callable[[Parameters, Array], Array]
 
 
-def for_each_fit(function: Callable[..., Array], batch_axes: int) -> Callable[..., Array]:
+def for_each_fit(function: Callable[..., Any], batch_axes: int) -> Callable[..., Any]:
     for _ in range(batch_axes):
         function = jax.vmap(function)
     return function

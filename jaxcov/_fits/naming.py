@@ -50,7 +50,7 @@ def column_name(x: Any, index: int) -> str:
     return str(index) if names is None else repr(names[index])
 
 
-def _outside_the_package() -> int:
+def outside_the_package() -> int:
     """The `stacklevel` at which the caller's warning points to its user's code."""
     frames = traceback.walk_stack(sys._getframe(1))
     inside = (frame.f_globals.get("__name__", "").startswith("jaxcov.") for frame, _ in frames)
@@ -69,7 +69,7 @@ def _warn_of_changes(fitted: Names, given: Names) -> None:
         warnings.warn(
             f"x has {', '.join(changes[:LISTED])}{more}, and is read by position. If that is "
             "meant, pass an array, or rename the fit's columns by with_columns.",
-            stacklevel=_outside_the_package(),
+            stacklevel=outside_the_package(),
         )
 
 

@@ -8,10 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcov._fits import exporting
+from jaxcov._fits import calibration, distance_laws, exporting
 from jaxcov._fits.base import Fit, overflows
 from jaxcov._fits.containers import TableLike, as_numbers
+from jaxcov._fits.distance_laws import DistanceLaws
 from jaxcov._fits.measures import for_each_fit, or_nan
+from jaxcov._numerics.distances import ROWS_BEYOND
 from jaxcov._runtime.staging import stage
 from jaxcov._status import Finding
 
@@ -41,8 +43,8 @@ class PCAFit(Fit):
         weights: (n,) in [0, 1], where 1 is fully kept.
         status: What was found, with advice in `status.message`.
         certificate: That of the kept rows' coordinates in the leading components.
-        within_cutoff: The `distance_within` that one Gaussian row in 40 exceeds.
-        from_cutoff: The `distance_from` that about one new good row in 40 exceeds.
+        within_cutoff: The `distance_within` that one good new row in 40 exceeds.
+        from_cutoff: The same for `distance_from`.
         nonfinite_rows: How many rows hold NaN or infinity.
     """
 
@@ -51,6 +53,7 @@ class PCAFit(Fit):
     total_variance: Array
     within_cutoff: Array
     from_cutoff: Array
+    _laws: DistanceLaws | None = None  # fits of earlier releases have none
 
     def transform(self, x: TableLike) -> Array:
         """(..., rank) the coordinates (x − location) componentsᵀ."""
@@ -73,6 +76,33 @@ class PCAFit(Fit):
     def distance_from(self, x: TableLike) -> Array:
         """Each row's distance from the subspace, in the units of `x`: the orthogonal distance."""
         return self._measure(_distance_from, self._axes, x)
+
+    def p_values(self, x: TableLike) -> Array:
+        """The share of good new rows that would be at least as far out, by either distance.
+
+        Raises:
+            ValueError: If an earlier release stored the fit.
+        """
+        return self._measure(_p_values, (self._axes, self._known_laws), x)
+
+    def predict_outliers(self, x: TableLike, *, false_alarm_rate: ArrayLike | None = None) -> Array:
+        """Whether each row's p-value is at most `false_alarm_rate`, or the row is not finite.
+
+        By default a clean table of the fit's size has a flagged row about once in a hundred. That
+        rate, like any under one in the number of kept rows, is an extrapolation.
+        """
+        kept = self._known_laws.kept
+        if false_alarm_rate is None:
+            return self._measure(_default_alarms, (self._axes, self._known_laws), x)
+        return calibration.alarms(
+            self.p_values(x), calibration.checked_rate(false_alarm_rate, kept)
+        )
+
+    @property
+    def _known_laws(self) -> DistanceLaws:
+        if self._precise._laws is None:
+            calibration.ask_for_a_refit()
+        return self._precise._laws
 
     def _details(self) -> str:
         return f", {self.variances.shape[-1]} components"
@@ -127,3 +157,12 @@ def _distance_within(axes: _Axes, x: Array) -> Array:
 
 def _distance_from(axes: _Axes, x: Array) -> Array:
     return _length(_centred(axes, x) - _coordinates(axes, x) @ axes.components)
+
+
+def _p_values(parameters: tuple[_Axes, DistanceLaws], x: Array) -> Array:
+    axes, laws = parameters
+    return distance_laws.p_values(laws, _distance_within(axes, x), _distance_from(axes, x))
+
+
+def _default_alarms(parameters: tuple[_Axes, DistanceLaws], x: Array) -> Array:
+    return ~(_p_values(parameters, x) > ROWS_BEYOND / parameters[1].kept)

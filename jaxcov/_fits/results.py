@@ -9,20 +9,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
-from jaxcov._fits import exporting, float64, rounding, scoring
+from jaxcov._fits import calibration, exporting, float64, rounding, scoring
 from jaxcov._fits.base import FAILED, Fit, overflows
 from jaxcov._fits.containers import TableLike
 from jaxcov._fits.measures import Measure, for_each_fit
 from jaxcov._fits.units import loses_digits
 from jaxcov._models.answer import NAMES
 from jaxcov._models.cells import CUTOFF
+from jaxcov._numerics import tabulation
 from jaxcov._numerics.lanczos import MARGIN
+from jaxcov._numerics.saddlepoint import Law
 from jaxcov._runtime.branching import on_host
 from jaxcov._runtime.running import is_for_numpy
 from jaxcov._solvers import detector
 from jaxcov._solvers.primal_dual.refinement import Trace
-from jaxcov._status import Finding
+from jaxcov._status import Finding, is_concrete
 
 
 @jax.tree_util.register_dataclass
@@ -144,9 +147,42 @@ class CovarianceFit(Fit):
         """
         return self._measure(scoring.outlier_scores, self._deciders, x)
 
-    def predict_outliers(self, x: TableLike) -> Array:
-        """Whether each row's score is over `score_cutoff`, or the row is not finite."""
-        return self._measure(scoring.predict_outliers, self._deciders, x)
+    def p_values(self, x: TableLike) -> Array:
+        """The share of good new rows that would score at least as high as each of these.
+
+        It holds for new rows that are drawn like the kept ones. A fitted row gets too high a value.
+
+        Raises:
+            ValueError: If an earlier release stored the fit, and its model is not the Gaussian one.
+        """
+        return self._measure(calibration.p_values, (self._deciders, self._score_law()), x)
+
+    def predict_outliers(self, x: TableLike, *, false_alarm_rate: ArrayLike | None = None) -> Array:
+        """Whether each row's score is over `score_cutoff`, or the row is not finite.
+
+        With a `false_alarm_rate` in (0, 1), which may be traced, the test is whether its p-value is
+        at most that. A rate under one in the number of kept rows is an extrapolation, and warns.
+        """
+        if false_alarm_rate is None:
+            return self._measure(scoring.predict_outliers, self._deciders, x)
+        rate = calibration.checked_rate(false_alarm_rate, self._kept_rows)
+        return calibration.alarms(self.p_values(x), rate)
+
+    @property
+    def _kept_rows(self) -> Array:
+        return self._precise._model.detector.kept
+
+    def _score_law(self) -> Law:
+        scorer = self._precise._model
+        is_old = scorer.calibration is None and is_concrete(scorer.made_by)
+        if is_old and calibration.is_by_rows(scorer.made_by).any():
+            calibration.ask_for_a_refit()
+        return float64.measured(for_each_fit(calibration.law_of, self.location.ndim - 1), (scorer,))
+
+    def _cutoff_at(self, false_alarm_rate: float) -> float:
+        """The score of one fit that this share of good new rows exceed."""
+        rate = calibration.checked_rate(false_alarm_rate, self._kept_rows)
+        return float(tabulation.score_at(self._score_law(), rate))
 
     def contributions(self, x: TableLike) -> Array:
         """Each column's share of each row's distance. The shares are at least 0 and sum to 1."""

@@ -16,7 +16,11 @@ from jaxcov._fits.units import Units
 from jaxcov._models.answer import NAMES
 from jaxcov._models.cells import CUTOFF
 from jaxcov._models.general import sieve
+from jaxcov._models.general.ranking import deviates
 from jaxcov._models.general.sieve import Sieve
+from jaxcov._numerics import whitening
+from jaxcov._numerics.distances import left_out_factor
+from jaxcov._numerics.saddlepoint import Law
 from jaxcov._runtime import loops
 from jaxcov._runtime.staging import stage
 from jaxcov._solvers import detector
@@ -33,6 +37,13 @@ class Estimate(NamedTuple):
     unskewed: Unskewed | None
 
 
+class Calibration(NamedTuple):
+    """What p-values need of the fitted rows."""
+
+    law: Law  # of their left-out scores, or zeros if the model has a law of its own
+    inflation: Array  # what filled cells add to a new row's log squared distance under that law
+
+
 class Scorer(NamedTuple):
     """What it takes to measure new rows."""
 
@@ -46,6 +57,7 @@ class Scorer(NamedTuple):
     # first release have it, since a cutoff on that scale may be stored with them.
     off_range_gain: Array | None = None
     unskewed: Unskewed | None = None  # of a cellwise fit
+    calibration: Calibration | None = None  # fits of earlier releases have none
 
     @property
     def estimate(self) -> Estimate:
@@ -140,12 +152,31 @@ def _by_model(
     )
 
 
-def outlier_scores(rule: Deciders, x: Array) -> Array:
+def _left_out(frame: whitening.Frame, x: Array, fitted: Array | None, count: Array) -> Array:
+    """The rows as far out as they would lie if the whitening had come from the others alone."""
+    if fitted is None:
+        return x
+    norms = jnp.sum(whitening.whiten(x, frame) ** 2, 1)
+    stretch = jnp.sqrt(left_out_factor(norms, jnp.where(norms < count, fitted, 0), count))
+    return frame.centre + stretch[:, None] * (x - frame.centre)
+
+
+def outlier_scores(rule: Deciders, x: Array, fitted: Array | None = None) -> Array:
+    """Rows that were `fitted` with these weights are scored as if each had been left out."""
     cutoff = lax.stop_gradient(detector.score_cutoff(rule.detector))
-    by_sieve = functools.partial(sieve.outlier_scores, cutoff=cutoff)
+
+    count = lax.stop_gradient(rule.detector.kept)
+
+    def by_sieve(general: Sieve, rows: Array) -> Array:
+        unusual = deviates(general.ranking, rows, None if fitted is None else count)
+        moved = _left_out(general.frame, rows, fitted, count)
+        return sieve.outlier_scores(general, moved, cutoff, unusual)
+
+    def by_tests(tests: Detector, rows: Array) -> Array:
+        return detector.outlier_scores(tests, _left_out(tests.frame, rows, fitted, count))
 
     def score(rows: Array) -> Array:
-        scores = jnp.maximum(*_by_model(rule, rows, by_sieve, detector.outlier_scores))
+        scores = jnp.maximum(*_by_model(rule, rows, by_sieve, by_tests))
         if rule.off_range_gain is None:
             return scores
         distances = metric.mahalanobis(rule.estimate.metric, rows)

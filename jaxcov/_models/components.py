@@ -85,7 +85,7 @@ def _start(x: Array, eps: Array, key: Array | None, *, rank: int) -> tuple[WideP
     return WideProblem(usable, census, origin, eps, key), first
 
 
-def left_out(residuals: Array, coordinates: Array, variances: Array, weights: Array) -> Array:
+def _left_out(residuals: Array, coordinates: Array, variances: Array, weights: Array) -> Array:
     """Squared distances from a subspace, much as if each row had had no part in fitting it."""
     distances = jnp.sum(coordinates**2 / jnp.where(variances > 0, variances, jnp.inf), 1)
     return residuals * jnp.minimum(left_out_factor(distances, weights, weights.sum()), 10) ** 2
@@ -101,7 +101,7 @@ def _reduce(
     tested &= subspace.is_resolved(table.origin, found)
     coordinates, residuals = subspace.project(x, table.origin, found.mean, found.basis * tested)
 
-    residuals = left_out(residuals, coordinates, found.variances, weights)
+    residuals = _left_out(residuals, coordinates, found.variances, weights)
     scores = jnp.log(residuals + subspace.rounding(table.origin, found))
     middle, spread = log_distance_scale(scores, usable, x.shape[1] - tested.sum())
     far = scores > middle + spread * (last_deviate(count) + MARGIN)

@@ -24,7 +24,7 @@ def key_or_default(key: Array | None) -> Array:
     return jax.random.key(DEFAULT_SEED) if key is None else key
 
 
-def random_bits(key: Array, count: int, stream: int = 0) -> Array:
+def random_bits(key: Array, count: int, stream: Array | int = 0) -> Array:
     """`count` random uint32, from a counter that is mixed with each word of the key in turn.
 
     The mixing is MurmurHash3's last step. It takes one kernel, where `jax.random` takes ten.

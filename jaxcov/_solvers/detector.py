@@ -49,10 +49,9 @@ def score_cutoff(detector: Detector) -> Array:
     return last_deviate(detector.kept * tests.astype(detector.kept.dtype))
 
 
-def _prepare(detector: Detector, x: Array) -> tuple[Array, Array, nulls.Geometry]:
+def _prepare(detector: Detector, whitened: Array) -> tuple[Array, Array, nulls.Geometry]:
     """The rows as the suspects see them, and the normal deviates of their distances."""
     shape = nulls.geometry(detector.frame, detector.rounding)
-    whitened = whiten(x, detector.frame)
     norms = jnp.sum(whitened**2, 1) + NEAREST
     factors = jnp.where(detector.directional, jnp.sqrt(shape.rank / norms), 1)
     law, logs = detector.distance_law, jnp.log(norms)
@@ -65,6 +64,10 @@ def _prepare(detector: Detector, x: Array) -> tuple[Array, Array, nulls.Geometry
 
 
 def outlier_scores(detector: Detector, x: Array) -> Array:
+    return whitened_scores(detector, whiten(x, detector.frame))
+
+
+def whitened_scores(detector: Detector, x: Array) -> Array:
     """Each row's largest normal deviate: by distance, along a form, or toward a cluster.
 
     A crowded stretch of a tail is flagged although lone rows further out are kept, so a row in such
@@ -99,7 +102,7 @@ def outlier_scores(detector: Detector, x: Array) -> Array:
 
 def direction_scores(detector: Detector, x: Array) -> Array:
     """The rows along the first form that was found, or else the first cluster, or by distance."""
-    whitened, by_distance, shape = _prepare(detector, x)
+    whitened, by_distance, shape = _prepare(detector, whiten(x, detector.frame))
     forms, clusters = detector.suspects
     if forms.items is None:
         return by_distance

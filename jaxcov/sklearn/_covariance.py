@@ -1,9 +1,11 @@
 """`robust_covariance` as a scikit-learn covariance estimator."""
 
 import functools
+import warnings
 from numbers import Real
-from typing import ClassVar, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
+import jax
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.covariance import EmpiricalCovariance
@@ -12,8 +14,9 @@ from sklearn.utils._param_validation import Interval, StrOptions
 from sklearn.utils.validation import check_is_fitted
 
 import jaxcov
-from jaxcov._fits.naming import Names, names_of, with_names
+from jaxcov._fits.naming import Names, names_of, outside_the_package, with_names
 from jaxcov._models import ModelName
+from jaxcov._numerics.reservoir import Reservoir
 from jaxcov.sklearn._conventions import (
     SHARED_CONSTRAINTS,
     Constraints,
@@ -21,7 +24,7 @@ from jaxcov.sklearn._conventions import (
     key_from,
     warn_if_unreliable,
 )
-from jaxcov.sklearn._rows import validated
+from jaxcov.sklearn._rows import in_pieces, validated
 
 
 class RobustCovariance(EmpiricalCovariance):
@@ -76,6 +79,7 @@ class RobustCovariance(EmpiricalCovariance):
     # An estimator that was stored before these existed has none of its own.
     incomplete: Literal["drop", "use"] = "drop"
     cellwise, _reads_seconds = False, False
+    _stream: dict[str, Any] | None = None
 
     def __init__(
         self,
@@ -102,19 +106,60 @@ class RobustCovariance(EmpiricalCovariance):
     def fit(self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None) -> Self:
         """Fit the rows of `X`. `y` is ignored, and the weights are like `aweights` in `np.cov`."""
         self._validate_params()
-        self._fit(X, self.eps, sample_weight)
-        return self
-
-    def _fit(self, X: ArrayLike, eps: float, sample_weight: ArrayLike | None) -> np.ndarray:
-        """Set the attributes, and return the validated rows."""
         self._reads_seconds = True
-        x = validated(self, X, reset=True)
-        drops = self.incomplete == "drop" and not self.cellwise
-        if drops and np.count_nonzero(np.isfinite(x).all(axis=1)) < 2:
+        x = validated(self, X, reset=True, fewest=2)
+        if not self._uses_holes and np.count_nonzero(np.isfinite(x).all(axis=1)) < 2:
             raise ValueError(
                 'X needs at least 2 rows without NaN or infinity, or else incomplete="use".'
             )
-        fit = self._estimate(x, names_of(X), eps, sample_weight)
+        self._stream = None
+        self._fit(x, names_of(X), sample_weight)
+        return self
+
+    def partial_fit(
+        self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None
+    ) -> Self:
+        """Add a batch to `jaxcov.running_covariance`'s sample, and fit that sample again.
+
+        So batches should be large; `X` may be memory-mapped, and is read in pieces. The attributes
+        for each row are those of the sample. The estimator is fitted once it has two usable rows.
+        """
+        self._validate_params()
+        is_first = not hasattr(self, "n_features_in_")
+        self._reads_seconds |= is_first
+        running = jaxcov.running_covariance(
+            float(self.eps), incomplete="use" if self._uses_holes else "drop"
+        )
+        state = None if self._stream is None else Reservoir(**self._stream)
+        for x, weights in in_pieces(self, X, sample_weight, reset=is_first):
+            if state is None:
+                if not is_first:
+                    warnings.warn("fit keeps no rows, so partial_fit starts afresh.", stacklevel=2)
+                dtype = np.promote_types(x.dtype, np.float32)
+                state = running.init(x.shape[1], key_from(self.random_state), dtype=dtype)
+            state = running.update(state, x, weights)
+        assert state is not None
+        # As plain arrays, so that a pickle names no class.
+        self._stream = jax.device_get(state)._asdict()
+        if np.count_nonzero(self._stream["mass"]) >= 2:
+            rows, weights = running._sample(state)
+            self._fit(rows, names_of(X), weights)
+        return self
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "result_")
+
+    @property
+    def _uses_holes(self) -> bool:
+        return self.incomplete == "use" or self.cellwise
+
+    @property
+    def _largest_share(self) -> float:
+        return self.eps
+
+    def _fit(self, x: np.ndarray, names: Names | None, sample_weight: ArrayLike | None) -> None:
+        """Set the attributes, from validated rows."""
+        fit = self._estimate(x, names, self._largest_share, sample_weight)
         self.result_ = fit
         self.covariance_ = fit.precise_covariance()
         for name in ("cell_scores", "cell_outliers"):
@@ -126,8 +171,7 @@ class RobustCovariance(EmpiricalCovariance):
         self.weights_ = np.array(self.result_.weights, np.float64)
         self.support_ = ~np.asarray(fit.outliers)
         self.dist_ = np.array(fit.mahalanobis(x), np.float64)
-        warn_if_unreliable(fit.status, stacklevel=4)
-        return x
+        warn_if_unreliable(fit.status, stacklevel=outside_the_package() + 1)
 
     def _estimate(
         self, x: np.ndarray, names: Names | None, eps: float, sample_weight: ArrayLike | None

@@ -1,7 +1,7 @@
 """An outlier detector on the robust covariance."""
 
 from numbers import Real
-from typing import Any, ClassVar, Literal, Self
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -38,6 +38,9 @@ class RobustOutlierDetector(OutlierMixin, RobustCovariance):
         "auto" flags as many rows as the evidence supports or, if that is none, the one most
         outlying training row, unless it has copies. A number flags that fraction of the training
         rows, and stands in for `eps` if it is larger. Rows with equal scores share a verdict.
+        With sample weights, it is a share of the weight.
+    false_alarm_rate : float in (0, 1), default=None
+        In place of `contamination`: flag this share of good *new* rows, by the fit's p-values.
     eps, model, solver, shrinkage, incomplete, cellwise
     assume_centered, store_precision, random_state
         As in `RobustCovariance`.
@@ -52,14 +55,17 @@ class RobustOutlierDetector(OutlierMixin, RobustCovariance):
     _parameter_constraints: ClassVar[Constraints] = {
         **RobustCovariance._parameter_constraints,
         "contamination": [StrOptions({"auto"}), Interval(Real, 0, 0.5, closed="right")],
+        "false_alarm_rate": [Interval(Real, 0, 1, closed="neither"), None],
     }
 
+    false_alarm_rate: float | None = None
     _token_outlier: np.ndarray | None = None
 
     def __init__(
         self,
         *,
         contamination: float | str = "auto",
+        false_alarm_rate: float | None = None,
         eps: float = 0.1,
         model: ModelName = "auto",
         solver: Filter | PrimalDual | None = None,
@@ -82,28 +88,36 @@ class RobustOutlierDetector(OutlierMixin, RobustCovariance):
             random_state=random_state,
         )
         self.contamination = contamination
+        self.false_alarm_rate = false_alarm_rate
 
-    def fit(self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None) -> Self:
-        """Fit the rows of `X`, and set the cutoff. `contamination` is a share of the weight."""
-        self._validate_params()
-        self._token_outlier = None
+    def _validate_params(self) -> None:
+        super()._validate_params()
+        if self.false_alarm_rate is not None and not isinstance(self.contamination, str):
+            raise ValueError("Give contamination or false_alarm_rate: each sets the cutoff.")
+
+    @property
+    def _largest_share(self) -> float:
         if isinstance(self.contamination, str):
-            x = self._fit(X, self.eps, sample_weight)
-            scores = self._scores(x)
-            if sample_weight is not None:
-                scores[np.asarray(sample_weight) == 0] = np.nan
-            self.offset_ = -float(self.result_.score_cutoff)
-            # scikit-learn requires a detector to flag some training row, even in clean data. Moving
-            # the cutoff for that would flag new rows too, and a row with copies is not alone.
-            farthest = x[np.nanargmin(scores)].copy()
-            if not np.nanmin(scores) < self.offset_ and _copies(x, farthest).sum() == 1:
-                self._token_outlier = farthest
-        else:
-            x = self._fit(X, max(self.eps, min(self.contamination, _LARGEST_EPS)), sample_weight)
-            scores = self._scores(x)
-            cutoff = -float(self.result_.score_cutoff)
-            self.offset_ = _cut(scores, self.contamination, sample_weight, cutoff)
-        return self
+            return self.eps
+        return max(self.eps, min(self.contamination, _LARGEST_EPS))
+
+    def _fit(self, x: np.ndarray, names: Names | None, sample_weight: ArrayLike | None) -> None:
+        super()._fit(x, names, sample_weight)
+        self._token_outlier = None
+        if self.false_alarm_rate is not None:
+            self.offset_ = -self.result_._cutoff_at(float(self.false_alarm_rate))
+            return
+        scores, self.offset_ = self._scores(x), -float(self.result_.score_cutoff)
+        if not isinstance(self.contamination, str):
+            self.offset_ = _cut(scores, self.contamination, sample_weight, self.offset_)
+            return
+        if sample_weight is not None:
+            scores[np.asarray(sample_weight) == 0] = np.nan
+        # scikit-learn requires a detector to flag some training row, even in clean data. Moving the
+        # cutoff for that would flag new rows too, and a row with copies is not alone.
+        farthest = x[np.nanargmin(scores)].copy()
+        if not np.nanmin(scores) < self.offset_ and _copies(x, farthest).sum() == 1:
+            self._token_outlier = farthest
 
     def score_samples(self, X: ArrayLike) -> np.ndarray:
         """The outlier score, negated so that lower is more outlying. NaN for a dropped row."""

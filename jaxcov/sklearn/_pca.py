@@ -69,7 +69,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
     def fit(self, X: ArrayLike, y: object = None) -> Self:
         """Fit the rows of `X` that are finite. `y` is ignored."""
         self._validate_params()
-        x = validated(self, X, reset=True)
+        x = validated(self, X, reset=True, fewest=2)
         rows, d = np.count_nonzero(np.isfinite(x).all(axis=1)), x.shape[1]
         if rows < 2:
             raise ValueError("X needs at least 2 rows without NaN or infinity.")

@@ -1,5 +1,6 @@
 """scikit-learn's validation, without what it would misread: masks, times and narrow floats."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,6 +9,8 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import check_array
 from sklearn.utils.validation import validate_data
 
+from jaxcov._estimators.inputs import weights_as_given
+from jaxcov._estimators.running import CHUNK
 from jaxcov._fits.containers import as_numbers
 from jaxcov._fits.naming import names_of
 
@@ -27,7 +30,9 @@ def _in_seconds(X: Any) -> Any:
     return as_numbers(X) if is_timed or names_of(X) is not None else X
 
 
-def validated(estimator: BaseEstimator, X: Any, *, reset: bool, seconds: bool = True) -> np.ndarray:
+def validated(
+    estimator: BaseEstimator, X: Any, *, reset: bool, seconds: bool = True, fewest: int = 1
+) -> np.ndarray:
     """The rows, with NaN for what is masked or NaT, and times in seconds.
 
     Without `seconds`, times stay in the ticks of their own type, as early estimators read them.
@@ -42,9 +47,25 @@ def validated(estimator: BaseEstimator, X: Any, *, reset: bool, seconds: bool = 
         rows,
         dtype=_TYPES,
         ensure_all_finite=False,
-        ensure_min_samples=1 + reset,
+        ensure_min_samples=fewest,
         estimator=estimator,
         input_name="X",
     )
     validate_data(estimator, X, reset=reset, skip_check_array=True)
     return x.astype(jnp.bfloat16) if str(getattr(X, "dtype", "")) == "bfloat16" else x
+
+
+def in_pieces(
+    estimator: BaseEstimator, X: Any, sample_weight: Any, *, reset: bool
+) -> Iterator[tuple[np.ndarray, Any]]:
+    """Validated rows and their weights. An array is never converted whole."""
+    if not (isinstance(X, np.ndarray) and X.ndim == 2 and X.size):
+        yield validated(estimator, X, reset=reset), sample_weight
+        return
+    weights, step = weights_as_given(sample_weight, len(X)), max(CHUNK // X.shape[1], 1)
+    for start in range(0, len(X), step):
+        piece = slice(start, start + step)
+        yield (
+            validated(estimator, X[piece], reset=reset),
+            None if weights is None else weights[piece],
+        )

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxcov._numerics.distances import (
+    left_out_factor,
     trim_by_length,
 )
 from jaxcov._numerics.saddlepoint import Law
@@ -27,6 +28,9 @@ ANCHORS, SETS = 256, 8
 # The normal deviates at which the measures' laws are tabulated, on at most this many rows.
 DEVIATES = np.linspace(-2.4, 2.4, 7)
 CALIBRATION_ROWS = 1024
+EDGE_OF_CORE = int(np.argmin(abs(DEVIATES - NormalDist().inv_cdf(CORE))))
+# Rows coincide if their squared distance is under this share of their squared length.
+COINCIDENT = 1e-5
 
 
 class Ranking(NamedTuple):
@@ -49,17 +53,27 @@ def _standard(x: Array, centre: Array, scale: Array) -> Array:
     return standardise(x, Frame(centre, scale, scale, scale, scale), 1e12)
 
 
-def _measures(ranking: Ranking, rows: Array) -> Array:
-    """(2, n) the log squared distances of standardised rows."""
+def _measures(ranking: Ranking, rows: Array, fitted: Array | None = None) -> Array:
+    """(2, n) the log squared distances of standardised rows.
+
+    If they are among so many `fitted` rows, each is measured as if it had been left out.
+    """
     from_core = jnp.sum(((rows - ranking.core_centre[None]) @ ranking.core_transform) ** 2, 1)
 
-    def add_nearest(distances: Array, anchors: Array) -> tuple[Array, None]:
-        squares = jnp.sum(anchors**2, 1, keepdims=True) - 2 * anchors @ rows.T
-        return distances + jnp.sqrt(jnp.maximum(norms + squares.min(0), 0)) / SETS, None
+    def nearest(_: None, anchors: Array) -> tuple[None, tuple[Array, Array]]:
+        squares = norms + jnp.sum(anchors**2, 1, keepdims=True) - 2 * anchors @ rows.T
+        others = jnp.where(squares > COINCIDENT * (1 + norms), squares, squares.max(0))
+        return None, (squares.min(0), others.min(0))
 
     norms = jnp.sum(rows**2, 1)
     sets = ranking.anchors.reshape(-1, SETS, rows.shape[1]).swapaxes(0, 1)
-    to_neighbour, _ = loops.scan(add_nearest, jnp.zeros_like(norms), sets)
+    squares, others = loops.scan(nearest, None, sets)[1]
+    if fitted is not None:
+        # A row that meets more anchors than it can have been itself has real copies.
+        squares = jnp.where(jnp.sum(squares < others, 0) < 1 + ANCHORS / fitted, others, squares)
+        in_core = jnp.log(from_core + RIDGE) < ranking.laws[0, EDGE_OF_CORE]
+        from_core *= left_out_factor(from_core, in_core.astype(rows.dtype), CORE * fitted)
+    to_neighbour = jnp.sqrt(jnp.maximum(squares, 0)).mean(0)
     return jnp.log(jnp.stack([from_core, to_neighbour**2]) + RIDGE)
 
 
@@ -91,10 +105,10 @@ def fit_ranking(x: Array, weights: Array, frame: Frame, steps: Array) -> Ranking
     return ranking._replace(laws=jnp.sort(_measures(ranking, picked), 1)[:, ranks])
 
 
-def deviates(ranking: Ranking, x: Array) -> Array:
+def deviates(ranking: Ranking, x: Array, fitted: Array | None = None) -> Array:
     """About a standard normal over the table's rows, and growing with the log distance beyond."""
     rows = _standard(x, ranking.centre, ranking.scale)
-    measures = _measures(ranking, rows)
+    measures = _measures(ranking, rows, fitted)
     # Tied knots are pulled apart, so that the score has no step.
     knots = ranking.laws + 0.01 * jnp.asarray(DEVIATES, x.dtype)[None]
     normal = jnp.asarray(DEVIATES, x.dtype)

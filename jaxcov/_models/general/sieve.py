@@ -41,8 +41,8 @@ def no_sieve(frame: Frame) -> Sieve:
     )
 
 
-def outlier_scores(sieve: Sieve, x: Array, cutoff: Array) -> Array:
-    """The ranking's deviates, bent so that just the removed rows lie over `cutoff`."""
+def outlier_scores(sieve: Sieve, x: Array, cutoff: Array, unusual: Array) -> Array:
+    """The ranking's deviates, `unusual`, bent so that just the removed rows lie over `cutoff`."""
     whitened = whiten(x, sieve.frame)
     norms = jnp.sum(whitened**2, 1)
     too_long = jnp.log(norms + sieve.floor) - sieve.longest
@@ -51,7 +51,6 @@ def outlier_scores(sieve: Sieve, x: Array, cutoff: Array) -> Array:
             too_long, 2 * jnp.log(overshoot(sieve.fences, sieve.frame, x) + 1e-9)
         )
     depth = jnp.maximum(as_table(sieve.groups).depth(whitened, norms), too_long / RAMP)
-    unusual = deviates(sieve.ranking, x)
     past_knee = jnp.maximum(unusual - (cutoff - 1), 0)
     kept = jnp.minimum(unusual, cutoff - 1) + past_knee / (1 + past_knee)
     removed = cutoff + jax.nn.softplus(unusual - 2) + 0.5 + jnp.maximum(too_long, 0)

@@ -25,6 +25,8 @@ from jaxcov._solvers.tail import CROWDED, Null, tail_test
 
 # Ritz vectors that one round may turn into suspects.
 FORMS_PER_ROUND = 6
+# The pursuit can turn a direction until this many good rows per column lie far out along it.
+ALIGNED_ROWS = 0.25
 # The kinds of test, sharpest first.
 CLUSTER, FORM, NORM = range(3)
 
@@ -121,7 +123,8 @@ class ByLaw:
             scores, null = loops.cond(kind == FORM, by_form, by_distance, kind, index)
             verdict = tail_test(scores, tally.weights, null, usable.sum(), problem.eps > CROWDED)
             is_guess = (kind == CLUSTER) | last.guessed & (index == 0)
-            least = jnp.where(is_guess, jnp.maximum(GUESSED_ROWS, 2.5 * usable.max()), CALLED_ROWS)
+            by_chance = jnp.maximum(2.5 * usable.max(), (kind == FORM) * ALIGNED_ROWS * shape.rank)
+            least = jnp.where(is_guess, jnp.maximum(GUESSED_ROWS, by_chance), CALLED_ROWS)
             useful = (kind == NORM) | (jnp.sum(tally.weights * (1 - verdict.factor)) >= least)
             slot = MAX_FORMS * kind + take(tally.kept, kind)
             return _Tally(
