@@ -1,5 +1,6 @@
 """The file of a fit: a zip archive of a manifest and NumPy arrays, which is trusted for nothing."""
 
+import io
 import json
 import math
 import os
@@ -7,7 +8,7 @@ import re
 import shutil
 import tempfile
 import zipfile
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import IO, Any
 
@@ -44,24 +45,45 @@ _AXES = {
 }
 
 Shape = tuple[int, ...]
+Writer = Callable[[IO[bytes]], None]
 
 
-def write(path: str | os.PathLike[str], manifest: dict, arrays: Mapping[str, np.ndarray]) -> None:
+def pack(file: IO[bytes], manifest: dict, arrays: Mapping[str, np.ndarray]) -> None:
+    shapes = {name: np.shape(array) for name, array in arrays.items()}
+    with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr(MANIFEST, json.dumps(manifest | {"arrays": shapes}))
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.save(member, array, allow_pickle=False)
+
+
+def pack_several(file: IO[bytes], manifest: dict, writers: Iterable[Writer]) -> None:
+    """Archives within one. They are not packed twice, so none is larger than it looks."""
+    with zipfile.ZipFile(file, "w") as archive:
+        archive.writestr(MANIFEST, json.dumps(manifest))
+        for number, writer in enumerate(writers):
+            writer(inner := io.BytesIO())
+            archive.writestr(f"{number}.jaxcov", inner.getvalue())
+
+
+def inner_archive(archive: zipfile.ZipFile, number: int) -> zipfile.ZipFile:
+    if archive.getinfo(name := f"{number}.jaxcov").compress_type != zipfile.ZIP_STORED:
+        raise ValueError(f"{name} is packed twice")
+    return zipfile.ZipFile(io.BytesIO(archive.read(name)))
+
+
+def write(path: str | os.PathLike[str], writer: Writer) -> None:
     """A file is replaced whole or not at all, and keeps its mode. A pipe or a device is fed."""
     is_stream = os.path.exists(path) and not os.path.isfile(path)
     target = Path(path if is_stream else os.path.realpath(path))
     if not target.parent.is_dir():
         raise FileNotFoundError(f"The folder {target.parent} does not exist.")
-    shapes = {name: np.shape(array) for name, array in arrays.items()}
     with tempfile.TemporaryDirectory(
         dir=None if is_stream else target.parent, prefix=".jaxcov-"
     ) as folder:
         draft = Path(folder, "fit")
-        with zipfile.ZipFile(draft, "w", zipfile.ZIP_DEFLATED) as archive:
-            archive.writestr(MANIFEST, json.dumps(manifest | {"arrays": shapes}))
-            for name, array in arrays.items():
-                with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                    np.save(member, array, allow_pickle=False)
+        with draft.open("wb") as file:
+            writer(file)
         if is_stream:
             target.write_bytes(draft.read_bytes())
             return

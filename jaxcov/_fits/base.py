@@ -83,6 +83,9 @@ class Fit:
         vars(fit).update(fields)
         return fit
 
+    def _on_host(self) -> Self:
+        return jax.device_get(self)._with(columns=self.columns, _float64=self._float64)
+
     def _in_float32(self) -> Self:
         """This fit on the host, ready to be narrowed, with what that does to it in its status."""
         return self._finding(Finding.OVERFLOW, overflows(self.location).any(-1))

@@ -1,6 +1,11 @@
 """What the front ends need to know about a fit, beyond its public attributes."""
 
+import numpy as np
+
 from jaxcov._fits.results import CovarianceFit
+
+# A standardised column is part of a relation from this coefficient on.
+IN_A_RELATION = 1e-3
 
 
 def uses_holes(fit: CovarianceFit) -> bool:
@@ -14,3 +19,12 @@ def has_direction(fit: CovarianceFit) -> bool:
     if fit.model == "general" and (sieve.groups.size or not sieve.with_law):
         return bool(sieve.groups.size)
     return any(int(stack.size) for stack in fit._model.detector.suspects)
+
+
+def related_columns(fit: CovarianceFit) -> np.ndarray:
+    """Those that vary, and are combinations of others among the kept rows."""
+    factor = fit._factor()
+    spreads = np.linalg.norm(factor, axis=0)
+    varying = np.flatnonzero(spreads > 0)
+    axes = np.linalg.svd(factor[:, varying] / spreads[varying])[2]
+    return varying[np.linalg.norm(axes[int(fit.rank) :], axis=0) > IN_A_RELATION]

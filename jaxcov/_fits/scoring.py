@@ -169,8 +169,11 @@ def outlier_scores(rule: Deciders, x: Array, fitted: Array | None = None) -> Arr
 
     def by_sieve(general: Sieve, rows: Array) -> Array:
         unusual = deviates(general.ranking, rows, None if fitted is None else count)
-        moved = _left_out(general.frame, rows, fitted, count)
-        return sieve.outlier_scores(general, moved, cutoff, unusual)
+        moved = seen = _left_out(general.frame, rows, fitted, count)
+        if rule.estimate.blur is not None:
+            _, given = completing.as_judged(rule.estimate.metric, rule.estimate.unskewed, x)
+            seen = lax.stop_gradient(given)
+        return sieve.outlier_scores(general, moved, seen, cutoff, unusual)
 
     def by_tests(tests: Detector, rows: Array) -> Array:
         return detector.outlier_scores(tests, _left_out(tests.frame, rows, fitted, count))

@@ -4,6 +4,7 @@ docs/storing.md describes the format, `layout.py` names the arrays, `archive.py`
 file, and `migrations.py` reads the earlier versions.
 """
 
+import functools
 import io
 import os
 import tokenize
@@ -94,12 +95,43 @@ def _assembled(state: Stored) -> Fit:
     return fit if state["columns"] is None else fit.with_columns(state["columns"])
 
 
-def save(fit: Fit, path: str | os.PathLike[str]) -> None:
+def _writer(fit: Fit) -> archive.Writer:
     state = to_state(fit)
     arrays = state.pop("arrays")
     if not all(is_concrete(a) or isinstance(a, int | float) for a in arrays.values()):
         raise TypeError("Only a fit with concrete values can be saved: call save outside jit.")
-    archive.write(path, state, jax.device_get(arrays))
+    return functools.partial(archive.pack, manifest=state, arrays=jax.device_get(arrays))
+
+
+def save(fit: Fit, path: str | os.PathLike[str]) -> None:
+    archive.write(path, _writer(fit))
+
+
+class FitsByGroup(dict[str, Any]):
+    """A fit for each value of a `column`, as `jaxcov fit --by` saves them."""
+
+    column: str
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        about = {"format": FORMAT, "version": VERSION, "kind": "groups", "by": self.column}
+        manifest, writers = about | {"groups": list(self)}, map(_writer, self.values())
+        archive.write(
+            path, functools.partial(archive.pack_several, manifest=manifest, writers=writers)
+        )
+
+
+def _opened(file: zipfile.ZipFile) -> Fit | FitsByGroup:
+    manifest = archive.read_manifest(file)
+    _check_version(manifest)
+    if manifest.get("kind") != "groups":
+        return float64.placed(_assembled(_read(file)))
+    fits = FitsByGroup()
+    fits.column = str(manifest["by"])
+    for number, name in enumerate(manifest["groups"]):
+        fits[str(name)] = float64.placed(_assembled(_read(archive.inner_archive(file, number))))
+    if len({fit.columns for fit in fits.values()}) != 1:
+        raise ValueError("its groups do not have the same columns")
+    return fits
 
 
 def _read(file: zipfile.ZipFile) -> Stored:
@@ -127,6 +159,8 @@ def _read(file: zipfile.ZipFile) -> Stored:
 def load(path: str | os.PathLike[str]) -> Any:
     """Read a fit that `fit.save` wrote. The file holds arrays and JSON, and no code is run.
 
+    A file from `jaxcov fit --by` gives a dict, with a fit for each group.
+
     Raises:
         OSError: If the file cannot be opened.
         ValueError: If it is damaged, is no saved fit, or is from a newer jaxcov.
@@ -143,7 +177,7 @@ def load(path: str | os.PathLike[str]) -> Any:
     with open(path, "rb") as file:
         try:
             with zipfile.ZipFile(file if file.seekable() else io.BytesIO(file.read())) as opened:
-                return float64.placed(_assembled(_read(opened)))
+                return _opened(opened)
         except NewerError as error:
             raise ValueError(f"{os.fspath(path)}: {error}") from None
         except _DAMAGE as error:

@@ -107,7 +107,7 @@ def _joined(eps: Array, step: Array | np.int32, earlier: _Run, ran: _Run) -> _Ru
     """What scores rows stays out of the branches, so that a program without scores drops it."""
     old, new = (run.answer.solution._replace(detector=None) for run in (earlier, ran))  # type: ignore[arg-type]
 
-    def weighed() -> tuple[Solution, Array, Array]:
+    def weighed() -> tuple[Solution, Array, Array, Array]:
         by_law, units, counted, framed = loops.cond(
             step == LAW_AFTER_COUNTS,
             lambda: (new, ran.leeway, old, earlier.framed),
@@ -115,19 +115,21 @@ def _joined(eps: Array, step: Array | np.int32, earlier: _Run, ran: _Run) -> _Ru
         )
         return *weigh(by_law, units, counted, eps), framed
 
-    def refitted() -> tuple[Solution, Array, Array]:
+    def refitted() -> tuple[Solution, Array, Array, Array]:
         products = old.products + new.products
         solution = old._replace(frame=new.frame, certificate=new.certificate, products=products)
-        return solution, cast(Array, earlier.answer.sieve.with_law), old.weights
+        return solution, cast(Array, earlier.answer.sieve.with_law), yes, old.weights
 
-    solution, with_law, framed = loops.switch(
+    yes = jnp.bool_(True)
+    solution, with_law, thinned, framed = loops.switch(
         jnp.int32(step >= COUNTS_AFTER_LAW) + (step == REFIT),
-        [lambda: (new, jnp.bool_(False), ran.framed), weighed, refitted],
+        [lambda: (new, ~yes, yes, ran.framed), weighed, refitted],
     )
     tested = select((step == COUNTS_AFTER_LAW) | (step == REFIT), earlier, ran).answer.solution
+    detector = tested.detector._replace(flags=cast(Array, tested.detector.flags) * thinned)
     counted = select(step >= LAW_AFTER_COUNTS, earlier, ran)
     found = counted.answer._replace(
-        solution=solution._replace(detector=tested.detector),
+        solution=solution._replace(detector=detector),
         sieve=counted.answer.sieve._replace(with_law=with_law),
     )
     return _Run(found, framed=framed, traits=counted.traits, leeway=ran.leeway)
@@ -147,6 +149,8 @@ def _moved_on(eps: Array, last: _Progress, ran: _Run) -> _Progress:
 
 def fit(problem: Problem, solver: Solver, *, centered: bool, law: bool = True) -> Answer:
     """Without the `law`, this is the general model."""
+    # Only the fences care, so the other stages share their programs with whole tables.
+    drawn, problem = problem.drawn, problem._replace(drawn=None)
 
     def advance(last: _Progress) -> _Progress:
         step = on_host(last.step)
@@ -160,7 +164,12 @@ def fit(problem: Problem, solver: Solver, *, centered: bool, law: bool = True) -
 
         weights, findings, fences = lazy_cond(
             ~by_law & ~is_refit,
-            lambda: general.fence(problem, solution.weights, solution.findings, found.sieve.frame),
+            lambda: general.fence(
+                problem._replace(drawn=drawn),
+                solution.weights,
+                solution.findings,
+                found.sieve.frame,
+            ),
             (solution.weights, solution.findings, found.sieve.fences),
         )
         against = lazy_cond(

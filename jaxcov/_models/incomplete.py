@@ -173,7 +173,9 @@ def fit(
             problem, estimate, cellwise=cellwise, elliptical=elliptical
         )
         answer = judge(
-            problem._replace(x=rows, columns=problem.columns._replace(roundoff=roundoff))
+            problem._replace(
+                x=rows, drawn=holes, columns=problem.columns._replace(roundoff=roundoff)
+            )
         )
         estimate, repeats, going = _moved_on(
             problem, estimate, repeats, answer, holes, cellwise=cellwise

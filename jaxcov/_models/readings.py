@@ -44,9 +44,12 @@ def distance(by_law: Frame, by_counts: Frame) -> Array:
     return jnp.linalg.norm(factor.T @ factor - by_law.projector)
 
 
-def weigh(by_law: Solution, units: Array, counted: Solution, eps: Array) -> tuple[Solution, Array]:
-    """The `counted` solution with weights within a leeway of so many `units` of the law's, and
-    whether the law's tests are to judge new rows too."""
+def weigh(
+    by_law: Solution, units: Array, counted: Solution, eps: Array
+) -> tuple[Solution, Array, Array]:
+    """The `counted` solution with weights within a leeway of so many `units` of the law's; whether
+    the law's tests are to judge new rows too; and whether the rows that they thinned are outliers.
+    """
     unit, stands = -xlogy(eps, eps), units < jnp.inf
     apart = distance(by_law.frame, counted.frame)
     noise = by_law.frame.rank / jnp.sqrt(total(by_law.weights))
@@ -64,8 +67,12 @@ def weigh(by_law: Solution, units: Array, counted: Solution, eps: Array) -> tupl
     )
     # A new row is flagged only beyond the law's reach, where a fitted one has no weight at all.
     overruled = jnp.sum((by_law.weights == 0) & (weights > 0) & (share >= 0.5))
-    return counted._replace(
-        weights=weights,
-        findings=counted.findings | findings,
-        products=by_law.products + counted.products,
-    ), stands & (overruled <= STRAY_ROWS)
+    return (
+        counted._replace(
+            weights=weights,
+            findings=counted.findings | findings,
+            products=by_law.products + counted.products,
+        ),
+        stands & (overruled <= STRAY_ROWS),
+        share < 0.5,
+    )

@@ -1,5 +1,9 @@
 """A few numbers of rows, so that tables of similar length share their compiled programs."""
 
+import contextlib
+import contextvars
+from collections.abc import Iterator
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +17,8 @@ ALIGNMENT = 64
 # From this many values on, memory matters more than time: 256 MB in float32.
 LARGE = 1 << 26
 
+_least = contextvars.ContextVar("least", default=0)
+
 
 def padded_length(n: int, d: int) -> int:
     power = max(FEWEST_ROWS, 1 << (n - 1).bit_length())
@@ -20,9 +26,23 @@ def padded_length(n: int, d: int) -> int:
     return n + -n % min(power, max(free, power // 16))
 
 
+@contextlib.contextmanager
+def alike(lengths: list[int], d: int) -> Iterator[None]:
+    """Pad tables of these lengths to the longest one's, as far as that costs little."""
+    token = _least.set(padded_length(min(max(lengths), max(2 * FREE_VALUES // d, 1)), d))
+    try:
+        yield
+    finally:
+        _least.reset(token)
+
+
+def _length_for(n: int, d: int) -> int:
+    return max(padded_length(n, d), _least.get())
+
+
 def room_for(n: int, d: int, dtype: np.dtype) -> np.ndarray:
     """An array of the padded length, whose first n rows are yet to be set and the others NaN."""
-    size = padded_length(n, d) * d * np.dtype(dtype).itemsize
+    size = _length_for(n, d) * d * np.dtype(dtype).itemsize
     memory = np.empty(size + ALIGNMENT, np.uint8)
     start = -memory.ctypes.data % ALIGNMENT
     rows = memory[start : start + size].view(dtype).reshape(-1, d)
@@ -46,10 +66,10 @@ def pad(x: Array | np.ndarray) -> Array:
     A large table that is on its device stays as it is, since padding would copy it.
     """
     n, d = x.shape
-    if padded_length(n, d) == n or (isinstance(x, jax.Array) and x.size >= LARGE):
+    if _length_for(n, d) == n or (isinstance(x, jax.Array) and x.size >= LARGE):
         return x if isinstance(x, jax.Array) else jax.device_put(x)
     if not is_on_host(x):
-        return jnp.pad(x, ((0, padded_length(n, d) - n), (0, 0)), constant_values=np.nan)
+        return jnp.pad(x, ((0, _length_for(n, d) - n), (0, 0)), constant_values=np.nan)
     rows = room_for(n, d, x.dtype)
     rows[:n] = jax.device_get(x)
     return beside(rows, x)

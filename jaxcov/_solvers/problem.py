@@ -43,6 +43,7 @@ class Problem(NamedTuple):
     tentative: Array | np.bool_ = np.False_  # whether another model follows if this one fails
     fixed: Array | np.bool_ = np.False_  # whether `usable` are the final weights
     given: Array | np.ndarray | np.bool_ = np.False_  # the columns that a law is conditional on
+    drawn: Array | None = None  # (n, d): the cells of the whole table that stand in for holes
 
     def pilot(self, turn: Array | int = 0) -> "Problem":
         """The same problem on a random sample of the rows, which is another at each `turn`."""

@@ -268,3 +268,12 @@ def test_a_skewed_column_that_is_often_zero_keeps_its_tail(zeros):
     assert fit.cell_outliers[:, 0].mean() < 0.01
     assert fit.covariance[0, 0] > 0.6 * x[:, 0].var()
     assert fit.status.has(Status.SKEWED)
+
+
+def test_a_filled_cell_is_never_a_gross_value():
+    x = holed(np.exp(CLEAN / 1.5))
+    x[0] = [np.nan, 1, 1, 1, 1, 1, 1, -3]
+    fit = use(x, model="general")
+    for flagged in fit.outliers, fit.predict_outliers(x):
+        assert flagged[0]
+        assert flagged.mean() < 0.005

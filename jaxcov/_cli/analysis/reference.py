@@ -1,44 +1,70 @@
 """A saved fit, and new rows scored by it."""
 
+import warnings
+from dataclasses import replace
+
 import numpy as np
 
 import jaxcov
 from jaxcov import CovarianceFit
+from jaxcov._cli.analysis.groups import by_group
 from jaxcov._cli.analysis.result import Analysis
 from jaxcov._cli.analysis.scoring import score_rows
 from jaxcov._cli.files.tables import Table, TableError
 from jaxcov._cli.files.tables.table import counted, listed
 from jaxcov._fits.base import FAILED
+from jaxcov._fits.storing import FitsByGroup
+
+_NEW = "is new: the reference has no fit for it"
 
 
-def load_reference(path: str) -> CovarianceFit:
+def load_reference(path: str) -> CovarianceFit | FitsByGroup:
     try:
-        fit = jaxcov.load(path)
+        found = jaxcov.load(path)
     except OSError as error:
         raise TableError(f"{path}: cannot read the fit: {error.strerror or error}.") from None
     except ValueError as error:
         raise TableError(f"{error} The fit comes first, from jaxcov fit --save FIT.") from None
-    if not isinstance(fit, CovarianceFit):
-        raise TableError(f"{path} holds a {type(fit).__name__}, and scoring needs a covariance.")
-    if np.ndim(fit.location) != 1:
-        raise TableError(f"{path} holds a batch of fits, and scoring needs a single one.")
-    if int(fit.status) & FAILED:
-        raise TableError(f"{path} holds a fit that failed ({fit.status.name}).")
-    return fit
+    for fit in fits_of(found):
+        if not isinstance(fit, CovarianceFit):
+            raise TableError(
+                f"{path} holds a {type(fit).__name__}, and scoring needs a covariance."
+            )
+        if np.ndim(fit.location) != 1:
+            raise TableError(f"{path} holds a batch of fits, and scoring needs a single one.")
+        if int(fit.status) & FAILED:
+            raise TableError(f"{path} holds a fit that failed ({fit.status.name}).")
+    return found
 
 
-def score_new_rows(source: str, table: Table, fit: CovarianceFit, path: str) -> Analysis:
-    if fit.columns is None:
-        table = _by_position(source, table, len(fit.location))
-    analysis = score_rows(source, table, fit, reference=path)
+def fits_of(reference: CovarianceFit | FitsByGroup) -> list[CovarianceFit]:
+    return list(reference.values()) if isinstance(reference, FitsByGroup) else [reference]
+
+
+def score_new_rows(
+    source: str, table: Table, reference: CovarianceFit | FitsByGroup, path: str, rate: float | None
+) -> Analysis:
+    def score(rows: Table, fit: CovarianceFit) -> Analysis:
+        return score_rows(source, rows, fit, reference=path, false_alarm_rate=rate)
+
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.filterwarnings("always", ".*extrapolation")
+        if isinstance(reference, FitsByGroup):
+            analysis = by_group(
+                source,
+                table,
+                lambda name, rows: score(rows, reference[name]) if name in reference else _NEW,
+            )
+        else:
+            is_named = reference.columns is not None
+            rows = table if is_named else _by_position(source, table, len(reference.location))
+            analysis = score(rows, reference)
     if not analysis.used.any():
-        gaps = (~np.isfinite(table.values)).sum(axis=0)
-        names = [table.columns[j] for j in np.argsort(-gaps, kind="stable") if gaps[j]]
         raise TableError(
-            f"{source}: no row can be scored, for missing values in {listed(names)}. A fit that "
-            "is made with --incomplete use scores any row that has a value."
+            f"{source}: no row can be scored, since {listed(table.columns)} are empty."
         )
-    return analysis
+    notices = [*analysis.table.notices, *(str(warning.message) for warning in caught[:1])]
+    return replace(analysis, table=replace(analysis.table, notices=notices))
 
 
 def _by_position(source: str, table: Table, width: int) -> Table:

@@ -1,5 +1,6 @@
 """A fit joined to its table: what the terminal, the files and the report all show."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
@@ -11,11 +12,28 @@ from jaxcov._cli.files.tables import Table
 
 if TYPE_CHECKING:
     from jaxcov import CovarianceFit
+    from jaxcov._estimators.verdicts import Cause
     from jaxcov._estimators.wide import ComponentScores
 
-# A row is explained by at most this many columns, each with at least this share of its distance.
+# A row is explained by at most this many columns, each with at least this share of the blame.
 _MOST_CAUSES = 3
 _LEAST_SHARE = 0.05
+
+
+class BlamedValue(NamedTuple):
+    column: str
+    written: str  # as it stands in the file
+    value: float
+    expected: float  # from the rest of the row
+    score: float
+    or_column: str | None  # which moves with it, and may be the wrong one instead
+
+
+class Groups(NamedTuple):
+    column: str
+    names: np.ndarray  # of each row's
+    fitted: "dict[str, Analysis]"
+    skipped: dict[str, str]  # why each of the others was not judged
 
 
 class OutlyingRow(NamedTuple):
@@ -27,7 +45,9 @@ class OutlyingRow(NamedTuple):
     score: float
     poison: float | None
     outlier: bool
-    columns: dict[str, float]  # the largest shares of the distance
+    columns: dict[str, float]  # the largest shares of the blame
+    values: list[BlamedValue]  # the worst first
+    group: str | None
 
 
 class FlaggedCell(NamedTuple):
@@ -56,17 +76,22 @@ class Analysis:
     fit: "CovarianceFit"
     used: np.ndarray  # the rows that were judged
     outliers: np.ndarray  # those of them that were flagged
+    weights: np.ndarray | None  # that fitted rows kept
     distances: np.ndarray
     scores: np.ndarray
     cutoff: float  # the score that clean rows are unlikely to reach
-    shares: np.ndarray  # (n, d), of each row's distance
+    false_alarm_rate: float | None = None  # that set the cutoff instead
+    shares: np.ndarray  # (n, d), of the blame for each row
+    causes: "dict[int, list[Cause]]"
     cells: CellScores | None
     cleaned: np.ndarray | None  # the values, with missing and flagged cells replaced
     components: "ComponentScores | None" = None  # of a wide table
+    groups: Groups | None = None  # if there are any, `fit` is that of the least trustworthy
 
-    @cached_property
-    def weights(self) -> np.ndarray | None:
-        return None if self.settings is None else np.asarray(self.fit.weights)
+    @property
+    def parts(self) -> Mapping[str | None, "Analysis"]:
+        """Each fit's own analysis: the groups', or else this one."""
+        return {None: self} if self.groups is None else dict(self.groups.fitted.items())
 
     @cached_property
     def covariance(self) -> np.ndarray:
@@ -137,4 +162,28 @@ class Analysis:
             poison=None if self.components is None else float(self.components.poison[index]),
             outlier=bool(self.outliers[index]),
             columns={table.columns[j]: float(shares[j]) for j in largest if shares[j] >= least > 0},
+            values=self.blamed(index),
+            group=None if self.groups is None else str(self.groups.names[index]),
         )
+
+    def blamed(self, index: int) -> list[BlamedValue]:
+        table = self.table
+        return [
+            BlamedValue(
+                column=table.columns[j],
+                written=table.written(index, j),
+                value=float(table.values[index, j]),
+                expected=float(expected),
+                score=round(score, 2),
+                or_column=None if partner is None else table.columns[partner],
+            )
+            for j, expected, score, partner in self.causes.get(index, [])
+        ]
+
+    def spread_of(self, index: int, column: str) -> float:
+        own = self if self.groups is None else self.groups.fitted[self.groups.names[index]]
+        return float(own.spreads[self._positions[column]])
+
+    @cached_property
+    def _positions(self) -> dict[str, int]:
+        return {name: j for j, name in enumerate(self.table.columns)}

@@ -1,12 +1,12 @@
 """What a fit says about a table's rows, whether it was made from them or not."""
 
-import jax
 import numpy as np
 
 from jaxcov import CellwiseFit, CovarianceFit
 from jaxcov._cli.analysis.result import Analysis, CellScores
 from jaxcov._cli.analysis.settings import Settings
 from jaxcov._cli.files.tables import Table
+from jaxcov._estimators.verdicts import judge
 from jaxcov._estimators.wide import ComponentScores
 from jaxcov._fits.inspection import uses_holes
 from jaxcov._models.cells import CUTOFF
@@ -20,10 +20,11 @@ def score_rows(
     settings: Settings | None = None,
     reference: str | None = None,
     components: ComponentScores | None = None,
+    judges_holes: bool = True,
+    false_alarm_rate: float | None = None,
 ) -> Analysis:
     """Give the `settings` that fitted these rows, or the file of a `reference` fit."""
-    values = table.values
-    used = table.usable_rows(uses_holes=uses_holes(fit))
+    values, used = table.values, table.usable_rows(uses_holes=judges_holes)
     cells, cleaned = None, None
     if isinstance(fit, CellwiseFit):
         cell_scores = np.asarray(fit.score_cells(values))
@@ -34,19 +35,24 @@ def score_rows(
     if cleaned is not None:
         cleaned[~np.isfinite(values).any(axis=1)] = np.nan
         _round_replaced(cleaned, values, fit)
-    scores, cutoff = np.asarray(fit.outlier_scores(values)), float(fit.score_cutoff)
+    fitted = table.usable_rows(uses_holes=uses_holes(fit))
+    removed = fitted & np.asarray(fit.outliers) if settings else False
+    found = judge(fit, values, used, removed=removed, false_alarm_rate=false_alarm_rate)
     return Analysis(
         source=source,
         table=table,
         settings=settings,
         reference=reference,
-        fit=jax.device_get(fit),
+        fit=fit._on_host(),
         used=used,
-        outliers=used & (np.asarray(fit.outliers) if settings else ~(scores <= cutoff)),
-        distances=np.asarray(fit.mahalanobis(values)),
-        scores=scores,
-        cutoff=cutoff,
-        shares=np.asarray(fit.contributions(values)),
+        outliers=found.flagged & (settings is None or settings.eps > 0),
+        weights=np.asarray(fit.weights) if settings else None,
+        distances=found.distances,
+        scores=found.scores,
+        cutoff=found.cutoff,
+        false_alarm_rate=false_alarm_rate,
+        shares=found.shares,
+        causes=found.causes,
         cells=cells,
         cleaned=cleaned,
         components=components,

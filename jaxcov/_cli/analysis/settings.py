@@ -34,9 +34,11 @@ class Settings:
     wide: bool | None = None
     rank: int | None = None
     assume_centered: bool = False
-    incomplete: Literal["drop", "use"] = "drop"
+    # Without it, every row is judged, and those with holes are fitted if they are many.
+    incomplete: Literal["drop", "use"] | None = None
     cells: bool = False
     weights: str | None = None  # a column's name
+    by: str | None = None  # likewise
 
     @property
     def uses_holes(self) -> bool:
@@ -53,13 +55,28 @@ class Settings:
 
     def for_table(self, table: "Table") -> "Settings":
         """With the choices that were left to the table's shape."""
-        wide, shrinkage = self.wide, self.shrinkage
+        from jaxcov._numerics.census import NOTABLE_LOSS
+
+        complete, some = (int(table.usable_rows(uses_holes=h).sum()) for h in (False, True))
+        d, wide, shrinkage, incomplete = (
+            len(table.columns),
+            self.wide,
+            self.shrinkage,
+            self.incomplete,
+        )
+
+        def is_wide(n: int) -> bool:
+            return self.rank is not None or n <= d or (d >= MANY_COLUMNS and n < d * d)
+
+        if incomplete is None:
+            # Components need whole rows, and are worth more than a few rows with holes.
+            most_lost = 1 if wide or self.rank else 0.5 if is_wide(some) else NOTABLE_LOSS
+            incomplete = "use" if complete < max((1 - most_lost) * some, 2) else "drop"
         if wide is None:
-            n, d = int(table.usable_rows(uses_holes=self.uses_holes).sum()), len(table.columns)
-            wide = self.rank is not None or n <= d or (d >= MANY_COLUMNS and n < d * d)
+            wide = is_wide(some if incomplete == "use" else complete)
         if shrinkage is None:
             shrinkage = "auto" if wide else 0.0
-        return replace(self, wide=wide, shrinkage=shrinkage)
+        return replace(self, wide=wide, shrinkage=shrinkage, incomplete=incomplete)
 
     def keywords(self) -> SharedKeywords:
         import jax

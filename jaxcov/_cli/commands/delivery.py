@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import click
 
@@ -13,7 +14,21 @@ from jaxcov._cli.files.replacing import Writer, replace_all
 from jaxcov._cli.files.tables import TableError
 from jaxcov._cli.files.writing import write_text
 from jaxcov._cli.rendering.console import console, printable
-from jaxcov._cli.rendering.csv_files import WRITERS
+
+FLAGGED_EXIT_CODE = 3
+
+
+class Display(NamedTuple):
+    """The flags on what is printed and returned."""
+
+    top: int | None
+    verbose: bool
+    as_json: bool
+    fail_if_flagged: bool
+
+    @classmethod
+    def taken_from(cls, flags: dict[str, Any]) -> "Display":
+        return cls(*map(flags.pop, cls._fields))
 
 
 @contextmanager
@@ -30,33 +45,40 @@ def collected_notes() -> Iterator[list[str]]:
 
 
 def deliver(
-    analysis: Analysis, destinations: Destinations, notes: list[str], *, top: int, as_json: bool
+    analysis: Analysis, destinations: Destinations, notes: list[str], display: Display
 ) -> None:
+    from jaxcov._cli.rendering.csv_files import WRITERS
     from jaxcov._cli.rendering.json_object import as_json_object
     from jaxcov._cli.rendering.terminal import show
 
     # Files come first, so that a reader who closes the pipe early does not lose them.
     writers = _writers(analysis, destinations)
     replace_all(writers)
+    wrote = f"Wrote {', '.join(map(str, writers))}"
     notes += [f"{path} is not from this run." for path in destinations.left_over(WRITERS)]
-    if destinations.save and analysis.fit.model == "general":
+    if destinations.save and any(part.fit.model == "general" for part in analysis.parts.values()):
         notes.append(
             f"{destinations.save} holds some of the table's rows. Share it as you would them."
         )
     try:
-        if as_json:
-            click.echo(as_json_object(analysis, top))
+        if display.as_json:
+            click.echo(as_json_object(analysis, display.top))
         else:
-            show(analysis, top)
+            after = [f"Note: {note}" for note in notes] + [wrote] * bool(writers)
+            show(analysis, display.top, verbose=display.verbose, followed_by=after)
     except BrokenPipeError:
         raise  # click ends quietly
     except OSError as error:
         raise click.ClickException(f"cannot write to standard output: {error.strerror}.") from error
     if writers:
-        console(stderr=True).print(printable(f"Wrote {', '.join(map(str, writers))}"))
+        console(stderr=True).print(printable(wrote))
+    if display.fail_if_flagged and analysis.outliers.any():
+        click.get_current_context().exit(FLAGGED_EXIT_CODE)
 
 
 def _writers(analysis: Analysis, destinations: Destinations) -> dict[Path, Writer]:
+    from jaxcov._cli.rendering.csv_files import WRITERS
+
     writers: dict[Path, Writer] = {
         path: partial(WRITERS[path.name], analysis) for path in destinations.tables
     }
@@ -67,5 +89,19 @@ def _writers(analysis: Analysis, destinations: Destinations) -> dict[Path, Write
         with running(doing="Drawing"):
             writers[destinations.report] = partial(write_text, text=render(analysis))
     if destinations.save:
-        writers[destinations.save] = analysis.fit.with_columns(analysis.table.columns).save
+        writers[destinations.save] = partial(_save, analysis)
     return writers
+
+
+def _save(analysis: Analysis, path: Path) -> None:
+    from jaxcov._fits.storing import FitsByGroup
+
+    if analysis.groups is None:
+        analysis.fit.with_columns(analysis.table.columns).save(path)
+        return
+    fits, columns = FitsByGroup(), analysis.table.columns
+    fits.column = analysis.groups.column
+    fits.update(
+        {name: part.fit.with_columns(columns) for name, part in analysis.groups.fitted.items()}
+    )
+    fits.save(path)

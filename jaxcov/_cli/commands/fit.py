@@ -46,9 +46,11 @@ _NAMES = "Names, positions, ranges such as 2-5 or patterns such as 'x*', separat
 @click.option(
     "--incomplete",
     type=click.Choice(["drop", "use"], case_sensitive=False),
-    help="Leave out a row with a missing value, or use what it holds.  [default: drop]",
+    help="Pass over rows with a blank, or fit them and write the table with the blanks filled.  "
+    "[default: judge them, and fit them if they are many]",
 )
 @click.option("--cells", is_flag=True, help="Also find single wrong cells. Uses incomplete rows.")
+@click.option("--by", metavar="COLUMN", help="Fit each group of rows that this column names.")
 @click.option("--weights", metavar="COLUMN", help="The column that says how much each row counts.")
 @click.option("--assume-centered", is_flag=True, help="Take the mean to be zero.")
 @click.option("--columns", multiple=True, metavar="NAMES", help=f"Fit only these. {_NAMES}")
@@ -68,45 +70,44 @@ _NAMES = "Names, positions, ranges such as 2-5 or patterns such as 'x*', separat
 @reading_options
 def fit(
     file: str,
-    top: int,
-    as_json: bool,
     out: Path | None,
     report: Path | None,
     save: Path | None,
     progress: bool | None,
     **flags: Any,
 ) -> None:
-    """Estimate the covariance of the table in FILE, and list its most outlying rows.
+    """Estimate the covariance of the table in FILE, and list the rows that stand apart.
 
     FILE is CSV, TSV, Parquet, xlsx or .npy, or - for standard input. Its encoding, delimiter,
     decimal mark and header are found from the file; the last flags below overrule them.
     """
-    from jaxcov._cli.commands.delivery import collected_notes, deliver
-    from jaxcov._cli.files.destinations import Destinations
+    from jaxcov._cli.commands.delivery import Display, collected_notes, deliver
+    from jaxcov._cli.files.destinations import ESTIMATE_FILES, Destinations, row_files
     from jaxcov._cli.files.tables import read_table
     from jaxcov._cli.rendering.console import console
-    from jaxcov._cli.rendering.csv_files import ESTIMATE_FILES, row_files
 
     if flags["cells"] and flags["incomplete"] == "drop":
         raise click.UsageError("--cells uses incomplete rows, so it contradicts --incomplete drop.")
     if flags["rank"] and flags["wide"] is False:
         raise click.UsageError("--rank and --no-wide contradict each other.")
-    flags["incomplete"] = flags["incomplete"] or ("use" if flags["cells"] else "drop")
+    flags["incomplete"] = "use" if flags["cells"] else flags["incomplete"]
+    display = Display.taken_from(flags)
     settings = Settings(**{field.name: flags.pop(field.name) for field in fields(Settings)})
     if (settings.wide or settings.rank) and not settings.allows_components:
         raise click.UsageError(
             "--wide and --rank need whole rows of equal weight, so they cannot be used with "
             "--incomplete use, --cells, --weights or --assume-centered."
         )
-    options = read_options(weights=settings.weights, uses_holes=settings.uses_holes, **flags)
+    options = read_options(
+        weights=settings.weights, by=settings.by, uses_holes=settings.incomplete != "drop", **flags
+    )
     names = ESTIMATE_FILES + row_files(uses_holes=settings.uses_holes, cells=settings.cells)
     destinations = Destinations(out=out, names=names, report=report, save=save)
     with collected_notes() as notes:
         destinations.check(file)
         table = read_table(file, options)
         notes += table.notices
-        settings = settings.for_table(table)
-        if settings.uses_components:
+        if table.by is None and settings.for_table(table).uses_components:
             destinations = replace(destinations, names=(*names, "components.csv"))
             destinations.check(file)
         from jaxcov._cli.analysis.fitting import fit_table
@@ -119,4 +120,4 @@ def fit(
         with running(bar=progress):
             analysis = fit_table(source_name(file), table, settings)
         notes[:] = analysis.table.notices  # the fit may add to the reader's
-        deliver(analysis, destinations, notes, top=top, as_json=as_json)
+        deliver(analysis, destinations, notes, display)

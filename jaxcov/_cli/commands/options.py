@@ -45,16 +45,18 @@ output_options = _together(
     click.option(
         "--top",
         type=click.IntRange(0),
-        default=10,
-        show_default=True,
-        help="How many rows to list.",
+        help="List this many rows, flagged or not.  [default: the flagged ones that fit a screen]",
     ),
+    click.option(
+        "--verbose", "-v", is_flag=True, help="Add scores, the status and the error bound."
+    ),
+    click.option("--fail-if-flagged", is_flag=True, help="Exit with code 3 if a row is flagged."),
     click.option("--json", "as_json", is_flag=True, help="Print one JSON object instead of text."),
     click.option(
         "--out",
         type=click.Path(path_type=Path),
         metavar="DIR",
-        help="Write the results and any cleaned table here, as CSV.",
+        help="Write the flagged rows, the other rows and the results here, as CSV.",
     ),
     click.option(
         "--report",

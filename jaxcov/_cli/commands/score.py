@@ -6,44 +6,60 @@ from typing import Any
 import click
 
 from jaxcov._cli.commands.options import output_options, read_options, reading_options, source_name
+from jaxcov._cli.commands.parsing import FiniteRange
 
 
 @click.command(short_help="Screen new rows against a fit that was saved.")
 @click.argument("saved", metavar="FIT")
 @click.argument("file")
+@click.option(
+    "--false-alarm-rate",
+    type=FiniteRange(0, 1, min_open=True, max_open=True),
+    metavar="RATE",
+    help="Flag this share of good rows, such as 0.01.  [default: hardly any]",
+)
+@click.option("--by", metavar="COLUMN", help="The groups' column, if it has another name here.")
 @output_options
 @reading_options
 def score(
     saved: str,
     file: str,
-    top: int,
-    as_json: bool,
+    by: str | None,
+    false_alarm_rate: float | None,
     out: Path | None,
     report: Path | None,
     **flags: Any,
 ) -> None:
     """List the rows of FILE that stand apart from FIT, a file from `jaxcov fit --save`.
 
-    Columns are matched by name, in any order, and others are ignored. FILE is read as by
+    Columns are matched by name, in any order and case, and others are ignored. FILE is read as by
     `jaxcov fit`.
     """
     from jaxcov import CellwiseFit
-    from jaxcov._cli.analysis.reference import load_reference, score_new_rows
-    from jaxcov._cli.commands.delivery import collected_notes, deliver
+    from jaxcov._cli.analysis.reference import fits_of, load_reference, score_new_rows
+    from jaxcov._cli.commands.delivery import Display, collected_notes, deliver
     from jaxcov._cli.commands.running import running
-    from jaxcov._cli.files.destinations import Destinations
+    from jaxcov._cli.files.destinations import Destinations, row_files
     from jaxcov._cli.files.tables import read_table
-    from jaxcov._cli.rendering.csv_files import row_files
     from jaxcov._fits.inspection import uses_holes
 
     with collected_notes() as notes:
-        fit = load_reference(saved)
-        options = read_options(reference=fit.columns or (), uses_holes=uses_holes(fit), **flags)
-        names = row_files(uses_holes=uses_holes(fit), cells=isinstance(fit, CellwiseFit))
+        display, reference = Display.taken_from(flags), load_reference(saved)
+        fits, column = fits_of(reference), getattr(reference, "column", None)
+        if by and column is None:
+            raise click.UsageError(
+                f"--by needs a fit that was saved with --by, and {saved} is not."
+            )
+        options = read_options(
+            reference=fits[0].columns or (), by=by or column, uses_holes=True, **flags
+        )
+        names = row_files(
+            uses_holes=any(map(uses_holes, fits)), cells=isinstance(fits[0], CellwiseFit)
+        )
         destinations = Destinations(out=out, names=names, report=report)
         destinations.check(saved, file)
         table = read_table(file, options)
         with running(doing="Scoring"):
-            analysis = score_new_rows(source_name(file), table, fit, saved)
+            analysis = score_new_rows(source_name(file), table, reference, saved, false_alarm_rate)
         notes += analysis.table.notices
-        deliver(analysis, destinations, notes, top=top, as_json=as_json)
+        deliver(analysis, destinations, notes, display)

@@ -12,6 +12,15 @@ from pathlib import Path
 from jaxcov._cli.files.tables import TableError
 
 _TABLE_SUFFIXES = {".csv", ".tsv", ".xlsx", ".xls", ".parquet", ".npy", ".gz", ".bz2", ".xz"}
+ESTIMATE_FILES = ("covariance.csv", "location.csv")
+
+
+def row_files(*, uses_holes: bool, cells: bool) -> tuple[str, ...]:
+    return (
+        ("flagged.csv", "unflagged.csv", "rows.csv")
+        + ("cells.csv",) * cells
+        + ("cleaned.csv",) * uses_holes
+    )
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,6 +8,10 @@ from pathlib import Path
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "＝", "＋", "－", "＠")
 
 
+class Numeral(str):
+    """Text that only spells a number, such as -1,5. It is no formula, so it is written as it is."""
+
+
 def write_text(path: Path, text: str, *, encoding: str = "utf-8") -> None:
     """Write the text with its line ends as they are."""
     path.write_text(text, encoding, "replace", "")
@@ -26,4 +30,4 @@ def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]
 
 def _inert(cell: object) -> object:
     is_formula = isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_STARTS)
-    return f"'{cell}" if is_formula else cell
+    return f"'{cell}" if is_formula and not isinstance(cell, Numeral) else cell

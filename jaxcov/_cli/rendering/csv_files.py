@@ -2,31 +2,42 @@
 
 import math
 import re
-from collections.abc import Callable, Iterator
-from decimal import Decimal
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
+import numpy as np
+
 from jaxcov._cli.analysis.result import Analysis
-from jaxcov._cli.files.tables.grid import Column
-from jaxcov._cli.files.writing import write_csv
+from jaxcov._cli.files.tables.grid import Column, distinct_names
+from jaxcov._cli.files.writing import Numeral, write_csv
 from jaxcov._cli.rendering.formatting import shortest
+from jaxcov._cli.rendering.listings import reason_for
 
-ESTIMATE_FILES = ("covariance.csv", "location.csv")
-_NEGATIVE = re.compile(r"-(?:0|[1-9][0-9]*)(?:\.[0-9]+)?(?:[eE][-+]?[0-9]{1,3})?")
+_SIGNED = re.compile(r"[-+][.,]?[0-9][0-9.,]*(?:[eE][-+]?[0-9]{1,3})?%?")
 
 
-def row_files(*, uses_holes: bool, cells: bool) -> tuple[str, ...]:
-    return ("rows.csv",) + ("cells.csv",) * cells + ("cleaned.csv",) * uses_holes
+def _write_by_group(
+    analysis: Analysis, path: Path, header: list[str], rows: Callable[[Analysis], list[list]]
+) -> None:
+    """Each fit's rows, after its group's name if there are groups."""
+    if analysis.groups is None:
+        return write_csv(path, header, rows(analysis))
+    named = ([name, *row] for name, part in analysis.parts.items() for row in rows(part))
+    return write_csv(path, [analysis.groups.column, *header], named)
 
 
 def _covariance(analysis: Analysis, path: Path) -> None:
+    def rows(part: Analysis) -> list[list]:
+        return [[name, *row] for name, row in zip(names, shortest(part.covariance), strict=True)]
+
     names = analysis.table.columns
-    named = zip(names, shortest(analysis.covariance), strict=True)
-    write_csv(path, ["", *names], ([name, *row] for name, row in named))
+    _write_by_group(analysis, path, ["", *names], rows)
 
 
 def _location(analysis: Analysis, path: Path) -> None:
-    write_csv(path, analysis.table.columns, [shortest(analysis.fit.precise_location())])
+    _write_by_group(
+        analysis, path, analysis.table.columns, lambda part: [shortest(part.fit.precise_location())]
+    )
 
 
 def _components(analysis: Analysis, path: Path) -> None:
@@ -44,6 +55,7 @@ def _rows(analysis: Analysis, path: Path) -> None:
         "row": range(1, len(table.values) + 1),
         "line": None if table.lines is None else table.lines.tolist(),
         "label": table.labels,
+        "group": None if analysis.groups is None else analysis.groups.names.tolist(),
         "weight": None if analysis.weights is None else shortest(analysis.weights),
         "distance": shortest(analysis.distances),
         "score": shortest(analysis.scores),
@@ -86,9 +98,30 @@ def _cleaned(analysis: Analysis, path: Path) -> None:
 
 
 def _copied(column: Column) -> Iterator[object]:
-    """A negative number is no formula, so it is not passed on as text."""
-    for text in map(column.cell, range(len(column.text))):
-        yield Decimal(text) if _NEGATIVE.fullmatch(text) else text
+    return (Numeral(text) if _SIGNED.fullmatch(text) else text for text in column.as_text())
+
+
+def _copy(analysis: Analysis, rows: np.ndarray, path: Path, added: dict[str, Iterable]) -> None:
+    """These rows as they were, and then further columns, under names that the file does not use."""
+    cells = analysis.table.cells
+    assert cells is not None
+    columns = [_copied(column.take(rows)) for column in cells.values()]
+    write_csv(
+        path, distinct_names([*cells, *added], []), zip(*columns, *added.values(), strict=True)
+    )
+
+
+def _flagged(analysis: Analysis, path: Path) -> None:
+    rows = analysis.ranked(len(analysis.used), flagged_only=True)
+    added: dict[str, Iterable] = {"row": [row.row for row in rows]}
+    if analysis.table.lines is not None:
+        added["line"] = [row.line for row in rows]
+    added["reason"] = [reason_for(analysis, row) for row in rows]
+    _copy(analysis, np.array([row.row - 1 for row in rows], int), path, added)
+
+
+def _unflagged(analysis: Analysis, path: Path) -> None:
+    _copy(analysis, np.flatnonzero(~analysis.outliers), path, {})
 
 
 def _as_written(cell: object) -> object:
@@ -104,6 +137,8 @@ WRITERS: dict[str, Callable[[Analysis, Path], None]] = {
     "covariance.csv": _covariance,
     "location.csv": _location,
     "components.csv": _components,
+    "flagged.csv": _flagged,
+    "unflagged.csv": _unflagged,
     "rows.csv": _rows,
     "cells.csv": _cells,
     "cleaned.csv": _cleaned,

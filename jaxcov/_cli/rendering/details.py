@@ -1,5 +1,7 @@
 """The fit in a few labelled lines, for a reader who knows the method."""
 
+from collections import Counter
+
 import numpy as np
 
 from jaxcov import Status
@@ -14,6 +16,10 @@ from jaxcov._fits.results import describe_bound
 def details(analysis: Analysis) -> dict[str, str]:
     fit, used, flagged = analysis.fit, analysis.used.sum(), analysis.outliers.sum()
     lines = {"File": analysis.source, "Table": _table(analysis)}
+    if analysis.groups is not None:
+        statuses = Counter(part.fit.status.name for part in analysis.parts.values())
+        said = (f"{name} in {counted(count, 'group')}" for name, count in statuses.most_common())
+        return lines | {"Status": "; ".join(said)}
     if analysis.settings is None:
         return lines | {
             "Reference": f"{analysis.reference}: {counted(len(fit.weights), 'row')}, "
@@ -25,7 +31,10 @@ def details(analysis: Analysis) -> dict[str, str]:
         "Outliers": f"{flagged:,} of {used:,} rows ({flagged / max(used, 1):.1%})",
         "Status": fit.status.name,
         "Certificate": _certificate(analysis),
-        "Accuracy": as_flags(describe_bound(fit)),
+        # A bound of over 100% would allow a variance of zero.
+        "Accuracy": "no useful bound"
+        if 1 <= fit.error_bound < np.inf
+        else as_flags(describe_bound(fit)),
     }
 
 
@@ -40,7 +49,8 @@ def _table(analysis: Analysis) -> str:
     values = analysis.table.values
     unused, holes = np.sum(~analysis.used), np.sum(~np.isfinite(values[analysis.used]))
     rows = counted(len(values), "row") + (f" ({unused:,} not used)" if unused else "")
-    size = f"{rows}, {counted(values.shape[1], 'column')}, rank {analysis.fit.rank}"
+    size = f"{rows}, {counted(values.shape[1], 'column')}"
+    size += f", rank {analysis.fit.rank}" if analysis.groups is None else ""
     return size + (f", {counted(holes, 'missing cell')}" if holes else "")
 
 

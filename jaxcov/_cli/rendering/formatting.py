@@ -20,6 +20,13 @@ def within_spread(value: float, spread: float) -> str:
     return f"{float(f'{value:.{4 + extra}g}'):.15g}"
 
 
+def to_spread(value: float, spread: float) -> str:
+    """A prediction, to about a hundredth of its column's spread."""
+    if not (np.isfinite(value) and 0 < spread < np.inf):
+        return f"{value:.6g}"
+    return f"{round(value, 2 - int(np.ceil(np.log10(spread)))) + 0.0:.15g}"
+
+
 def percent(share: float) -> str:
     """Never 0% for something, nor 100% for less than everything."""
     if 0 < share < 0.001:

@@ -13,11 +13,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxcov import Status, plots
-from jaxcov._cli.analysis.result import Analysis
+from jaxcov._cli.analysis.result import Analysis, Groups
+from jaxcov._estimators.verdicts import measuring_holes
 from jaxcov._fits.inspection import has_direction
 
 # The pair of columns is chosen by at least this many of the most outlying rows.
 _TELLING_ROWS = 10
+_MOST_GROUPS = 6
 
 _Plot = Callable[..., Axes]
 
@@ -29,6 +31,8 @@ class Picture(NamedTuple):
 
 
 def pictures(analysis: Analysis) -> list[Picture]:
+    if analysis.groups is not None:
+        return _of_groups(analysis.groups)
     if analysis.used.sum() < 2:
         return []
     return [
@@ -37,8 +41,22 @@ def pictures(analysis: Analysis) -> list[Picture]:
     ]
 
 
+def _of_groups(groups: Groups) -> list[Picture]:
+    """The most telling plot for each of the groups with the most flagged rows."""
+    found = []
+    parts = sorted(groups.fitted.items(), key=lambda item: -item[1].outliers.sum())
+    for name, part in parts[:_MOST_GROUPS]:
+        wanted = "Tolerance ellipses" if len(part.table.columns) > 1 else "Distance by row"
+        for title, caption, draw in _chosen(part) if part.used.sum() > 1 else ():
+            if title == wanted:
+                found.append(Picture(f"{groups.column} “{name}”", caption, png=_png(draw)))
+    return found
+
+
 def _chosen(analysis: Analysis) -> Iterator[tuple[str, str, _Plot]]:
     fit, table, names = analysis.fit, analysis.table, analysis.table.columns
+    if analysis.incomplete[analysis.used].any():
+        fit = measuring_holes(fit)
     values = np.where(analysis.used[:, None], table.values, np.nan)
     labels = table.labels or range(1, len(values) + 1)
     is_own = analysis.settings is not None
@@ -84,8 +102,8 @@ def _chosen(analysis: Analysis) -> Iterator[tuple[str, str, _Plot]]:
         first, second = _telling_pair(analysis)
         yield (
             "Tolerance ellipses",
-            f"“{names[first]}” across and “{names[second]}” up: the two columns with the largest "
-            "shares of the most outlying rows' distances.",
+            f"“{names[first]}” across and “{names[second]}” up: the two columns that are most to "
+            "blame for the outlying rows.",
             plot(plots.tolerance_ellipses, columns=(first, second), names=names, labels=labels),
         )
     if is_own and len(names) > 1:

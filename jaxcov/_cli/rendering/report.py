@@ -6,7 +6,7 @@ import jinja2
 
 from jaxcov._cli.analysis.result import Analysis
 from jaxcov._cli.rendering.details import details
-from jaxcov._cli.rendering.listings import list_cells, list_columns, list_rows
+from jaxcov._cli.rendering.listings import list_cells, list_columns, list_groups, list_rows
 from jaxcov._cli.rendering.pictures import pictures
 from jaxcov._cli.rendering.verdict import verdict_on
 
@@ -29,8 +29,9 @@ def render(analysis: Analysis) -> str:
         notices=analysis.table.notices,
         pictures=pictures(analysis),
         flagged=flagged,
-        rows=list_rows(analysis, listed),
+        rows=list_rows(analysis, listed, scores=True),
         cells=list_cells(analysis, cells),
         flagged_cells=0 if analysis.cells is None else int(analysis.cells.flagged.sum()),
-        columns=list_columns(analysis),
+        columns=None if analysis.groups else list_columns(analysis),
+        groups=analysis.groups and list_groups(analysis.groups),
     )

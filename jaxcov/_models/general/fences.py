@@ -78,7 +78,11 @@ def fit_fences(x: Array, weights: Array, frame: Frame, steps: Array) -> Fences:
 
 
 def overshoot(fences: Fences, frame: Frame, x: Array) -> Array:
-    """How far out each row's grossest value is, where 1 is at its fence."""
-    values = fences.unskewing.forward(standardise(x, frame))
+    """How far out each row's grossest value is, where 1 is at its fence.
+
+    A row with holes is judged by the values that it has, and by no residual.
+    """
+    values, seen = fences.unskewing.forward(standardise(x, frame)), jnp.isfinite(x)
     offsets = jnp.hstack([values, values @ fences.residuals]) - fences.middle
+    offsets *= jnp.hstack([seen, jnp.broadcast_to(seen.all(1, keepdims=True), seen.shape)])
     return jnp.maximum(-offsets * fences.reach[0], offsets * fences.reach[1]).max(1)

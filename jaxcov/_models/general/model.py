@@ -49,7 +49,8 @@ def fence(
 ) -> tuple[Array, Array, Fences]:
     """The weights without the rows that have a gross value, as far as the budget goes."""
     fences = fit_fences(problem.x, weights, frame, lattice_steps(problem.columns, problem.eps))
-    beyond = map_rows(lambda rows: overshoot(fences, frame, rows), problem.x)
+    x = problem.x if problem.drawn is None else jnp.where(problem.drawn, jnp.nan, problem.x)
+    beyond = map_rows(lambda rows: overshoot(fences, frame, rows), x)
     wanted = jnp.where((beyond > 1) & has_enough_rows(problem), 0, weights)
     least = (1 - removal_budget(problem.eps)) * problem.usable.sum()
     findings |= flag(Finding.TOO_MANY_OUTLIERS, wanted.sum() + STRAY_ROWS < least)

@@ -41,14 +41,17 @@ def no_sieve(frame: Frame) -> Sieve:
     )
 
 
-def outlier_scores(sieve: Sieve, x: Array, cutoff: Array, unusual: Array) -> Array:
-    """The ranking's deviates, `unusual`, bent so that just the removed rows lie over `cutoff`."""
+def outlier_scores(sieve: Sieve, x: Array, seen: Array, cutoff: Array, unusual: Array) -> Array:
+    """The ranking's deviates, `unusual`, bent so that just the removed rows lie over `cutoff`.
+
+    `x` are whole rows, and `seen` the same before any holes were filled.
+    """
     whitened = whiten(x, sieve.frame)
     norms = jnp.sum(whitened**2, 1)
     too_long = jnp.log(norms + sieve.floor) - sieve.longest
     if sieve.fences is not None:
         too_long = jnp.maximum(
-            too_long, 2 * jnp.log(overshoot(sieve.fences, sieve.frame, x) + 1e-9)
+            too_long, 2 * jnp.log(overshoot(sieve.fences, sieve.frame, seen) + 1e-9)
         )
     depth = jnp.maximum(as_table(sieve.groups).depth(whitened, norms), too_long / RAMP)
     past_knee = jnp.maximum(unusual - (cutoff - 1), 0)

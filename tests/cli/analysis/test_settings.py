@@ -16,6 +16,8 @@ DEFAULTS = {"eps": 0.1, "solver": "filter", "seed": None}
         (2500, 50, {}, (False, 0)),
         (20, 25, {"shrinkage": 0.0}, (True, 0)),
         (20, 25, {"incomplete": "use"}, (False, 0)),
+        (20, 25, {"incomplete": None}, (False, 0)),
+        (100, 200, {"incomplete": None}, (True, "auto")),
         (500, 5, {"rank": 2}, (True, "auto")),
     ],
 )
@@ -26,5 +28,5 @@ def test_the_usable_rows_decide_what_the_flags_do_not(rows, columns, given, expe
     table = Table(
         values=values, columns=names, lines=None, label_name=None, labels=None, notices=[]
     )
-    settings = Settings(**DEFAULTS, **given).for_table(table)
+    settings = Settings(**DEFAULTS, **{"incomplete": "drop"} | given).for_table(table)
     assert (settings.wide, settings.shrinkage) == expected

@@ -35,24 +35,74 @@ def hostile():
     FRAME.set_axis(HOSTILE, axis=1).rename(index={"unit 101": "-<b>[red]"}).to_csv("table.csv")
 
 
-def test_summary_and_most_outlying_rows(run):
-    result = run("fit", "table.csv", "--top", "3")
-    headline, verdict, rows, _, details = result.stdout.split("\n\n")
-    assert re.fullmatch(r"2\d of 511 rows stand apart \(4\.\d%\)\.", headline)
-    assert re.match(r"Why +They are far from the rest, chiefly in 'b'", verdict)
-    assert re.search(
-        r"Trust +The kept rows pass.*\nLeft out +1 row with a missing value.$", verdict
-    )
-    assert re.search(r"Status +NONFINITE_ROWS", details)
-    assert re.search(r"Certificate +holds: top eigenvalue [\d.]+, threshold", details)
-    assert re.search(r"Accuracy +.*--eps", details)
-    first, *others = rows.splitlines()[-3:]
-    assert re.fullmatch(r" *101 +102 +unit 101 .* yes +a 100%", first)
-    assert all(
-        (int(line.split()[0]) in PLANTED and " b 9" in line) or "b 100" in line for line in others
-    )
+def test_one_screen_shows_the_wrong_values(run):
+    result = run("fit", "table.csv")
+    lines = result.stdout.splitlines()
+    assert (len(lines), max(map(len, lines)) <= 80) == (24, True)
+    assert re.fullmatch(r"2\d of 512 rows stand apart \(4\.\d%\)\.", lines[0])
+    assert re.match(r"Why +They are far from the rest, chiefly in 'b'", lines[1])
+    assert re.fullmatch(r"101 +102 +unit 101 +a +-90\.0 +-?0(\.\d+)?", lines[5])
+    for row, _, _, _, column, value, expected in map(str.split, lines[6:-1]):
+        assert (column, float(value)) == ("b", X[int(row) - 1, 1])
+        assert float(expected) == pytest.approx(5, abs=0.5)
+    assert not re.search("eigenvalue|NONFINITE|bound", result.stdout)
     assert "'id' (text)" in result.stderr
-    assert "1 row (201)" in result.stderr
+
+
+def test_verbose_adds_the_status_and_the_scores(run):
+    shown = run("fit", "table.csv", "--verbose", "--top", "3").stdout
+    assert re.search(r"Status +NONFINITE_ROWS", shown)
+    assert re.search(r"Certificate +holds: top eigenvalue [\d.]+, threshold", shown)
+    assert re.search(r"Accuracy +no useful bound\n", shown)
+    assert re.search(r"Score +Distance +Weight\n101 .*\n.*\n.*\n\nCovariance", shown)
+
+
+@pytest.mark.parametrize("blank", [0.01, 0.8])
+def test_a_blank_hides_no_wrong_value(run, blank):
+    frame = FRAME.copy()
+    frame.iloc[100 : 100 + int(512 * blank), 2] = np.nan
+    frame.to_csv("table.csv")
+    found = json.loads(run("fit", "table.csv", "--json").stdout)
+    assert (found["unused_rows"], set(found["outliers"]) >= PLANTED) == ([], True)
+    assert found["most_outlying"][0]["values"][0]["written"] == "-90.0"
+
+
+def test_rows_that_are_not_judged_are_in_the_first_line(run):
+    FRAME.assign(t=FRAME.t.mask(np.arange(512) >= 112)).to_csv("table.csv")
+    shown = run("fit", "table.csv", "--incomplete", "drop").stdout
+    assert re.match(r"(Use with care|Unreliable): .* 112 rows .*; 400 more were not judged", shown)
+    assert (
+        "--incomplete use" in run("fit", "table.csv", "--incomplete", "drop", "--eps", "0.3").stdout
+    )
+
+
+def test_the_next_step_names_a_column_that_only_flagged_rows_vary_in(run):
+    FRAME.assign(a=0.0 + 5 * (np.arange(512) == 50)).to_csv("table.csv")
+    assert "--exclude a." in run("fit", "table.csv", "--model", "gaussian").stdout
+
+
+def test_flagged_rows_and_the_others_are_copied_as_they_were(run):
+    text = Path("table.csv").read_text().replace("-90.0", "-9.00e1").replace(",t\n", ",reason\n")
+    Path("table.csv").write_text(text)
+    found = json.loads(
+        run("fit", "table.csv", "--json", "--out", ".", "--fail-if-flagged", code=3).stdout
+    )
+    header, *lines = text.splitlines()
+    others = [line for row, line in enumerate(lines, 1) if row not in found["outliers"]]
+    assert Path("unflagged.csv").read_text().splitlines() == [header, *others]
+    flagged = Path("flagged.csv").read_text().splitlines()
+    assert flagged[0] == f"{header},row,line,reason (2)"
+    assert flagged[1].startswith(f'{lines[100]},101,102,"a is -9.00e1, where about ')
+    assert len(flagged) == 1 + len(found["outliers"])
+    run("fit", "unflagged.csv", "--fail-if-flagged", code=0)
+
+
+def test_related_columns_and_calendar_columns_are_named(run):
+    frame = pd.DataFrame({"year": 2000 + np.arange(512) % 9, "Month": np.arange(512) % 12})
+    frame.assign(total=frame.year + frame.Month).to_csv("table.csv", index=False)
+    found = json.loads(run("fit", "table.csv", "--json").stdout)
+    assert found["verdict"]["columns"] == "Combinations of one another: 'year', 'Month', 'total'."
+    assert "Fitted as numbers: 'year', 'Month'." in found["notices"][-1]
 
 
 def test_json_is_the_librarys_fit(run):
@@ -70,9 +120,9 @@ def test_json_is_the_librarys_fit(run):
 def test_the_reports_fit_measures_rows_in_the_tables_units():
     table = read_table("table.csv")
     analysis = fit_table("table.csv", table, Settings(eps=0.1, solver="filter", seed=None))
-    assert_allclose(
-        analysis.fit.mahalanobis(table.values), analysis.distances, rtol=1e-4, atol=1e-5
-    )
+    whole = ~analysis.incomplete
+    distances = analysis.fit.mahalanobis(table.values)
+    assert_allclose(distances[whole], analysis.distances[whole], rtol=1e-4, atol=1e-5)
 
 
 def test_units_beyond_float32s_range(run):
@@ -149,7 +199,7 @@ def test_out_writes_named_tables(run):
         "a",
     ]
     assert rows.loc[201, ["weight", "outlier", "incomplete"]].tolist() == [0, 0, 1]
-    assert rows.distance.isna().tolist() == (rows.index == 201).tolist()
+    assert rows.distance.notna().all()
 
 
 @pytest.mark.usefixtures("hostile")

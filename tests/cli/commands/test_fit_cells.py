@@ -79,7 +79,7 @@ def test_the_cell_map_colours_cells_by_their_sign(run):
 def test_a_table_without_a_complete_row_is_fitted(run):
     holes = np.arange(512)[:, None] % 3 == np.arange(3)
     pd.DataFrame(np.where(holes, np.nan, TRUTH), columns=list("abc")).to_csv("holes.csv")
-    assert "--incomplete use" in run("fit", "holes.csv", code=1).stderr
+    assert "--incomplete use" in run("fit", "holes.csv", "--incomplete", "drop", code=1).stderr
     result = run("fit", "holes.csv", "--incomplete", "use", "--json", "--out", ".")
     assert "Not used" not in result.stderr
     assert_allclose(json.loads(result.stdout)["covariance"], np.cov(TRUTH.T), rtol=0.1)
@@ -101,7 +101,7 @@ def test_weights_are_numpys(run):
 
 
 def test_automatic_shrinkage_is_the_librarys(run):
-    fit = jaxcov.robust_covariance(X, shrinkage="auto")
+    fit = jaxcov.robust_covariance(X, shrinkage="auto", incomplete="use")
     assert found(run, "--shrinkage", "auto")["shrinkage"] == pytest.approx(float(fit.shrinkage))
 
 

@@ -72,7 +72,7 @@ def test_two_readings_are_a_doubt_with_a_size_and_a_way_to_choose():
 def test_rows_that_are_not_gaussian_are_no_failure():
     found = verdict(SHAPE)
     assert (found.level, found.headline) == ("sound", "10 of 512 rows stand apart (2%).")
-    assert "they have skew and columns with few" in found.trust
+    assert "have skew and repeated values" in found.trust
     assert found.next_step is None
 
 
@@ -80,9 +80,7 @@ def test_rows_that_are_not_gaussian_are_no_failure():
     ("status", "options", "step"),
     [
         (Status.HEAVY_TAILS | Status.TOO_MANY_OUTLIERS, {"model": "gaussian"}, "--model auto"),
-        (SHAPE | Status.NONFINITE_ROWS | Status.ROWS_DROPPED, {}, "--incomplete use"),
         (Status.OUT_OF_STEPS, {"solver": "primal-dual"}, "--solver filter"),
-        (Status.SINGULAR | Status.EXACT_FIT, {}, "--exclude"),
     ],
 )
 def test_the_next_step_fits_the_cause(status, options, step):

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxcov._cli.files.tables.diagnostics import describe_values, find_codes
-from jaxcov._cli.files.tables.grid import Column, Grid, distinct_names
-from jaxcov._cli.files.tables.identifiers import is_identifier
+from jaxcov._cli.files.tables.grid import Grid, distinct_names
+from jaxcov._cli.files.tables.identifiers import counts_rows, is_identifier
 from jaxcov._cli.files.tables.memory import check_memory
 from jaxcov._cli.files.tables.numbers import Numbers, column_mark, first_ambiguous, read_numbers
 from jaxcov._cli.files.tables.selection import select, select_exactly, select_one
@@ -25,6 +25,8 @@ _DATE = re.compile(
     r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}|\d{1,2}:\d\d|\d{1,2}[ -][^\W\d]{3,9}[ -]\d{2,4}"
 )
 _IDENTIFIERS = "identifiers, fitted only if named in --columns"
+# A column of words that repeat still helps to find a row if it has this many.
+_MANY_NAMES = 10
 _UNNAMED = re.compile(r"(?:Unnamed: \d+)?")
 
 
@@ -54,11 +56,12 @@ def build_table(
 
     label = select_one(options.label, names, "--label")
     weighing = select_one(options.weights, names, "--weights")
+    by = select_one(options.by, names, "--by")
     excluded = set(select(options.exclude, names, "--exclude"))
     matched = select_exactly(options.reference or (), names)
     asked = matched or select(options.columns, names, "--columns")
     wanted = [j for j in asked or range(len(names)) if j not in excluded and (asked or j != label)]
-    wanted = [j for j in wanted if j != weighing]
+    wanted = [j for j in wanted if j not in (weighing, by)]
     marks = _decimal_marks(source, wanted if weighing is None else [*wanted, weighing])
     weights = None if weighing is None else _weights(source, weighing, marks[weighing])
     fitted: dict[int, Numbers] = {}
@@ -86,7 +89,7 @@ def build_table(
     if not options.decimal and (commas := [names[j] for j in fitted if marks[j] == ","]):
         notices.append(f"Read with a decimal comma: {listed(commas)} (see --decimal).")
     if label is None:
-        label = _natural_label(grid, _unmatched(source, matched) if matched else left_out)
+        label = _natural_label(grid, _unmatched(source, [*matched, by]) if matched else left_out)
 
     check_memory(limit, cells=len(grid) * len(fitted), columns=len(fitted))
     values = np.stack([numbers.values for numbers in fitted.values()], axis=1)
@@ -98,11 +101,12 @@ def build_table(
         columns=columns,
         lines=grid.lines,
         label_name=None if label is None else names[label],
-        labels=None if label is None else _cells(grid.columns[label]),
+        labels=None if label is None else grid.columns[label].as_text(),
         notices=notices,
         codes=codes,
         weights=weights,
-        cells=dict(zip(names, grid.columns, strict=True)) if options.uses_holes else None,
+        cells=dict(zip(names, grid.columns, strict=True)),
+        by=None if by is None else names[by],
     )
 
 
@@ -121,15 +125,25 @@ def _weights(source: _Source, j: int, mark: str | None) -> Weights:
 
 
 def _natural_label(grid: Grid, left_out: dict[str, list[int]]) -> int | None:
-    """A column left out that tells most rows apart, identifiers first; or else any identifier."""
-    identifiers = left_out.get(_IDENTIFIERS, [])
-    for j in identifiers + sorted(j for found in left_out.values() for j in found):
-        if len(set(_cells(grid.columns[j])) - {""}) > 0.9 * len(grid):
-            return j
-    return min(identifiers, default=None)
+    """The column left out that a person would know a row by. A mere counter is the last resort."""
+
+    def merit(item: tuple[int, str]) -> tuple[int, int, int]:
+        j, reason = item
+        cells = grid.columns[j].as_text()
+        distinct = len(set(cells) - {""})
+        is_counter = all(map(str.isdigit, cells)) and counts_rows(np.array(cells, float))
+        if distinct > 0.9 * len(grid) and not is_counter:
+            return 3 + reason.startswith("text"), 0, -j
+        if reason.startswith(("text", "dates")) and distinct >= _MANY_NAMES:
+            return 2, distinct, -j
+        return int(is_counter or reason == _IDENTIFIERS), reason == _IDENTIFIERS, -j
+
+    found = [(j, reason) for reason, columns in left_out.items() for j in columns]
+    best = max(found, key=merit, default=None)
+    return best[0] if best and merit(best)[0] else None
 
 
-def _unmatched(source: _Source, matched: list[int]) -> dict[str, list[int]]:
+def _unmatched(source: _Source, matched: list[int | None]) -> dict[str, list[int]]:
     """The columns beside a saved fit's that a new fit would leave out, by the reason."""
     found: dict[str, list[int]] = {}
     for j in sorted(set(range(len(source.names))) - set(matched)):
@@ -137,12 +151,6 @@ def _unmatched(source: _Source, matched: list[int]) -> dict[str, list[int]]:
         if reason := _reason_to_leave_out(source, j, numbers):
             found.setdefault(reason, []).append(j)
     return found
-
-
-def _cells(column: Column) -> list[str]:
-    if np.isnan(column.stored).all():
-        return column.text.tolist()
-    return [column.cell(row) for row in range(len(column.text))]
 
 
 def _decimal_marks(source: _Source, wanted: list[int]) -> dict[int, str | None]:

@@ -5,10 +5,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxcov._cli.files.tables.identifiers import counts_rows
+from jaxcov._cli.files.tables.identifiers import counts_rows, words_of
 from jaxcov._cli.files.tables.table import ReadOptions, TableError, counted, listed, quoted
 
-_DATE_NAME = re.compile(r"(?:^|[\W_])(?:date|datum|day)(?:$|[\W_])", re.IGNORECASE)
+# Matched against a name's words. A rate "per day" or a count of "days" is a measurement.
+_CALENDAR = re.compile(
+    r"(?<!per )\b(?:date|datum|timestamp|datetime|year|yr|yyyy|quarter|qtr|month|mon|mnth"
+    r"|week|weekday|dow|doy|day|hour|hr|minute|season|jahr|monat)\b"
+)
 # What loggers, surveys and archives write for no value: a digit repeated, or a type's last value.
 _REPEATS = [float(d * n) / 10**k for d in "789" for n in range(3, 11) for k in range(min(n, 5))]
 _USUAL = np.array([*_REPEATS, 99, 999.25, 9998, 32767, 32768, 65535, 2**31 - 1, 2**31])
@@ -48,8 +52,11 @@ def describe_values(values: np.ndarray, columns: list[str], options: ReadOptions
             notices.append(
                 f"{quoted(name)} counts the rows, yet is fitted. See --label, --exclude."
             )
-        elif _DATE_NAME.search(name):
-            notices.append(f"{quoted(name)} is fitted as numbers. If it is dates, see --exclude.")
+    if dated := [name for name in columns if _CALENDAR.search(words_of(name))]:
+        notices.append(
+            f"Fitted as numbers: {listed(dated, len(dated))}. If that is dates or times of day, "
+            "see --exclude."
+        )
     return notices
 
 

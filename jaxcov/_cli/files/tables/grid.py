@@ -44,6 +44,11 @@ class Column:
     def take(self, rows: np.ndarray | slice) -> "Column":
         return Column(self.text[rows], self.stored[rows])
 
+    def as_text(self) -> list[str]:
+        if np.isnan(self.stored).all():
+            return self.text.tolist()
+        return [self.cell(row) for row in range(len(self.text))]
+
     def cell(self, row: int) -> str:
         number = float(self.stored[row])
         return self.text[row] if number != number else repr(number).removesuffix(".0")

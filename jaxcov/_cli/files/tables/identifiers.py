@@ -25,12 +25,16 @@ _WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])|\d+|#|[^\W\d_]+")
 _SHORTEST_COUNTER = 10
 
 
+def words_of(name: str) -> str:
+    return " ".join(_WORD.findall(name)).lower()
+
+
 def is_identifier(name: str, column: Column, values: np.ndarray) -> bool:
     """By its name, by counting the rows, or by having more digits than any measurement."""
     values = values[np.isfinite(values)]
     if not values.size or np.any(values != np.round(values)) or values.min() < 0:
         return False
-    words = " ".join(_WORD.findall(name)).lower()
+    words = words_of(name)
     if _IDENTIFIER.fullmatch(words):
         return True
     if _PERHAPS.fullmatch(words) and name != "NO":  # nitric oxide

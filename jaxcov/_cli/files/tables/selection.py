@@ -33,13 +33,14 @@ def select_one(request: str | None, names: list[str], flag: str) -> int | None:
 
 def select_exactly(fitted: Sequence[str], names: list[str]) -> list[int]:
     """The positions of a fit's columns. Their names are never read as numbers or patterns."""
-    positions = {name: j for j, name in enumerate(names)}
-    if absent := [name for name in fitted if clean_name(name) not in positions]:
+    positions = {name: [j] for j, name in enumerate(names)}
+    found = [positions.get(clean_name(name)) or _named(name, names) for name in fitted]
+    if absent := [name for name, places in zip(fitted, found, strict=True) if not places]:
         raise TableError(
             f"the fit was made with {listed(absent)}, which this table lacks. "
             f"Its columns are {listed(names, 20)}. If its header was missed, pass --header-line."
         )
-    chosen = [positions[clean_name(name)] for name in fitted]
+    chosen = [places[0] for places in found]
     if len(set(chosen)) < len(chosen):
         raise TableError("several of the fit's columns have one name, so they cannot be matched.")
     return chosen

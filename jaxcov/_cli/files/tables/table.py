@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcov._cli.files.tables.grid import Column
+from jaxcov._cli.files.tables.grid import TEXT, Column
 
 
 class TableError(Exception):
@@ -32,7 +32,8 @@ class ReadOptions:
     text_as_missing: bool = False
     max_memory: float | None = None  # in bytes
     weights: str | None = None
-    uses_holes: bool = False  # whether incomplete rows count; the table then keeps its `cells`
+    by: str | None = None
+    uses_holes: bool = False  # whether incomplete rows count
     reference: Sequence[str] | None = None  # the columns of a fit that scores the rows, if named
 
 
@@ -54,12 +55,38 @@ class Table:
     codes: Sequence[str] = ()  # numbers that were kept, though they seem to stand for no value
     weights: Weights | None = None
     cells: dict[str, Column] | None = None  # every column of the file, for a copy of it
+    by: str | None = None  # the one among them that names each row's group
 
     def usable_rows(self, *, uses_holes: bool) -> np.ndarray:
         """Which rows count: those with a weight, and with every value or else with any."""
         present = np.isfinite(self.values)
         usable = present.any(axis=1) if uses_holes else present.all(axis=1)
         return np.asarray(usable if self.weights is None else usable & (self.weights.values > 0))
+
+    def text_of(self, column: str) -> np.ndarray:
+        """A column of the file, as it stands there."""
+        assert self.cells is not None
+        return np.asarray(self.cells[column].as_text(), TEXT)
+
+    def written(self, row: int, j: int) -> str:
+        """A fitted value, as it stands in the file."""
+        if self.cells is None:
+            return repr(float(self.values[row, j]))
+        return self.cells[self.columns[j]].cell(row)
+
+    def take(self, rows: np.ndarray) -> "Table":
+        """These rows' numbers. They are known by their labels, or else by their old numbers."""
+        weights = self.weights and self.weights._replace(values=self.weights.values[rows])
+        labels = [str(row + 1) if self.labels is None else self.labels[row] for row in rows]
+        return replace(
+            self,
+            values=self.values[rows],
+            lines=None,
+            labels=labels,
+            weights=weights,
+            cells=None,
+            by=None,
+        )
 
     def with_notice(self, notice: str) -> "Table":
         return replace(self, notices=[*self.notices, notice])

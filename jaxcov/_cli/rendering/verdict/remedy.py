@@ -1,8 +1,14 @@
 """At most one next step. It must not lead to a worse answer, so it says when it applies."""
 
+import shlex
+
+import numpy as np
+
 from jaxcov import Status
+from jaxcov._cli.analysis.groups import column_to_group_by
 from jaxcov._cli.analysis.result import Analysis
 from jaxcov._cli.rendering.verdict.trust import fails_its_test
+from jaxcov._fits.inspection import related_columns
 
 # The values of --eps that are suggested. A fit may remove twice its eps, so one that fell short
 # needs at least that much.
@@ -15,6 +21,8 @@ def next_step(analysis: Analysis) -> str | None:
         return None
     if has(Status.OVERFLOW):
         return "Look for huge values in the table. If they are right, rescale their columns."
+    if column := column_to_group_by(analysis):
+        return f"Run again with --by {shlex.quote(column)}, to compare each row with its own kind."
     misfits = has(Status.TOO_MANY_OUTLIERS | Status.HEAVY_TAILS) or fails_its_test(analysis)
     if misfits and settings.model in ("gaussian", "elliptical") and not analysis.fit.certified:
         return "Run again with --model auto, which tells bad rows from rows of another shape."
@@ -22,31 +30,34 @@ def next_step(analysis: Analysis) -> str | None:
         return _with_more_bad_rows(settings.eps)
     if has(Status.OUT_OF_STEPS) and settings.solver != "filter":
         return "Run again with --solver filter, which needs far fewer steps."
-    if has(Status.ROWS_DROPPED):
-        return "Run again with --incomplete use, so that rows with missing values count too."
-    if has(Status.EXACT_FIT):
-        return "If the flagged rows are good, leave out a column of that relation with --exclude."
-    if analysis.cells is not None and has(Status.NOT_GAUSSIAN):
-        return "Check the flagged cells before you use the cleaned table."
+    if has(Status.ROWS_DROPPED) and (analysis.incomplete & ~analysis.used).any():
+        return "Run again with --incomplete use, so that rows with a blank count too."
+    if has(Status.EXACT_FIT) and (column := _column_of_a_relation(analysis)):
+        return (
+            "Only flagged rows break those patterns. If they are good, run again with "
+            f"--exclude {shlex.quote(column)}."
+        )
     if has(Status.AMBIGUOUS):
         return (
             "If such tails are usual for your data, run again with --model general. If rows may "
             "have been planted, use --model gaussian."
         )
-    if has(Status.GROUPS):
-        return "If the table mixes batches or kinds of rows, fit each by itself."
     if has(Status.TOO_FEW_ROWS) and has(Status.SINGULAR) and not settings.shrinkage:
         return "If you need a covariance that has an inverse, run again with --shrinkage auto."
     return None
 
 
+def _column_of_a_relation(analysis: Analysis) -> str | None:
+    """The one that is most blamed, of those that are constant or follow from others."""
+    if analysis.groups is not None:
+        return None
+    found = [*np.flatnonzero(analysis.spreads == 0), *related_columns(analysis.fit)]
+    blame = np.nansum(analysis.shares[analysis.outliers], axis=0)
+    return analysis.table.columns[max(found, key=blame.__getitem__)] if found else None
+
+
 def _with_more_bad_rows(eps: float) -> str:
     if eps >= _LARGER_EPS[-1]:
-        return (
-            "No majority of the rows agrees. If the table mixes kinds of rows, fit each by itself."
-        )
+        return "No majority of the rows agrees. Add a column for their kind, and name it in --by."
     larger = next((value for value in _LARGER_EPS if value >= 2 * eps), _LARGER_EPS[-1])
-    return (
-        f"Look at the most outlying rows. If they are errors, run again with --eps {larger:g}. "
-        "If they are real, a larger --eps would only remove more good rows."
-    )
+    return f"If the values below are errors, run again with --eps {larger:g} to find more."

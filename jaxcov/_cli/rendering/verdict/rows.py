@@ -1,75 +1,158 @@
 """How many rows and cells stand apart, and why."""
 
-import numpy as np
-from scipy.special import chdtri, ndtr
+from collections import Counter
 
-from jaxcov import Status
+import numpy as np
+from scipy.special import bdtrik, chdtri
+
 from jaxcov._cli.analysis.result import Analysis
-from jaxcov._cli.files.tables.table import counted, quoted
-from jaxcov._cli.rendering.formatting import joined, percent
-from jaxcov._models.cells import CUTOFF
+from jaxcov._cli.files.tables.table import counted, listed, quoted
+from jaxcov._cli.rendering.formatting import joined, percent, to_spread
+from jaxcov._estimators.verdicts import FEWEST_ROWS, PLAINLY_OFF, shifts
+from jaxcov._models.cells import FALSE_ALARMS
 
 # A row is far if one Gaussian row in this many lies as far out.
 _FAR = 1000
-# A column is named if it has this share of the far rows' distances, on average.
+# A column is named if it has this share of the blame for the far rows, on average.
 _NOTABLE_SHARE = 0.2
 
 
 def count(analysis: Analysis) -> str:
     flagged, used = int(analysis.outliers.sum()), int(analysis.used.sum())
-    rows = counted(used, "row")
-    apart = "apart" if analysis.settings else "apart from the reference"
+    rows, unused = counted(used, "row"), len(analysis.used) - used
+    apart = "apart" if analysis.settings or unused else "apart from the reference"
     if analysis.settings and analysis.settings.eps == 0:
         text = f"all {rows} were kept, since --eps is 0"
     elif flagged:
-        verb = "stands" if flagged == 1 else "stand"
-        text = f"{flagged:,} of {rows} {verb} {apart} ({percent(flagged / used)})"
+        text = f"{flagged:,} of {rows} {'stands' if flagged == 1 else 'stand'} {apart}"
+        text += "" if unused or analysis.cells else f" ({percent(flagged / used)})"
     elif used > 1:
         text = f"none of the {rows} stands {apart}"
     else:
         text = f"the row does not stand {apart}"
-    if analysis.cells is None:
-        return f"{text}."
-    wrong = analysis.cells.flagged.sum()
-    return f"{text}, and {counted(wrong, 'cell')} {'is' if wrong == 1 else 'are'} flagged."
+    if analysis.cells is not None:
+        wrong = analysis.cells.flagged.sum()
+        text += f", and {counted(wrong, 'cell')} {'is' if wrong == 1 else 'are'} flagged"
+    return (
+        f"{text}; {unused:,} more {'was' if unused == 1 else 'were'} not judged."
+        if unused
+        else f"{text}."
+    )
+
+
+def chance(analysis: Analysis) -> str | None:
+    if (rate := analysis.false_alarm_rate) is None:
+        return None
+    used = int(analysis.used.sum())
+    high = int(np.ceil(bdtrik(0.975, used, rate)))
+    return (
+        f"At a false-alarm rate of {rate:g}, chance alone would flag about "
+        f"{round(rate * used, 1):,g} good rows, and seldom more than {high:,}."
+    )
+
+
+def shift(analysis: Analysis) -> str | None:
+    if analysis.settings is not None:
+        return None
+    said = {name: text for name, part in analysis.parts.items() if (text := _shift(part))}
+    if not said:
+        return None
+    (name, text), *others = said.items()
+    if name is None:
+        return f"The whole batch has shifted: {text}."
+    more = (
+        f" So {'has' if len(others) == 1 else 'have'} {listed([n for n, _ in others], 3)}."
+        * bool(others)
+    )
+    return f"All of {quoted(name)} has shifted: {text}.{more}"
+
+
+def _shift(analysis: Analysis) -> str | None:
+    moved = list(shifts(analysis.fit, analysis.table.values[analysis.used]).items())
+    said = [
+        f"{quoted(analysis.table.columns[j])} is {'up' if size > 0 else 'down'} by "
+        f"{to_spread(abs(size) * analysis.spreads[j], analysis.spreads[j])}"
+        for j, size in moved[:2]
+    ]
+    if said:
+        return joined(said + [f"{counted(len(moved) - 2, 'more column')} moved"] * (len(moved) > 2))
+    is_most = 2 * analysis.outliers.sum() > analysis.used.sum() >= FEWEST_ROWS
+    return (
+        "most of its rows are unlike the reference"
+        if is_most and (analysis.false_alarm_rate or 0) < 0.1
+        else None
+    )
+
+
+def groups(analysis: Analysis) -> str | None:
+    if analysis.groups is None:
+        return None
+    column, _, fitted, _ = analysis.groups
+    counts = Counter({name: int(part.outliers.sum()) for name, part in fitted.items()})
+    most = [f"{count:,} in {quoted(name, 20)}" for name, count in counts.most_common(3) if count]
+    text = (
+        f"Each row was compared with its own {quoted(column)}, in {counted(len(fitted), 'group')}."
+    )
+    return text + f" Flagged: {', '.join(most)}{', …' if len(+counts) > 3 else '.'}" * bool(most)
 
 
 def cells(analysis: Analysis) -> str | None:
     if analysis.cells is None or not analysis.cells.flagged.any():
         return None
     rows = counted(analysis.cells.flagged.any(axis=1).sum(), "row")
-    by_chance = round(2 * ndtr(-CUTOFF) * np.isfinite(analysis.table.values).sum())
+    by_chance = round(FALSE_ALARMS * np.isfinite(analysis.table.values).sum())
     return (
-        f"A cell is flagged if the rest of its row does not explain it, as happens in {rows}. "
-        f"Chance alone flags one cell in 100, here about {by_chance:,}."
+        f"In {rows}, the other values do not explain a cell. Chance alone flags one cell in 100, "
+        f"here about {by_chance:,}."
     )
 
 
 def reason(analysis: Analysis) -> str | None:
     flagged = analysis.outliers
     far = flagged & ~(analysis.distances <= chdtri(max(int(analysis.fit.rank), 1), 1 / _FAR))
+    for row, causes in analysis.causes.items():
+        far[row] |= flagged[row] and abs(causes[0].score) > PLAINLY_OFF
+    if analysis.false_alarm_rate is not None:
+        far = flagged
     near, sentences = flagged & ~far, []
     if far.any():
         rest = "the rest" if analysis.settings else "the reference rows"
         sentences.append(f"{_are(far, flagged)} far from {rest}{_where(analysis, far)}.")
     if near.any():
-        found = "more rows gather than the others would explain"
-        sentences.append(
-            f"{_are(near, flagged)} at an ordinary distance, but where "
-            f"{found if analysis.settings else 'the reference had bad rows'}."
-        )
-    if far.any() and analysis.settings and analysis.has(Status.EXACT_FIT):
-        sentences.append("The kept rows obey an exact relation that only flagged rows break.")
+        found = "where more rows gather than the others would explain"
+        if analysis.settings is None:
+            has_removed = any(part.fit.outliers.any() for part in analysis.parts.values())
+            found = (
+                "like rows that the reference set aside" if has_removed else "in a rare combination"
+            )
+        sentences.append(f"{_are(near, flagged)} at an ordinary distance, but {found}.")
     return " ".join(sentences) or None
 
 
 def left_out(analysis: Analysis) -> str | None:
-    unused, weights = ~analysis.used, analysis.table.weights
-    weightless = 0 if weights is None else np.sum(weights.values == 0)
-    missing = "no value" if analysis.cleaned is not None else "a missing value"
-    kinds = {missing: unused.sum() - weightless, "a weight of 0": weightless}
-    parts = [f"{counted(rows, 'row')} with {kind}" for kind, rows in kinds.items() if rows]
-    return f"{joined(parts)}." if parts else None
+    unused, weights, parts = ~analysis.used, analysis.table.weights, []
+    if (found := analysis.groups) is not None and found.skipped:
+        rows = np.isin(found.names, list(found.skipped))
+        (name, why), *others = found.skipped.items()
+        same = [other for other, its in others if its.split(",")[0] == why.split(",")[0]]
+        rest = [other for other, _ in others if other not in same]
+        parts.append(
+            f"{counted(rows.sum(), 'row')} of {quoted(found.column)}: {quoted(name)} {why}"
+        )
+        parts += [f"likewise {listed(same, 5)}"] * bool(same)
+        parts += [f"for {listed(rest, 5)}, see --verbose"] * bool(rest)
+        unused = unused & ~rows
+    weightless = unused & (weights is not None and weights.values == 0)
+    empty = unused & ~weightless & ~np.isfinite(analysis.table.values).any(axis=1)
+    kinds = {
+        "a blank": unused & ~weightless & ~empty,
+        "no value": empty,
+        "a weight of 0": weightless,
+    }
+    parts += [
+        f"{counted(rows.sum(), 'row')} with {kind}" for kind, rows in kinds.items() if rows.any()
+    ]
+    return f"{'; '.join(parts)}." if parts else None
 
 
 def _are(some: np.ndarray, flagged: np.ndarray) -> str:
@@ -85,5 +168,5 @@ def _where(analysis: Analysis, rows: np.ndarray) -> str:
     shares = np.nan_to_num(analysis.shares[rows]).mean(axis=0)
     named = [j for j in np.argsort(-shares, kind="stable") if shares[j] >= _NOTABLE_SHARE]
     if not named:
-        return ", and no single column accounts for it"
-    return f", chiefly in {joined([quoted(table.columns[j]) for j in named])}"
+        return ", in various columns"
+    return f", chiefly in {joined([quoted(table.columns[j]) for j in named[:3]])}"

@@ -7,8 +7,10 @@ import numpy as np
 
 from jaxcov import Status
 from jaxcov._cli.analysis.result import Analysis
-from jaxcov._cli.files.tables.table import counted, listed
-from jaxcov._cli.rendering.formatting import joined, percent
+from jaxcov._cli.files.tables.table import counted, listed, quoted
+from jaxcov._cli.rendering.formatting import joined
+from jaxcov._fits.inspection import related_columns
+from jaxcov._numerics.census import NOTABLE_LOSS
 from jaxcov._status import how_ambiguous
 
 Level = Literal["sound", "caution", "unreliable"]
@@ -17,20 +19,34 @@ _TRAITS = {
     Status.SKEWED: "skew",
     Status.HEAVY_TAILS: "heavy tails",
     Status.GROUPS: "groups",
-    Status.DISCRETE: "columns with few distinct values",
+    Status.DISCRETE: "repeated values",
 }
 
 
 def assess(analysis: Analysis) -> tuple[Level, str]:
+    """With groups, it is of the least trustworthy."""
     if failure := _failure(analysis):
         level: Level = "unreliable"
         sentences = [failure]
     else:
         doubts = _doubts(analysis)
-        level, sentences = "caution" if doubts else "sound", [*doubts, *_assurance(analysis)]
+        level, sentences = "caution" if doubts else "sound", doubts[:2] or _assurance(analysis)
+    if (groups := analysis.groups) is not None:
+        alike = [name for name, part in groups.fitted.items() if assess(part)[0] == level]
+        if level != "sound" and len(alike) < len(groups.fitted):
+            worst = next(name for name, part in groups.fitted.items() if part.fit is analysis.fit)
+            more = f" and {counted(len(alike) - 1, 'other')}" * (len(alike) > 1)
+            sentences.insert(0, f"In {quoted(worst)}{more}:")
     if analysis.settings is None:
-        sentences.insert(0, "That depends on the reference fit.")
-    return level, " ".join(sentences + _degeneracy(analysis))
+        sentences.insert(0, "In the reference fit:")
+    weights = analysis.table.weights
+    counting = np.isfinite(analysis.table.values).any(axis=1) & (
+        weights is None or weights.values > 0
+    )
+    if np.sum(counting & ~analysis.used) > NOTABLE_LOSS * counting.sum() and level == "sound":
+        level = "caution"
+        sentences.append("Nothing is known of the rows that were left out.")
+    return level, " ".join(sentences)
 
 
 def fails_its_test(analysis: Analysis) -> bool:
@@ -69,56 +85,36 @@ def _doubts(analysis: Analysis) -> list[str]:
             "remain, or the good ones do not quite fit the model."
         )
     if analysis.has(Status.AMBIGUOUS):
-        doubts.append("Some rows could be a natural tail, or could have been planted.")
-    if apart := how_ambiguous(analysis.fit.status):
-        doubts.append(f"Which it is changes a variance by up to {math.ceil(100 * apart)}%.")
+        apart = how_ambiguous(analysis.fit.status) or 0
+        size = f"by up to {math.ceil(100 * apart)}%" if apart < 1 else "by much"
+        doubts.append(
+            "Some rows could be a natural tail, or could have been planted."
+            + f" Which it is changes a variance {size}." * bool(apart)
+        )
     if analysis.has(Status.GROUPS):
         doubts.append(
-            "The kept rows fall into groups. The estimate describes them all together, and may "
-            "describe none of them alone."
+            "The rows fall into groups, so one that is wrong only for its own could go unseen."
         )
     if analysis.cells is not None and analysis.has(Status.NOT_GAUSSIAN):
-        doubts.append(
-            "Cells are tested as if the rows were Gaussian but for skew, so here extreme values "
-            "that are right are flagged too."
-        )
+        doubts.append("In rows of this shape, extreme cells that are right are flagged too.")
     return doubts
 
 
 def _assurance(analysis: Analysis) -> list[str]:
-    fit, settings = analysis.fit, analysis.settings
-    if analysis.has(Status.AMBIGUOUS):
-        return []
     if analysis.has(Status.NOT_GAUSSIAN):
         traits = joined([name for trait, name in _TRAITS.items() if analysis.has(trait)])
-        sentences = [
-            f"The rows are not Gaussian{traits and f' (they have {traits})'}, which is common.",
-            "So rows that are clearly apart were removed, and bad rows that blend in could go "
-            "unseen.",
-        ]
-    elif fit.certified:
-        sentences = ["The kept rows pass the test for hidden groups of bad rows."]
-    else:
-        return []
-    if settings is None or settings.eps == 0:
-        return sentences[:1]
-    # A bound of over 100% would allow a variance of zero, and tells the reader nothing.
-    if (bound := float(fit.error_bound)) < 1:
-        assumed = " and the others are Gaussian" * (fit.model == "gaussian")
-        sentences.append(
-            f"If at most {percent(settings.eps)} of the rows are bad{assumed}, then at worst they "
-            f"move a variance by {math.ceil(100 * bound)}%."
-        )
-    elif not analysis.has(Status.NOT_GAUSSIAN):
-        sentences.append("No useful worst-case bound on the error can be given.")
-    return sentences
+        shape = f"The rows have {traits}" if traits else "The rows follow no bell curve"
+        return [f"{shape}, which is common. A bad row that blends in with those could go unseen."]
+    return ["The kept rows pass the test for hidden groups of bad rows."]
 
 
-def _degeneracy(analysis: Analysis) -> list[str]:
-    if not analysis.has(Status.SINGULAR) or analysis.has(Status.TOO_FEW_ROWS):
-        return []
-    constant = [analysis.table.columns[j] for j in np.flatnonzero(analysis.spreads == 0)]
-    causes = [f"there is no variation in {listed(constant, 4)}"] * bool(constant)
-    if int(analysis.fit.rank) + len(constant) < len(analysis.table.columns):
-        causes.append("some columns are combinations of others")
-    return [f"The covariance has no inverse: among the kept rows, {joined(causes)}."]
+def degenerate_columns(analysis: Analysis) -> str | None:
+    is_known = analysis.settings and analysis.groups is None
+    if not (is_known and analysis.has(Status.SINGULAR)) or analysis.has(Status.TOO_FEW_ROWS):
+        return None
+    names = analysis.table.columns
+    constant = [names[j] for j in np.flatnonzero(analysis.spreads == 0)]
+    related = [names[j] for j in related_columns(analysis.fit)]
+    said = [f"Constant in the kept rows: {listed(constant, 5)}."] * bool(constant)
+    said += [f"Combinations of one another: {listed(related, 12)}."] * bool(related)
+    return " ".join(said) or None

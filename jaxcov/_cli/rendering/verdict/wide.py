@@ -2,26 +2,21 @@
 
 from jaxcov._cli.analysis.result import Analysis
 from jaxcov._cli.files.tables.table import counted
-from jaxcov._cli.rendering.formatting import percent
+from jaxcov._cli.rendering.formatting import joined, percent
 
 
 def for_wide_table(analysis: Analysis) -> str | None:
     settings, components = analysis.settings, analysis.components
-    if settings is None or not settings.wide:
+    if settings is None or not settings.wide or analysis.groups is not None:
         return None
     done = []
     if components is not None:
-        fit = components.pca
-        explained = percent(min(float(fit.variances.sum() / (fit.total_variance or 1)), 1))
-        done.append(
-            f"The rows were also tested along {counted(len(fit.variances), 'principal component')}"
-            f" ({explained} of the variance), and are ranked by a poison score."
-        )
+        main = counted(len(components.pca.variances), "main direction")
+        done.append(f"rows were also tested along the table's {main}")
     if settings.shrinkage == "auto":
         shrunk = percent(float(analysis.fit.shrinkage))
-        done.append(f"The correlations were shrunk by {shrunk}, to steady their inverse.")
+        done.append(f"the correlations were shrunk by {shrunk}")
     if not done:
         return None
     rows, columns = counted(analysis.used.sum(), "row"), len(analysis.table.columns)
-    size = f"The table has {counted(columns, 'column')} for {rows}."
-    return " ".join([size, *done, "--no-wide turns this off."])
+    return f"With {counted(columns, 'column')} for {rows}, {joined(done)} (see --no-wide)."
