@@ -9,6 +9,7 @@ import numpy as np
 from jaxcov import Status
 from jaxcov._cli.analysis.result import Analysis, CellScores, Groups
 from jaxcov._cli.files.tables import Table, TableError
+from jaxcov._cli.files.tables.grid import TEXT, clean_name
 from jaxcov._cli.files.tables.table import counted, quoted
 from jaxcov._estimators.grouping import explaining_column
 from jaxcov._runtime.padding import alike
@@ -31,7 +32,8 @@ def by_group(
 ) -> Analysis:
     """`analyse` takes a group's name and rows, and may give a reason to skip it instead."""
     assert table.by is not None
-    names = table.text_of(table.by)
+    spellings, codes = np.unique(table.text_of(table.by), return_inverse=True)
+    names = np.asarray([clean_name(name) for name in spellings], TEXT)[codes]
     distinct, codes, sizes = np.unique(names, return_inverse=True, return_counts=True)
     if len(distinct) > MOST_GROUPS:
         raise TableError(

@@ -87,7 +87,11 @@ def list_cells(analysis: Analysis, cells: list[FlaggedCell]) -> Listing:
 
 
 def list_groups(groups: Groups) -> Listing:
-    names = sorted([*groups.fitted, *groups.skipped])
+    """Those that were not judged come first, and then those with the most flagged rows."""
+    names = [
+        *groups.skipped,
+        *sorted(groups.fitted, key=lambda n: -groups.fitted[n].outliers.sum()),
+    ]
     parts = [groups.fitted.get(name) for name in names]
     said = [
         verdict_on(part).trust if part else f"Not judged. It {groups.skipped[name]}."

@@ -40,6 +40,13 @@ def test_the_next_step_names_the_column_and_finds_the_mislabelled_row(run):
     assert pd.read_csv("flagged.csv").reason[0].startswith("a is ")
 
 
+def test_two_spellings_of_an_accent_are_one_group(run):
+    kinds = np.where(np.arange(512) % 2, "ch\u00eane", "che\u0302ne")
+    FRAME.assign(**{"tree kind": kinds}).to_csv("table.csv", index=False)
+    found = json.loads(run("fit", "table.csv", "--by", "tree kind", "--json").stdout)
+    assert list(found["groups"]) == ["ch\u00eane"]
+
+
 def test_a_column_that_explains_nothing_is_not_suggested(run):
     FRAME.assign(**{"tree kind": RNG.permutation(KINDS)}).to_csv("table.csv", index=False)
     assert "--by" not in run("fit", "table.csv").stdout

@@ -72,7 +72,7 @@ def test_two_readings_are_a_doubt_with_a_size_and_a_way_to_choose():
 def test_rows_that_are_not_gaussian_are_no_failure():
     found = verdict(SHAPE)
     assert (found.level, found.headline) == ("sound", "10 of 512 rows stand apart (2%).")
-    assert "have skew and repeated values" in found.trust
+    assert "has lopsided columns and repeated values" in found.trust
     assert found.next_step is None
 
 
@@ -90,7 +90,7 @@ def test_the_next_step_fits_the_cause(status, options, step):
 def test_rows_of_ordinary_length_are_not_called_far():
     flagged = analysis().outliers | (analysis().distances < np.sort(analysis().distances)[4])
     why = verdict_on(dataclasses.replace(analysis(), outliers=flagged)).why
-    assert why.startswith("10 are far from the rest, chiefly in 'b'. 4 are at an ordinary distance")
+    assert why.startswith("10 are far from the rest, chiefly in 'b'. 4 are ordinary in each value")
 
 
 def test_shares_are_not_rounded_to_none_or_all():

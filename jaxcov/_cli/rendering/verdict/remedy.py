@@ -37,13 +37,20 @@ def next_step(analysis: Analysis) -> str | None:
             "Only flagged rows break those patterns. If they are good, run again with "
             f"--exclude {shlex.quote(column)}."
         )
-    if has(Status.AMBIGUOUS):
+    if has(Status.AMBIGUOUS) and not settings.cells:
         return (
-            "If such tails are usual for your data, run again with --model general. If rows may "
-            "have been planted, use --model gaussian."
+            "To look for single typos, run again with --cells. To keep all extremes that are not "
+            "set apart, use --model general."
         )
     if has(Status.TOO_FEW_ROWS) and has(Status.SINGULAR) and not settings.shrinkage:
         return "If you need a covariance that has an inverse, run again with --shrinkage auto."
+    if (
+        not analysis.outliers.any()
+        and settings.eps > 0
+        and not settings.cells
+        and not settings.wide
+    ):
+        return "To look for smaller typos in single values, run again with --cells."
     return None
 
 

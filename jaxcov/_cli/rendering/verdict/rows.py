@@ -103,7 +103,7 @@ def cells(analysis: Analysis) -> str | None:
     by_chance = round(FALSE_ALARMS * np.isfinite(analysis.table.values).sum())
     return (
         f"In {rows}, the other values do not explain a cell. Chance alone flags one cell in 100, "
-        f"here about {by_chance:,}."
+        f"here about {by_chance:,}, so check those with the largest scores."
     )
 
 
@@ -119,13 +119,11 @@ def reason(analysis: Analysis) -> str | None:
         rest = "the rest" if analysis.settings else "the reference rows"
         sentences.append(f"{_are(far, flagged)} far from {rest}{_where(analysis, far)}.")
     if near.any():
-        found = "where more rows gather than the others would explain"
+        found = "among too many rows that are alike"
         if analysis.settings is None:
             has_removed = any(part.fit.outliers.any() for part in analysis.parts.values())
-            found = (
-                "like rows that the reference set aside" if has_removed else "in a rare combination"
-            )
-        sentences.append(f"{_are(near, flagged)} at an ordinary distance, but {found}.")
+            found = "like rows that the reference set aside" if has_removed else "rare as a whole"
+        sentences.append(f"{_are(near, flagged)} ordinary in each value, but {found}.")
     return " ".join(sentences) or None
 
 

@@ -16,8 +16,8 @@ from jaxcov._status import how_ambiguous
 Level = Literal["sound", "caution", "unreliable"]
 
 _TRAITS = {
-    Status.SKEWED: "skew",
-    Status.HEAVY_TAILS: "heavy tails",
+    Status.SKEWED: "lopsided columns",
+    Status.HEAVY_TAILS: "some naturally extreme values",
     Status.GROUPS: "groups",
     Status.DISCRETE: "repeated values",
 }
@@ -84,12 +84,17 @@ def _doubts(analysis: Analysis) -> list[str]:
             "The kept rows vary more in one direction than the model allows: a few bad rows may "
             "remain, or the good ones do not quite fit the model."
         )
+    if (
+        analysis.settings
+        and analysis.outliers.sum() > 1.5 * analysis.settings.eps * analysis.used.sum() + 3
+    ):
+        doubts.append("So many are flagged that they may be a kind of their own, and no errors.")
     if analysis.has(Status.AMBIGUOUS):
         apart = how_ambiguous(analysis.fit.status) or 0
-        size = f"by up to {math.ceil(100 * apart)}%" if apart < 1 else "by much"
+        size = f"up to {math.ceil(100 * apart)}%" if apart < 1 else "a large factor"
         doubts.append(
-            "Some rows could be a natural tail, or could have been planted."
-            + f" Which it is changes a variance {size}." * bool(apart)
+            "Some rows could be real extremes or errors, and the table cannot tell which."
+            + f" The answer changes a variance by {size}." * bool(apart)
         )
     if analysis.has(Status.GROUPS):
         doubts.append(
@@ -103,8 +108,8 @@ def _doubts(analysis: Analysis) -> list[str]:
 def _assurance(analysis: Analysis) -> list[str]:
     if analysis.has(Status.NOT_GAUSSIAN):
         traits = joined([name for trait, name in _TRAITS.items() if analysis.has(trait)])
-        shape = f"The rows have {traits}" if traits else "The rows follow no bell curve"
-        return [f"{shape}, which is common. A bad row that blends in with those could go unseen."]
+        shape = f"The table has {traits}" if traits else "The table follows no bell curve"
+        return [f"{shape}, which is common. A small error could go unseen."]
     return ["The kept rows pass the test for hidden groups of bad rows."]
 
 
