@@ -122,6 +122,7 @@ def _checked(
 ) -> CovarianceFit:
     centered = inputs.as_switch("assume_centered", centered)
     given = inputs.checked(x, eps, key, solver, sample_weight, centered=centered, isotropic=True)
+    inputs.check_room_for_covariance(given)
     return _estimate(*given, centered=centered, crude=crude).with_columns(names_of(x))
 
 

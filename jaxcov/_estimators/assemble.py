@@ -101,7 +101,7 @@ def covariance_fit(
         | flag(Finding.ILL_CONDITIONED, rounding.hides_a_direction(fixed, blurred))
     )
     # With too few rows the certificate means nothing, and the usual advice would mislead.
-    moot = int(Finding.NOT_CERTIFIED | Finding.HEAVY_TAILS)
+    moot = int(Finding.NOT_CERTIFIED | Finding.HEAVY_TAILS | Finding.ILL_CONDITIONED)
     findings &= ~jnp.where(findings & int(Finding.TOO_FEW_ROWS), moot, 0).astype(findings.dtype)
     failures = failures_of(problem.usable, problem.census, valid & valid_eps(problem.eps))
     status, or_nan = final_status(failures | flag(Finding.UNOBSERVED, unobserved), findings)

@@ -93,8 +93,8 @@ def robust_covariance(
 
     Raises:
         TypeError: If `x` does not hold real numbers, or an option has the wrong type.
-        ValueError: If `x` is not a table, or a concrete option is out of range. With
-            "use", also if a column has no value, or two have none in the same row.
+        ValueError: If `x` is not a table, is too wide for memory, or a concrete option is out of
+            range. With "use", also if a column has no value, or two have none in the same row.
 
     Example:
         >>> import jax, jaxcov
@@ -147,6 +147,7 @@ def estimate(
         given = inputs.checked(
             rows, eps, key, solver, sample_weight, centered=centered, isotropic=False
         )
+        inputs.check_room_for_covariance(given)
         share = inputs.as_scalar(
             "shrinkage", 0 if chosen else shrinkage, given.x.dtype, "in [0, 1]", _valid_shrinkage
         )

@@ -14,8 +14,13 @@ from jaxcov._models import MODELS
 from jaxcov._numerics.census import LIGHTEST
 from jaxcov._numerics.sampling import DEFAULT_SEED
 from jaxcov._runtime.branching import held_fixed
-from jaxcov._solvers.problem import Solver
+from jaxcov._runtime.memory import available_bytes
+from jaxcov._solvers.problem import Solver, is_wide
 from jaxcov._status import is_concrete
+
+# A fit holds at least this many d×d matrices at once, or fewer if there are too few rows for the
+# spectral test. Both are rounded down from measurements. Under ALWAYS_ROOM bytes, none is checked.
+MATRICES, MATRICES_IF_WIDE, ALWAYS_ROOM = 100, 24, 1 << 30
 
 
 class Arguments(NamedTuple):
@@ -142,6 +147,22 @@ def check_solver(solver: object) -> None:
 def check_model(model: object) -> None:
     if not isinstance(model, str) or model not in MODELS:
         raise ValueError(f"model must be one of {', '.join(map(repr, MODELS))}, not {model!r}.")
+
+
+def check_room_for_covariance(given: Arguments) -> None:
+    """Raise at once if the d×d matrices of a fit cannot be held."""
+    d = given.x.shape[1]
+    matrices = MATRICES_IF_WIDE if is_wide(given.x) else MATRICES
+    needed = matrices * d * d * given.x.dtype.itemsize
+    if needed < ALWAYS_ROOM:
+        return
+    room = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit") or available_bytes()
+    if needed > room:
+        raise ValueError(
+            f"A covariance of {d:,} columns needs at least {needed / 1e9:,.0f} GB, and there are "
+            f"{room / 1e9:,.0f}. robust_pca and poison_scores take any number of columns, and "
+            "the components can be passed to robust_covariance."
+        )
 
 
 def checked(

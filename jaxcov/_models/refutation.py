@@ -51,9 +51,9 @@ def normal_bins(deviates: Array) -> Array:
 
 
 def unexplained(laws: Array, seen: Array, eps: Array, count: Array) -> Array:
-    """The least mass that is `seen` to be lacking under any of the (laws, bins, …), beyond what eps
+    """The least mass that is `seen` to be lacking under any of the (bins, …, laws), beyond what eps
     and sampling noise account for."""
-    lacking = jnp.maximum(laws - seen, 0).sum(1).min(0)
+    lacking = jnp.maximum(laws - seen, 0).sum(0).min(-1)
     return once(lacking - (1 + GRID_SLACK) * eps - NOISE / jnp.sqrt(count))
 
 
@@ -61,13 +61,15 @@ def deficits(values: Array, weights: Array, rounding: Array, eps: Array) -> Arra
     """Of columns with median 0 and a Gaussian's spread of 1, each smeared over its `rounding`."""
     edges, count = jnp.asarray(EDGES, values.dtype), total(weights)
     jitter = np.arange(len(values)) * GOLDEN_RATIO % 1 - 0.5
-    smeared = values.T + rounding[:, None] * jitter.astype(values.dtype)
-    bins = jnp.clip(BINS * (1 + erf(smeared / 2**0.5)) / 2, 0, BINS - 1).astype(jnp.uint32)
-    seen = histogram(bins, weights, BINS).T / count
+    smeared = values + rounding * jitter.astype(values.dtype)[:, None]
+    bins = jnp.clip(BINS * (1 + erf(smeared / 2**0.5)) / 2, 0, BINS - 1).astype(jnp.int32)
+    seen = histogram(bins, weights, BINS) / count
 
     steps = grid_steps(eps, count)
     deviates = (edges - steps[:, None, None]) * jnp.exp(steps)[:, None]
-    return unexplained(normal_bins(deviates).reshape(-1, BINS, 1), seen, eps, count)
+    return unexplained(
+        normal_bins(deviates).reshape(-1, BINS).T[:, None], seen[..., None], eps, count
+    )
 
 
 def _is_discrete(problem: Problem) -> Array:

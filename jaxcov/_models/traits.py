@@ -51,9 +51,9 @@ class Traits(NamedTuple):
 
 def _column_findings(values: Array, weights: Array, tied: Array, given: ArrayLike) -> Array:
     def mean(values: Array) -> Array:
-        return jnp.sum(shares * values, 0)
+        return shares @ values
 
-    shares = (weights / total(weights))[:, None]
+    shares = weights / total(weights)
     values -= mean(values)
     deviation = jnp.sqrt(mean(values**2))
     values = once(jnp.clip(values / jnp.maximum(deviation, 1e-3), -CLIP, CLIP))
@@ -119,7 +119,7 @@ def survey(problem: Problem, solution: Solution, of_lengths: Array) -> Traits:
     return Traits(
         findings=_column_findings(residuals, weights, problem.columns.tied, problem.given),
         heavy=heavy,
-        lacking=unexplained(laws[-1], seen, problem.eps, count),
+        lacking=unexplained(laws[-1].T, seen[:, None], problem.eps, count),
         student=heavy
         & (deviances.min() < FITS + slack)
         & _is_elliptical(whitened, jnp.maximum(of_lengths - weights, 0), weights, rank),

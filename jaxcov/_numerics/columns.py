@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcov._numerics.quantiles import SLOTS, hash_rows, histogram, quantile
+from jaxcov._runtime.batching import in_turn_on_cpu
 from jaxcov._runtime.kernels import once
 from jaxcov._runtime.staging import stage
 
@@ -32,6 +33,7 @@ def finite_rows(x: Array) -> Array:
     return jnp.isfinite(jnp.sum(x * (0.5 / x.shape[1]), 1)).astype(x.dtype)
 
 
+@in_turn_on_cpu
 @stage("centered")
 def describe_columns(x: Array, usable: Array, *, centered: bool) -> Columns:
     """The median, and the median of the nonzero deviations from it, over the usable rows.
@@ -40,10 +42,11 @@ def describe_columns(x: Array, usable: Array, *, centered: bool) -> Columns:
     `usable` may also weigh each cell.
     """
     cells = jnp.broadcast_to(usable.reshape(len(x), -1), x.shape)
-    centre = jnp.zeros(x.shape[1], x.dtype) if centered else quantile(x, cells, 0.5)
+    centre = jnp.zeros(x.shape[1], x.dtype) if centered else quantile(x, usable, 0.5)
     deviation = jnp.abs(x - centre)
     apart = jnp.where(deviation > 0, cells, 0)
-    spread = quantile(deviation, apart, 0.5, bits=SCALE_BITS)
+    tied = once(1 - apart.sum(0) / jnp.maximum(cells.sum(0), 1e-6))
+    spread = quantile(deviation, usable, (1 + tied) / 2, bits=SCALE_BITS)
 
     # A constant column has no unit of its own, so it borrows one.
     narrowest = jnp.min(jnp.where(spread > 0, spread, jnp.inf))
@@ -52,7 +55,6 @@ def describe_columns(x: Array, usable: Array, *, centered: bool) -> Columns:
     scale = once(jnp.minimum(scale, jnp.finfo(x.dtype).max / 8))
 
     # Rounding ties values everywhere. A point mass ties them at the median at most.
-    tied = once(1 - apart.sum(0) / jnp.maximum(cells.sum(0), 1e-6))
     at_spread = jnp.where(jnp.abs(deviation / scale - 1) < 2.0 ** (1 - SCALE_BITS), apart, 0)
     rounded = at_spread.sum(0) > 0.5 * tied * apart.sum(0)
     step = jnp.minimum(STEP_PER_TIE * tied, 1)

@@ -17,8 +17,6 @@ SLOT_BITS = 12
 SLOTS = 1 << SLOT_BITS
 # The bits that one pass of a search finds on an accelerator, with 31 comparisons for each value.
 BITS_PER_LAUNCH = 5
-# Up to this many, comparing each point with each knot is one kernel, and as quick as a search.
-COMPARISONS = 1 << 18
 # A histogram's cells come in runs of this many, the most that XLA sums in one kernel on CPU.
 RUN = 32
 
@@ -87,11 +85,11 @@ def quantiles(values: Array, weights: Array, levels: ArrayLike) -> Array:
 
 def interpolate(x: Array, knots: Array, values: Array) -> Array:
     """`jnp.interp` for short tables, whose knots may repeat."""
-    if x.size * len(knots) > COMPARISONS:
-        return jnp.interp(x, knots, values)
-    # In runs, the count of the knots that x has passed is one kernel.
-    inner = jnp.pad(knots[1:-1], (0, -(len(knots) - 2) % RUN), constant_values=jnp.nan)
-    index = jnp.sum(inner.reshape(-1, RUN) <= x[..., None, None], (-2, -1), jnp.uint32)
+    # Written out, the binary search is one kernel.
+    index = jnp.zeros(x.shape, jnp.uint32)
+    for bit in reversed(range((len(knots) - 2).bit_length())):
+        further = jnp.minimum(index + (1 << bit), len(knots) - 2)
+        index = jnp.where(take(knots, further) <= x, further, index)
     left, right, low, high = (take(a, index + k) for a in (knots, values) for k in (0, 1))
     share = jnp.clip((x - left) / jnp.maximum(right - left, jnp.finfo(x.dtype).tiny), 0, 1)
     return once((1 - share) * low + share * high)
@@ -104,10 +102,16 @@ def asinh(x: Array) -> Array:
 
 
 def histogram(cell: Array, weights: Array, cells: int) -> Array:
-    """The total weight in each cell, for each row of cells if there are several."""
+    """The total weight in each cell, for each column of cells if there are several."""
     if cell.ndim > 1:
-        return jax.vmap(lambda cell: histogram(cell, weights, cells))(cell)
-    return jnp.zeros(cells, weights.dtype).at[cell].add(weights, mode="promise_in_bounds")
+        columns = cell.shape[1]
+        places = (cell * columns + jnp.arange(columns, dtype=cell.dtype)).ravel()
+        return histogram(places, jnp.repeat(weights, columns), cells * columns).reshape(cells, -1)
+    return (
+        jnp.zeros(cells, weights.dtype)
+        .at[cell.astype(jnp.uint32)]
+        .add(weights, mode="promise_in_bounds")
+    )
 
 
 def cumulative(mass: Array) -> Array:

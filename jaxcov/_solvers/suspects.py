@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcov._numerics.whitening import Refinement
-from jaxcov._runtime.kernels import take
+from jaxcov._runtime import loops
+from jaxcov._runtime.kernels import put, take
 
 # Suspects that are remembered. Further forms push out the oldest; further clusters are left to
 # the forms, which find many at a time.
@@ -42,9 +43,12 @@ class Suspects(NamedTuple):
 
     def moved(self, refinement: Refinement) -> "Suspects":
         """The same suspects in the coordinates of the refined frame."""
-        forms = refinement.backward @ self.forms.items @ refinement.backward.T
-        lengths = jnp.linalg.norm(forms, axis=(1, 2), keepdims=True)
-        forms = forms / jnp.maximum(lengths, 1e-20)
+
+        def move(index: Array, forms: Array) -> Array:
+            form = refinement.backward @ take(forms, index) @ refinement.backward.T
+            return put(forms, index, form / jnp.maximum(jnp.linalg.norm(form), 1e-20))
+
+        forms = loops.fori_loop(0, self.forms.size, move, self.forms.items)
         centres = self.clusters.items @ refinement.forward[:-1, :-1] + refinement.forward[-1, :-1]
         return Suspects(Stack(forms, self.forms.size), Stack(centres, self.clusters.size))
 

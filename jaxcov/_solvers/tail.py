@@ -27,8 +27,9 @@ SIGNIFICANCE = 3.7
 EXCESS = 1.15
 # Within such a window, a bin is scaled down if it is this many standard errors above its own share.
 BIN_ERRORS = 2.0
-# Rounds of matching the law to the scores that the previous round kept.
-MATCHES = 4
+# Rounds of matching the law to the scores that the previous round kept. They end sooner once under
+# this much weight changes.
+MATCHES, SETTLED = 4, 0.5
 # From this eps on, bad rows can move the quartiles by which the law is matched.
 CROWDED = 0.22
 # The normal deviates at which a test records whether it flags a row.
@@ -89,6 +90,8 @@ class _Match(NamedTuple):
     factor: Array  # of each cell
     deviates: Array  # of the cells' edges
     width: Array
+    number: Array
+    going: Array
 
 
 @stage()
@@ -109,13 +112,13 @@ def tail_test(
 
     def cell_of(scores: Array) -> Array:
         position = asinh(3 * (scores - median) / unit) / REACH
-        return once(jnp.clip((position + 1) * (CELLS / 2), 0, CELLS - 1)).astype(jnp.uint32)
+        return once(jnp.clip((position + 1) * (CELLS / 2), 0, CELLS - 1)).astype(jnp.int32)
 
     cell = cell_of(scores)
     mass = histogram(cell, weights, CELLS)
 
-    def match(number: Array, earlier: _Match) -> _Match:
-        below = cumulative(mass * earlier.factor)
+    def match(earlier: _Match) -> _Match:
+        number, below = earlier.number, cumulative(mass * earlier.factor)
         low, high = interpolate(levels * below[-1], below, edges)
         # Never narrower than the law: bad rows at the median would make both tails look heavy.
         scale = jnp.clip(high - low, 1, null.stretch)
@@ -124,9 +127,12 @@ def tail_test(
         matched = jnp.where(crowded & (number == 0), edges, (edges - null.shift * middle) / scale)
         deviates = null.lenient.deviate(once(median + unit * matched))
         factor = _excess_factors(mass, deviates, rows)
-        return _Match(factor, deviates, jnp.where(number == 0, high - low, earlier.width))
+        moved = (jnp.abs(factor - earlier.factor) @ mass > SETTLED) | crowded & (number == 0)
+        width = jnp.where(number == 0, high - low, earlier.width)
+        return _Match(factor, deviates, width, number + 1, going=moved & (number + 1 < MATCHES))
 
-    found = loops.repeat(MATCHES, match, _Match(jnp.ones_like(mass), edges, unit))
+    first = _Match(jnp.ones_like(mass), edges, unit, number=jnp.int32(0), going=jnp.bool_(True))
+    found = loops.while_loop(lambda last: last.going, match, first)
     evidence = jnp.where(found.factor < 1, jnp.abs(found.deviates[1:] + found.deviates[:-1]) / 2, 0)
     marks = take(found.factor, cell_of(null.lenient.quantile(jnp.asarray(MARKS, scores.dtype))))
     return TailVerdict(

@@ -167,3 +167,9 @@ def test_importing_is_light_and_changes_no_setting():
         "print(sorted({'pandas', 'matplotlib', 'sklearn'} & set(sys.modules)))"
     )
     assert subprocess.check_output([sys.executable, "-c", program], text=True) == "[]\n"
+
+
+@pytest.mark.parametrize("estimator", [jaxcov.robust_covariance, jaxcov.robust_covariance_additive])
+def test_a_covariance_that_memory_cannot_hold_is_refused_at_once(estimator):
+    with pytest.raises(ValueError, match=r"1,000,000 columns needs at least .* robust_pca"):
+        estimator(np.zeros((2, 10**6), np.float32))

@@ -97,6 +97,8 @@ def test_the_pursuit_finds_a_skewed_direction_only_if_there_is_one(planted, rank
     x[: 200 * planted, 0] = 2.5
     x[:, rank:] = 0
     frame = frame_of(x)
-    form, found = least_gaussian_form(whiten(x, frame), ONES, frame.projector, gaussian((9, 33)))
+    form, found = least_gaussian_form(
+        whiten(x, frame), ONES, frame.projector, jnp.eye(9), gaussian((9, 33))
+    )
     assert found == planted
     assert not planted or abs(form[-1, 0]) * 2**0.5 > 0.95

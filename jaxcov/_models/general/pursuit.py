@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array
 
 from jaxcov._models.general.sample import SearchSample
-from jaxcov._numerics.matrices import dominant_part
 from jaxcov._numerics.pursuit import Turn, pursue, unit
 from jaxcov._operator.points import total
 from jaxcov._runtime import loops
 from jaxcov._runtime.kernels import take
+from jaxcov._solvers.filter.ica import leading_directions
 
 # Rows of all lengths, most of them long, that are compared with one another to choose the starts.
 CANDIDATES = 256
@@ -73,8 +73,7 @@ def toward_groups(
     without its own pull; and which searches looked on both sides."""
     rows, norms = sample.whitened, sample.norms
     shares, share = sample.weights / total(sample.weights), jnp.clip(sample.eps, 0.02, 0.3)
-    leading = (dominant_part(top[:-1, :-1]) @ noise[:-1]).T[:SPECTRAL]
-    starts = jnp.vstack([_starts(sample, share), leading])
+    starts = jnp.vstack([_starts(sample, share), leading_directions(top, noise, SPECTRAL)])
     number = np.arange(len(starts))[:, None]
     kind = np.searchsorted(np.cumsum([SMALL, MEDIUM, ANY_SIZE, ONE_SIDED]), number, "right")
     small, sizeless, two_sided = kind == 0, np.isin(kind, [0, 2]), ~np.isin(kind, [2, 3])

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcov._numerics.matrices import dominant_part
 from jaxcov._numerics.pursuit import Turn, pursue
 from jaxcov._operator.points import linear_form, total
 from jaxcov._runtime import loops
@@ -66,15 +67,26 @@ class _Best(NamedTuple):
     searches: Array
 
 
+def leading_directions(form: Array, noise: Array, count: int) -> Array:
+    """Random mixtures of a form's dominant eigenvectors."""
+    return (dominant_part(form[:-1, :-1]) @ noise[:-1]).T[:count]
+
+
 @stage()
 def least_gaussian_form(
-    whitened: Array, weights: Array, projector: Array, noise: Array, extra: Array | int = 0
+    whitened: Array,
+    weights: Array,
+    projector: Array,
+    top: Array,
+    noise: Array,
+    extra: Array | int = 0,
 ) -> tuple[Array, Array]:
     """The form that scores a row by one direction, and whether that is significantly non-Gaussian.
 
-    The rows have covariance `projector`. The starts come from `noise`, and up to `extra` more
-    follow until one succeeds. The step is FastICA's, with each start's contrast refitted to its own
-    moments.
+    The rows have covariance `projector`. The first starts are the dominant eigenvectors of Ψ's
+    `top` Ritz vector, which in many columns save a round on all the rows, and columns of `noise`.
+    Up to `extra` more follow until one succeeds. The step is FastICA's, with each start's contrast
+    refitted to its own moments.
     """
     d = whitened.shape[1]
     count, steps = (MANY_STARTS, MANY_STEPS) if d <= FEW_COLUMNS else (FEW_STARTS, FEW_STEPS)
@@ -86,18 +98,21 @@ def least_gaussian_form(
     def contrast(_: Array, p: Array, __: Array) -> tuple[Turn, Array]:
         slope = lax.rsqrt(1 + p**2 / SQUASH)
         t = p * slope
-        departures = jnp.stack([jnp.sum(shares * t**k, 1) for k in degrees], 1) - means
+        departures = jnp.stack([t**k for k in degrees], 1) @ shares - means
         coefficients = departures @ metric
         pulls = sum(k * coefficients[:, k - LOWEST, None] * t ** (k - 1) for k in degrees)
         index = jnp.sum(coefficients * departures, 1, keepdims=True)
         inertia = jnp.where(index > needed, CAUTIOUS, BOLD) * index
         return Turn(shares * slope**3 * pulls, overshoot=1.0, inertia=inertia), index
 
+    first = jnp.vstack([leading_directions(top, noise, FEW_STARTS), noise[:d, FEW_STARTS:count].T])
+
     def search(best: _Best) -> _Best:
         # Scrambling the noise gives fresh starts, and takes less time to compile than drawing them.
         turn = best.searches.astype(noise.dtype)
         fresh = jnp.sin(noise[:d, :count].T * (37 + 11 * turn) + turn)
-        starts = jnp.where((np.arange(count)[:, None] == 0) & (turn > 0), best.direction, fresh)
+        fresh = jnp.where(np.arange(count)[:, None] == 0, best.direction, fresh)
+        starts = jnp.where(best.searches == 0, first, fresh)
         length = jnp.where(best.searches == 0, steps, MANY_STEPS)
         # Outside the range the rows do not vary, which would pass for the least Gaussian of all.
         directions, _, index = pursue(

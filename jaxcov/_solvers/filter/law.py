@@ -183,6 +183,7 @@ class ByLaw:
                 whiten(problem.x, fit.frame),
                 fit.weights,
                 fit.frame.projector,
+                forms[0],
                 noise,
                 extra_starts(problem.eps, problem.x.shape[1], self.starts),
             )

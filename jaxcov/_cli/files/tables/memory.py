@@ -1,12 +1,7 @@
 """A refusal, before the work starts, of a table that would not fit in memory."""
 
-from collections.abc import Iterator
-from contextlib import suppress
-from pathlib import Path, PurePosixPath
-
-import psutil
-
 from jaxcov._cli.files.tables.table import ReadOptions, TableError
+from jaxcov._runtime.memory import available_bytes
 
 # Peak use of the whole command, rounded up from measurements.
 BYTES_PER_CELL = 48
@@ -19,23 +14,7 @@ MOST_COLUMNS = 100_000
 
 def memory_limit(requested: float | None) -> float:
     """Bytes that the command may use: as asked, or what the machine and its container allow."""
-    if requested is not None:
-        return requested
-    return min([psutil.virtual_memory().available, *cgroup_limits(Path("/"))])
-
-
-def cgroup_limits(root: Path) -> Iterator[int]:
-    """The limits of this process's control group and of each above it, in either version."""
-    groups = {"": "/", "memory": "/"}
-    with suppress(OSError, ValueError):  # not Linux
-        for line in (root / "proc/self/cgroup").read_text().splitlines():
-            _, controllers, path = line.split(":", 2)
-            groups |= dict.fromkeys(controllers.split(","), path)
-    for controller, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
-        group = PurePosixPath(groups[controller].lstrip("/"))
-        for folder in (group, *group.parents):
-            with suppress(OSError, ValueError):  # not mounted here, or "max"
-                yield int((root / "sys/fs/cgroup" / controller / folder / name).read_text())
+    return available_bytes() if requested is None else requested
 
 
 def check_width(limit: float, options: ReadOptions, *, columns: int, numeric: int = 0) -> None:
@@ -56,7 +35,8 @@ def check_memory(limit: float, *, cells: int = 0, text_bytes: int = 0, columns: 
     if needed <= limit:
         return
     remedy = (
-        f"The covariance of {columns:,} columns takes most of that: choose fewer with --columns"
+        f"The covariance of {columns:,} columns takes most of that: choose fewer with --columns "
+        "(in Python, robust_pca and poison_scores take any number)"
         if 2 * covariance > needed
         else "Fit a random sample of the rows"
     )

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from jaxcov._cli.files.tables import TableError, delimited
-from jaxcov._cli.files.tables.memory import cgroup_limits
+from jaxcov._runtime.memory import cgroup_limits
 
 
 @pytest.mark.parametrize(
