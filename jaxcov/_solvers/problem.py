@@ -182,6 +182,6 @@ def check_counts(least: int, **counts: int) -> None:
             raise ValueError(f"{name} must be an integer of at least {least}, not {count!r}.")
 
 
-def is_wide(x: Array) -> bool:
+def is_wide(x: Array | np.ndarray) -> bool:
     """Whether the table has too few rows for the spectral test, even if all are usable."""
     return len(x) <= x.shape[1] + SPARE_ROWS
