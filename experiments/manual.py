@@ -28,9 +28,9 @@ it. Every trial, the package versions and the hardware are in
 [`experiments/results/`](../experiments/results). The recorded runs are from two shared virtual
 cores of an AMD EPYC, where the time of `x.T @ x` itself varies by a factor of two between runs.
 
-`dimension`, `rows`, `conditioning`, `diakonikolas`, `additive`, `mean`, `elliptical`, `scores`,
-`learned` and `sketch` were recorded at commit c16f30e, whose default was the Gaussian model. The
-others, but for `chosen` and `real`, are from commit c479677 or earlier.
+`dimension`, `diakonikolas`, `additive`, `mean` and `learned` are of `model="gaussian"`. They, and the
+times in `peers`, `cells`, `cost`, `wide` and `benchmarks`, are yet to be measured on the present code.
+[In a model](models.md#over-trials) says what each attack is.
 
 *Excess* is the multiplicative error beyond that of the good rows' own covariance, in units of
 eps·ln(1/eps)."""
@@ -54,6 +54,11 @@ READINGS = {
     "real": (
         "Where an attack is mild and sets no group apart, the sample covariance can do better than "
         "jaxcov, which also removes some of a table's own small groups."
+    ),
+    "alarms": (
+        "Where jaxcov removes some of a table's own rows, as in diabetes and anes96, new rows like "
+        "those are alarms at any rate. These tables have many rows for their columns, which suits "
+        "EllipticEnvelope's cut at its own rows' quantile."
     ),
     "peers": (
         "jaxcov loses on a first call, which here compiles both models under `jit`, and in time to "

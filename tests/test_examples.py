@@ -22,6 +22,7 @@ def test_robust_aggregation_saves_the_regression():
     assert robust < 0.2 < 2 < plain
 
 
+@pytest.mark.slow
 def test_the_sweep_beats_the_sample_covariance_at_every_eps():
     plain, robust = monte_carlo.main(rows=1000, columns=4, trials=3).T
     assert (robust < plain / 2).all()

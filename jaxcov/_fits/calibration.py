@@ -33,7 +33,7 @@ from jaxcov._solvers import detector
 from jaxcov._status import is_concrete
 
 # The models whose good rows follow no law that is known.
-BY_ROWS = np.array([NAMES.index("general"), NAMES.index("elliptical")])
+BY_ROWS = np.array([NAMES.index("general"), NAMES.index("elliptical")], np.int32)
 # Drawn rows have lengths at even steps of the normal deviate, and weights to match. They then
 # resolve the tail as this many rows would.
 DRAWN, DEVIATES, RESOLVED = 8192, (-4.0, 6.0), 1e6

@@ -109,6 +109,7 @@ def test_a_pilot_sample_loses_nothing_when_the_bad_rows_come_first(name):
     assert fit.certificate.eigenvalue <= 1.001 * dense_top_eigenvalue(x[order], fit.weights)
 
 
+@pytest.mark.slow
 def test_an_attack_with_many_parts_takes_few_products_and_few_good_rows():
     products = []
     for seed in range(5):
@@ -146,6 +147,7 @@ def test_one_direction_is_held_at_large_eps(eps, radius):
     assert excess(np.cov(x.T), x, bad, eps) > 4
 
 
+@pytest.mark.slow
 def test_more_starts_reach_the_attack_on_fourth_moments():
     for seed in range(3):
         x, bad = attacked(attacks.matched, (10_000, 16), seed=seed)

@@ -55,7 +55,9 @@ def test_rounding_at_any_step_removes_next_to_nothing(seed, deviation):
     assert fit.weights.mean() > 0.995
 
 
-@pytest.mark.parametrize("shape", [(2000, 1), (60, 30), (400, 150)])
+@pytest.mark.parametrize(
+    "shape", [(2000, 1), (60, 30), pytest.param((400, 150), marks=pytest.mark.slow)]
+)
 def test_extreme_shapes_give_the_sample_covariance(shape):
     for x in (gaussian(shape), gaussian(shape, 1), np.round(2 * gaussian(shape, 2))):
         fit = jaxcov.robust_covariance(x)

@@ -55,7 +55,7 @@ def test_the_rate_holds_for_any_shape_and_under_attack(law, attack):
     assert_calibrated(ratios(jaxcov.robust_covariance, law, spoil=spoil))
 
 
-@pytest.mark.parametrize("model", ["gaussian", "general"])
+@pytest.mark.parametrize("model", ["gaussian", slow("general")])
 def test_the_rate_holds_where_fitted_rows_score_far_lower_than_new_ones(model):
     found = ratios(lambda x: jaxcov.robust_covariance(x, model=model), shape=(120, 25), fits=16)
     assert_calibrated(found)

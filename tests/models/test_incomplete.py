@@ -234,7 +234,7 @@ def test_an_exact_total_with_holes_is_singular_and_flags_nothing():
 )
 def test_derivatives_follow_the_fixed_point(options):
     rng = np.random.default_rng(0)
-    x, weights = holed(CLEAN[:128, :3], 0.25), rng.uniform(0.5, 1, 128).astype(np.float32)
+    x, weights = holed(CLEAN[:600, :3], 0.25), rng.uniform(0.5, 1, 600).astype(np.float32)
 
     def summary(x, weights):
         fit = use(x, 0.0, model="gaussian", sample_weight=weights, **options)
@@ -243,13 +243,14 @@ def test_derivatives_follow_the_fixed_point(options):
         return sum(jnp.sum(jnp.cos(jnp.arange(part.size)) * part.ravel()) for part in parts)
 
     rows = x[:20]
-    gradients = jax.grad(summary, (0, 1))(x, weights)
+    both = jax.jit(jax.value_and_grad(summary, (0, 1)))
+    gradients = both(x, weights)[1]
     assert not np.asarray(gradients[0])[np.isnan(x)].any()
     for index, gradient in enumerate(gradients):
         steps = [np.zeros_like(x), np.zeros_like(weights)]
         steps[index] = 0.01 * np.sign(gradient)
         ahead, behind = (
-            summary(x + side * steps[0], weights + side * steps[1]) for side in (1, -1)
+            both(x + side * steps[0], weights + side * steps[1])[0] for side in (1, -1)
         )
         assert_allclose((ahead - behind) / 2, np.sum(gradient * steps[index]), rtol=0.01)
 
