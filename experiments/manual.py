@@ -28,8 +28,9 @@ it. Every trial, the package versions and the hardware are in
 [`experiments/results/`](../experiments/results). The recorded runs are from two shared virtual
 cores of an AMD EPYC, where the time of `x.T @ x` itself varies by a factor of two between runs.
 
-`dimension`, `diakonikolas`, `additive`, `mean` and `learned` are of `model="gaussian"`. They, and the
-times in `peers`, `cells`, `cost`, `wide` and `benchmarks`, are yet to be measured on the present code.
+`dimension`, `diakonikolas`, `additive`, `mean` and `learned` are of `model="gaussian"`. They, and
+the times in `peers`, `cells`, `cost`, `wide` and `benchmarks`, are yet to be measured on the
+present code.
 [In a model](models.md#over-trials) says what each attack is.
 
 *Excess* is the multiplicative error beyond that of the good rows' own covariance, in units of
