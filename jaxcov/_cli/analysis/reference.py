@@ -63,7 +63,9 @@ def score_new_rows(
         raise TableError(
             f"{source}: no row can be scored, since {listed(table.columns)} are empty."
         )
-    notices = [*analysis.table.notices, *(str(warning.message) for warning in caught[:1])]
+    # Each group repeats a warning with its own figures, which follow the colon.
+    warned = {str(warning.message).split(":")[0]: str(warning.message) for warning in caught[::-1]}
+    notices = [*analysis.table.notices, *reversed(warned.values())]
     return replace(analysis, table=replace(analysis.table, notices=notices))
 
 

@@ -182,8 +182,8 @@ class Analysis:
 
     def spread_of(self, index: int, column: str) -> float:
         own = self if self.groups is None else self.groups.fitted[self.groups.names[index]]
-        return float(own.spreads[self._positions[column]])
+        return float(own.spreads[self.positions[column]])
 
     @cached_property
-    def _positions(self) -> dict[str, int]:
+    def positions(self) -> dict[str, int]:
         return {name: j for j, name in enumerate(self.table.columns)}

@@ -54,7 +54,8 @@ def list_rows(analysis: Analysis, rows: list[OutlyingRow], *, scores: bool = Fal
         expected = _expected(analysis, row.row, first.column, first.expected)
         return [first.column, first.written, expected, ", ".join(also)]
 
-    names, values, expected, also = ([found[k] for found in map(blamed, rows)] for k in range(4))
+    worst = list(map(blamed, rows))
+    names, values, expected, also = ([found[k] for found in worst] for k in range(4))
     columns = [
         *_places(analysis, rows),
         _Column("Column", names, is_numeric=False),
@@ -76,11 +77,11 @@ def list_rows(analysis: Analysis, rows: list[OutlyingRow], *, scores: bool = Fal
 
 
 def list_cells(analysis: Analysis, cells: list[FlaggedCell]) -> Listing:
-    table = analysis.table
+    table, places = analysis.table, analysis.positions
     return _listing(
         *_places(analysis, cells),
         _Column("Column", [c.column for c in cells], is_numeric=False),
-        _Column("Value", [table.written(c.row - 1, table.columns.index(c.column)) for c in cells]),
+        _Column("Value", [table.written(c.row - 1, places[c.column]) for c in cells]),
         _Column("Expected", [_expected(analysis, c.row, c.column, c.expected) for c in cells]),
         _Column("Score", [f"{c.score:+.3g}" for c in cells]),
     )
