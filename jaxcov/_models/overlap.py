@@ -31,7 +31,7 @@ def _unobserved(problem: Problem) -> tuple[Array, Array]:
         return seen.T @ seen
 
     x = problem.x
-    counts = sum_over_rows(together, Blocks(x) if is_long(x) else x, problem.usable)  # type: ignore[arg-type]
+    counts = sum_over_rows(together, Blocks(x) if is_long(x) else x, problem.usable)
     # An empty column comes first, since it is the cause of all its pairs.
     gaps = (counts == 0) * (1 + jnp.eye(len(counts)))
     return gaps.any() & problem.usable.any(), jnp.argmax(gaps)

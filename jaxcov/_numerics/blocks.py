@@ -1,4 +1,4 @@
-"""Three ways to hold the whitened rows, and what is computed from them."""
+"""Rows that are held whole or taken in blocks, and what is computed from them."""
 
 import dataclasses
 import functools
@@ -21,27 +21,8 @@ R = TypeVar("R")
 BLOCK = 1 << 20
 ACCELERATOR_BLOCK = 1 << 25
 MAX_BLOCKS = 128
-# From this many columns on, two panels take a fifth less time than one table. Narrower products
-# lose as much in efficiency as they save in work. The cut is a multiple of the widest SIMD vector.
-WIDE = 64
+# The values in the widest SIMD vector.
 LANES = 16
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Panels:
-    """The rows cut into two groups of columns, so that a symmetric product can skip a quarter."""
-
-    left: Array
-    right: Array
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return len(self.left), self.left.shape[1] + self.right.shape[1]
-
-    @property
-    def dtype(self) -> Any:
-        return self.left.dtype
 
 
 def _unchanged(block: R) -> R:
@@ -51,10 +32,11 @@ def _unchanged(block: R) -> R:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Blocks:
-    """The rows `function(source)`, taken a block at a time, so no temporary is table-sized."""
+    """The rows `function(source) @ matrix`, a block at a time, so no temporary is table-sized."""
 
-    source: Array | Panels
-    function: Callable[[Any], Array | Panels] = Partial(_unchanged)  # noqa: RUF009 (a pytree)
+    source: Array
+    function: Callable[[Array], Array] = Partial(_unchanged)  # noqa: RUF009 (a pytree)
+    matrix: Array | None = None  # square
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -68,10 +50,10 @@ class Blocks:
         n, d = self.shape
         return -(-n // min(-(-n * d // block), MAX_BLOCKS))
 
-    def read(self, start: Array | int, height: int) -> Array | Panels:
+    def read(self, start: Array | int, height: int) -> Array:
         """The block from row `start` on. The last is moved up to end with the table."""
-        cut = functools.partial(lax.dynamic_slice_in_dim, start_index=start, slice_size=height)
-        return self.function(jax.tree.map(cut, self.source))
+        block = self.function(lax.dynamic_slice_in_dim(self.source, start, height))
+        return block if self.matrix is None else block @ self.matrix
 
     def fold(self, step: Callable[[Array, int, R], R], first: R) -> R:
         """Run `step(start, height, state)` for each block, of the size that suits the device."""
@@ -85,11 +67,11 @@ class Blocks:
 
         return loops.by_platform(first, cpu=run(BLOCK), accelerator=run(ACCELERATOR_BLOCK))
 
-    def like(self, function: Callable[[Array | Panels], R]) -> R:
+    def like(self, function: Callable[[Array], R]) -> R:
         """The shapes of `function` of one block."""
         return jax.eval_shape(lambda: function(self.read(0, self._height(BLOCK))))
 
-    def map(self, function: Callable[[Array | Panels], R], into: R | None = None) -> R:
+    def map(self, function: Callable[[Array], R], into: R | None = None) -> R:
         """`function` of each block, joined along the rows. It may overwrite an earlier result."""
 
         def step(start: Array, height: int, results: R) -> R:
@@ -108,16 +90,7 @@ class Blocks:
         return Blocks(self.map(_unchanged, None if spare is None else spare.source))
 
 
-Rows = Array | Panels | Blocks
-
-
-def product_in_panels(table: Array, matrix: Array) -> Array | Panels:
-    """`table @ matrix`, in panels if it is wide enough to gain by them."""
-    d = matrix.shape[1]
-    if d < WIDE:
-        return table @ matrix
-    cut = LANES * round(0.4 * d / LANES)
-    return Panels(table @ matrix[:, :cut], table @ matrix[:, cut:])
+Rows = Array | Blocks
 
 
 def is_long(table: Array) -> bool:
@@ -136,7 +109,7 @@ def map_rows(function: Callable[[Any], Array], table: Array) -> Array:
 
 
 def sum_over_rows(
-    function: Callable[[Array | Panels, Array], Array], rows: Rows, weights: Array
+    function: Callable[[Array, Array], Array], rows: Rows, weights: Array
 ) -> Array:
     """`function(rows, weights)`, a weighted sum over the rows, with each block read once."""
     if not isinstance(rows, Blocks):
@@ -157,29 +130,18 @@ def _row_sums(table: Array) -> Array:
 
 
 def squared_norms(rows: Rows) -> Array:
-    if isinstance(rows, Blocks):
-        return rows.map(squared_norms)
-    if isinstance(rows, Panels):
-        return squared_norms(rows.left) + squared_norms(rows.right)
-    return _row_sums(rows**2)
+    return rows.map(squared_norms) if isinstance(rows, Blocks) else _row_sums(rows**2)
 
 
 def inner_products(rows: Rows, vector: Array) -> Array:
-    if isinstance(rows, Blocks):
-        return rows.map(lambda block: inner_products(block, vector))
-    if isinstance(rows, Panels):
-        cut = rows.left.shape[1]
-        return rows.left @ vector[:cut] + rows.right @ vector[cut:]
-    return rows @ vector
+    if not isinstance(rows, Blocks):
+        return rows @ vector
+    vector = vector if rows.matrix is None else rows.matrix @ vector
+    return dataclasses.replace(rows, matrix=None).map(lambda block: block @ vector)
 
 
 def quadratic_values(rows: Rows, matrix: Array, vector: Array) -> Array:
-    """y A yᵀ + b yᵀ for each row y, where A is the symmetric `matrix` and b is `vector`."""
+    """y A yᵀ + b yᵀ for each row y, where A is `matrix` and b is `vector`."""
     if isinstance(rows, Blocks):
         return rows.map(lambda block: quadratic_values(block, matrix, vector))
-    if isinstance(rows, Panels):
-        cut = rows.left.shape[1]
-        images = rows.left @ matrix[:cut, :cut] + rows.right @ (2 * matrix[cut:, :cut])
-        on_right = quadratic_values(rows.right, matrix[cut:, cut:], vector[cut:])
-        return jnp.sum((images + vector[:cut]) * rows.left, 1) + on_right
     return _row_sums((rows @ matrix + vector) * rows)

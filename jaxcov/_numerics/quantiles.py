@@ -38,8 +38,9 @@ def quantile(values: Array, weights: Array, level: ArrayLike, *, bits: int | Non
     """
     info, dtype = jnp.finfo(values.dtype), values.dtype
     weights = weights.reshape(weights.shape + (1,) * (values.ndim - weights.ndim))
-    weights = jnp.broadcast_to(weights, values.shape)
-    total, binades = weights.sum(0), jnp.asarray(_binades(dtype))
+    # Sums along the last axis are the quickest.
+    values, weights = jnp.moveaxis(values, 0, -1), jnp.moveaxis(weights, 0, -1)
+    total, binades = weights.sum(-1), jnp.asarray(_binades(dtype))
     place, fixed = np.dtype(f"uint{info.bits}").type, 0 if bits is None else info.nmant - bits
 
     def decode(position: Array) -> Array:
@@ -58,9 +59,8 @@ def quantile(values: Array, weights: Array, level: ArrayLike, *, bits: int | Non
             shift = jnp.maximum(info.bits - per_pass * (number + 1), 0).astype(place)
 
             def falls_short(multiple: Array | int) -> Array:
-                below = jnp.where(values < decode(position + (multiple << shift)), weights, 0).sum(
-                    0
-                )
+                cut = decode(position + (multiple << shift))[..., None]
+                below = jnp.where(values < cut, weights, 0).sum(-1)
                 return (below < jnp.maximum(level * total, info.tiny)).astype(place)
 
             multiples = jnp.arange(1, 1 << per_pass, dtype=place)
@@ -70,7 +70,7 @@ def quantile(values: Array, weights: Array, level: ArrayLike, *, bits: int | Non
             return position + (taken << shift)
 
         passes = -(-(info.bits - fixed) // per_pass)
-        return loops.fori_loop(0, passes, narrow, jnp.zeros(values.shape[1:], place))
+        return loops.fori_loop(0, passes, narrow, jnp.zeros(values.shape[:-1], place))
 
     position = loops.by_platform(cpu=lambda: search(1), accelerator=lambda: search(BITS_PER_LAUNCH))
     return once(jnp.where(total > 0, decode(position >> fixed << fixed), 0))

@@ -12,7 +12,7 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from jaxcov._numerics.blocks import Blocks, Panels, Rows, is_large, product_in_panels
+from jaxcov._numerics.blocks import Blocks, Rows, is_large
 from jaxcov._numerics.columns import Columns
 from jaxcov._numerics.matrices import inverse_root, invert_lower, nearest_projector, square_roots
 from jaxcov._runtime import loops
@@ -84,15 +84,9 @@ def whiten(x: Array, frame: Frame) -> Array:
     return _bounded(x, frame) @ frame.transform
 
 
-@stage()
-def whiten_in_panels(x: Array, frame: Frame) -> Array | Panels:
-    """`whiten(x, frame)`, laid out for many products with symmetric matrices."""
-    return product_in_panels(_bounded(x, frame), frame.transform)
-
-
 def whiten_lazily(x: Array, frame: Frame) -> Blocks:
     """`whiten(x, frame)` without the memory for it."""
-    return Blocks(x, Partial(whiten_in_panels, frame=frame))
+    return Blocks(x, Partial(_bounded, frame=frame), frame.transform)
 
 
 def whiten_in_blocks(x: Array, frame: Frame) -> Rows:

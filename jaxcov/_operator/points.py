@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcov._numerics.blocks import Blocks, Panels, Rows, quadratic_values, sum_over_rows
+from jaxcov._numerics.blocks import Blocks, Rows, quadratic_values, sum_over_rows
 from jaxcov._runtime.loops import varying
 
 
@@ -109,7 +109,7 @@ def blockwise_covariance(
     def apply(form: Array) -> Array:
         changed, level = change @ form @ change.T, jnp.sum(mean * form)
 
-        def scatter(block: Array | Panels, weights: Array) -> Array:
+        def scatter(block: Array, weights: Array) -> Array:
             points = outer_products(block, centered=centered)
             return points.accumulate(weights * (points.project(changed) - level))
 

@@ -15,13 +15,13 @@ from tests.samples import KEY, dense_outer_products, gaussian, root_with
 
 ROWS = gaussian((301, 3))
 WEIGHTS = np.random.default_rng(1).random(301).astype(np.float32)
-
+UNROLL = np.roll(np.eye(3, dtype=np.float32), -1, 1)
 
 LAYOUTS = {
     "whole": lambda rows: rows,
     "blocks": lambda rows: blocks.Blocks(rows / 2, jax.tree_util.Partial(jnp.multiply, 2)),
-    "panels": lambda rows: blocks.Panels(rows[:, :1], rows[:, 1:]),
-    "stored panels": lambda rows: blocks.Blocks(LAYOUTS["panels"](rows)).stored(),
+    "product": lambda rows: blocks.Blocks(jnp.roll(rows, 1, 1), matrix=UNROLL),
+    "stored": lambda rows: LAYOUTS["product"](rows).stored(),
 }
 
 
@@ -42,16 +42,15 @@ def test_the_operator_matches_the_dense_one(monkeypatch, layout):
     np.testing.assert_allclose(summed.ravel(), WEIGHTS @ z, atol=1e-3)
 
 
-@pytest.mark.parametrize("layout", ["whole", "panels"])
-def test_the_covariance_matches_the_dense_one(layout):
+def test_the_covariance_matches_the_dense_one():
     z, form = dense_outer_products(ROWS), gaussian((4, 4))
-    points = paper.outer_products(LAYOUTS[layout](jnp.asarray(ROWS)))
+    points = paper.outer_products(jnp.asarray(ROWS))
     expected = np.cov(z.T, aweights=WEIGHTS, bias=True) @ form.ravel()
     np.testing.assert_allclose(points.covariance(WEIGHTS)(form).ravel(), expected, atol=1e-4)
 
 
 @pytest.mark.parametrize("centered", [False, True])
-@pytest.mark.parametrize("layout", ["blocks", "stored panels"])
+@pytest.mark.parametrize("layout", ["blocks", "stored"])
 def test_one_pass_gives_the_covariance_plus_the_square_of_the_means_error(
     monkeypatch, layout, centered
 ):
@@ -63,14 +62,6 @@ def test_one_pass_gives_the_covariance_plus_the_square_of_the_means_error(
     found = blockwise_covariance(rows, WEIGHTS, mean, centered=centered, change=change)(form)
     expected = points.covariance(WEIGHTS)(form) + jnp.sum(error * form) * error
     np.testing.assert_allclose(found, expected, atol=1e-3)
-
-
-@pytest.mark.parametrize("d", [blocks.WIDE, 100])
-def test_a_product_in_panels_is_the_product(d):
-    table, matrix = gaussian((20, d)), gaussian((d, d), 1)
-    panels = blocks.product_in_panels(table, matrix)
-    assert panels.shape == table.shape
-    np.testing.assert_allclose(np.hstack([panels.left, panels.right]), table @ matrix, atol=1e-4)
 
 
 @given(st.integers(0, 1000), st.booleans())

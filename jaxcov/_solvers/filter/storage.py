@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxcov._numerics.blocks import Rows, is_large, is_long
 from jaxcov._numerics.sampling import spread_rows, subsample, tested_size
-from jaxcov._numerics.whitening import Frame, whiten, whiten_in_panels, whiten_lazily
+from jaxcov._numerics.whitening import Frame, whiten, whiten_lazily
 from jaxcov._solvers.problem import Problem
 
 
@@ -17,14 +17,12 @@ class Stored(NamedTuple):
 
 def store(x: Array, frame: Frame, *, whole: bool, spare: Stored | None = None) -> Stored:
     """As one `whole` array, or else as is quickest, in the memory of `spare`."""
-    if whole:
+    if whole or not is_long(x):
         return Stored(frame, whiten(x, frame))
     # Where the spectral test takes a sample, the rows are read too seldom for a copy to pay.
     if is_large(x) or tested_size(x):
         return Stored(frame, None)
-    if is_long(x):
-        return Stored(frame, whiten_lazily(x, frame).stored(spare and spare.rows))
-    return Stored(frame, whiten_in_panels(x, frame))
+    return Stored(frame, whiten_lazily(x, frame).stored(spare and spare.rows))
 
 
 def whitened_rows(x: Array, stored: Stored) -> Rows:
