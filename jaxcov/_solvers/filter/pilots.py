@@ -26,9 +26,8 @@ SETTLED_IN_PILOT = 0.2
 MANY_FORMS = 3
 MAX_PILOTS = 3
 # The merged form is built this many times, each time with less pull from the rows that already
-# score over EXPOSED. Good rows' scores along a unit form have a standard deviation of √2.
-REBALANCINGS = 2
-EXPOSED = 6.0
+# score over this share of the removed rows' mean.
+REBALANCINGS, EXPOSED = 3, 0.7
 
 
 def _resume(state: FilterState[S], problem: Problem) -> FilterState[S]:
@@ -60,7 +59,9 @@ def merged_form(x: Array, fit: WeightedFrame, forms: Stack, centered: bool) -> A
         pulls = state[0]
         form = points.accumulate(pulls - weights * pulls.sum() / total(weights))
         form /= jnp.maximum(jnp.linalg.norm(form), 1e-20)
-        return pulls / jnp.maximum(jnp.abs(scores(form)), EXPOSED), form
+        sizes = jnp.abs(scores(form))
+        usual = jnp.sum((1 - weights) * sizes) / total(1 - weights)
+        return pulls / jnp.maximum(sizes, EXPOSED * usual + 1e-6), form
 
     def add_side(index: Array, sides: Array) -> Array:
         return sides + scores(forms.items[index]) ** 3
