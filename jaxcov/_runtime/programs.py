@@ -26,9 +26,9 @@ MOST_PROGRAMS = 256
 NEARLY_FULL = 0.8
 # The share that the store may always fill, however much the rest of the process holds: two fits.
 HEADROOM = 0.07
-# Up to TINY values, these options compile three times as fast, and the fit that they make four
-# times as slow still takes only tens of milliseconds. Up to SMALL, kernels are optimised a little.
-TINY, SMALL = 1 << 14, 1 << 16
+# On CPU these options halve the compiler's time and memory, and slow a fit by a tenth or so. Up to
+# TINY values no kernel is optimised: a fit that is four times as slow takes tens of milliseconds.
+TINY = 1 << 14
 QUICK: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 0,
@@ -119,7 +119,7 @@ def call(function: Callable[..., Any], static: tuple[str, ...], args: tuple, kwa
 @contextlib.contextmanager
 def stage_by_stage(rows: Array) -> Iterator[None]:
     """Compile the stages as suits a table of this size. It is only for a plain call."""
-    quick = rows.size <= SMALL and all(device.platform == "cpu" for device in rows.devices())
+    quick = all(device.platform == "cpu" for device in rows.devices())
     level = {"xla_backend_optimization_level": int(rows.size > TINY)}
     token = _options.set(QUICK | level if quick else {})
     try:
