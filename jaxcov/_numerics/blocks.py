@@ -108,9 +108,7 @@ def map_rows(function: Callable[[Any], Array], table: Array) -> Array:
     return Blocks(table).map(function) if is_long(table) else function(table)
 
 
-def sum_over_rows(
-    function: Callable[[Array, Array], Array], rows: Rows, weights: Array
-) -> Array:
+def sum_over_rows(function: Callable[[Array, Array], Array], rows: Rows, weights: Array) -> Array:
     """`function(rows, weights)`, a weighted sum over the rows, with each block read once."""
     if not isinstance(rows, Blocks):
         return function(rows, weights)

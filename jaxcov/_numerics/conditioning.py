@@ -12,12 +12,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxcov._numerics.distances import NEAREST, chi_squared, chi_squared_deviate
 from jaxcov._numerics.matrices import inverse_root
 from jaxcov._runtime import loops
+from jaxcov._runtime.kernels import put
 from jaxcov._runtime.sharding import is_on_mesh
 from jaxcov._runtime.staging import precise
 
@@ -88,9 +90,10 @@ class Conditional(NamedTuple):
 
 
 class _Sweep(NamedTuple):
+    """The rows lie along the last axis, where a sum over their cells is quick."""
+
     found: Conditional  # `variance` is that of the holes so far
     precisions: Array  # of each trusted cell, given the others
-    pending: Array
     basis: Array
     step: Array
 
@@ -98,61 +101,59 @@ class _Sweep(NamedTuple):
 def _condition(
     rows: Array, holes: Array, draws: Array, weights: Array, precision: Array, limit: float | None
 ) -> Conditional:
-    d = rows.shape[1]
+    d, holes, draws = rows.shape[1], holes.T, draws.T
+    numbers = jnp.asarray(np.tri(d), rows.dtype) @ holes.astype(rows.dtype)
+    # A row without any value is padding, and takes no steps.
+    counts = jnp.where(numbers[-1] < d, numbers[-1], 0)
+    turns, most = jnp.where(holes & (counts > 0), numbers - 1, -1), counts.max()
 
-    def urgency(sweep: _Sweep) -> Array:
-        """Positive for the cells that are yet to become holes."""
-        if limit is None:
-            return sweep.pending
+    def suspicion(sweep: _Sweep) -> Array:
+        """Positive for the trusted cells that are to become holes."""
+        assert limit is not None
         scores = sweep.found.pull**2 / jnp.maximum(sweep.precisions, 1e-3)
-        return jnp.where(
-            sweep.pending, jnp.inf, jnp.where(~sweep.found.holes & (scores > limit), scores, 0)
-        )
+        return jnp.where(~sweep.found.holes & (scores > limit), scores, 0)
 
     def take(sweep: _Sweep) -> _Sweep:
-        found, urgent = sweep.found, urgency(sweep)
-        # Two plain reductions are quicker than one argmax.
-        column = jnp.where(urgent == urgent.max(1, keepdims=True), jnp.arange(d), d - 1).min(1)
-        cell = (jnp.arange(d) == column[:, None]) & (urgent > 0)
-        towards = precision[column]
+        found, cell = sweep.found, turns == sweep.step
+        if limit is not None:
+            scores, columns = suspicion(sweep), np.arange(d, dtype=np.int32)[:, None]
+            # Two plain reductions are quicker than one argmax.
+            worst = jnp.where(scores == scores.max(0), columns, d - 1).min(0)
+            cell |= (columns == worst) & (scores > 0) & (counts <= sweep.step)
+        towards = precision @ cell.astype(rows.dtype)
 
         def orthogonalise(earlier: Array, u: Array) -> Array:
-            return u - sweep.basis[earlier] * jnp.sum(
-                sweep.basis[earlier] * towards, 1, keepdims=True
-            )
+            return u - sweep.basis[earlier] * jnp.sum(sweep.basis[earlier] * towards, 0)
 
         u = loops.fori_loop(0, sweep.step, orthogonalise, cell.astype(rows.dtype))
-        length = jnp.sqrt(jnp.maximum(jnp.sum(u * towards, 1, keepdims=True), 1 / (2 * d)))
-        u = jnp.where(cell.any(1, keepdims=True), u / length, 0)
-        along, image = jnp.sum(u * found.pull, 1, keepdims=True), u @ precision
+        u *= lax.rsqrt(jnp.maximum(jnp.sum(u * towards, 0), 1 / (2 * d)))
+        along, image = jnp.sum(u * found.pull, 0), precision @ u
         found = Conditional(
-            holes=found.holes | cell,
+            holes=holes if limit is None else found.holes | cell,
             filled=found.filled - u * along,
-            noise=found.noise + u * jnp.sum(jnp.where(cell, draws, 0), 1, keepdims=True),
+            noise=found.noise + u * jnp.sum(cell * draws, 0),
             variance=found.variance + u**2,
             pull=found.pull - image * along,
-            spread=found.spread + (weights[:, None] * u).T @ u,
+            spread=found.spread + (weights * u) @ u.T,
         )
-        basis = sweep.basis.at[sweep.step].set(u)
-        return _Sweep(
-            found, sweep.precisions - image**2, sweep.pending & ~cell, basis, sweep.step + 1
-        )
+        basis = put(sweep.basis, sweep.step, u)
+        return _Sweep(found, sweep.precisions - image**2, basis, sweep.step + 1)
 
-    known, zeros = jnp.where(holes, 0, rows), jnp.zeros_like(rows)
-    found = Conditional(holes & False, known, zeros, zeros, known @ precision, 0 * precision)
-    # A row without any value is padding, and takes no steps.
-    pending = holes & ~holes.all(1, keepdims=True)
+    def going(sweep: _Sweep) -> Array:
+        return (sweep.step < most) | (limit is not None and jnp.any(suspicion(sweep) > 0))
+
+    known = jnp.where(holes, 0, rows.T)
+    zeros = jnp.zeros_like(known)
     first = _Sweep(
-        found,
-        zeros + jnp.diag(precision),
-        pending,
-        jnp.zeros((d, *rows.shape), rows.dtype),
-        jnp.int32(0),
+        found=Conditional(holes, known, zeros, zeros, precision @ known, 0 * precision),
+        precisions=zeros + jnp.diag(precision)[:, None],
+        basis=jnp.zeros((d, *known.shape), rows.dtype),
+        step=jnp.int32(0),
     )
-    last = loops.while_loop(lambda sweep: jnp.any(urgency(sweep) > 0), take, first)
-    found = last.found
-    variance = jnp.where(found.holes, found.variance, 1 / jnp.maximum(last.precisions, 1e-3))
-    return found._replace(holes=found.holes | holes, variance=variance)
+    found, precisions, *_ = loops.while_loop(going, take, first)
+    is_taken = found.holes & (numbers[-1] < d)
+    variance = jnp.where(is_taken, found.variance, 1 / jnp.maximum(precisions, 1e-3))
+    return jax.tree.map(jnp.transpose, found._replace(variance=variance))
 
 
 def _in_pieces(
@@ -190,7 +191,11 @@ def _alike_together(
     counts = jnp.minimum(jnp.sum(arrays[1], 1, dtype=jnp.int32) % d, (2**31 - 1) // n - 1)
     order = jnp.sort(counts * n + jnp.arange(n, dtype=jnp.int32)) % n
     places = jnp.zeros_like(order).at[order].set(jnp.arange(len(order), dtype=order.dtype))
-    found = _in_pieces(function, tuple(array[order] for array in arrays), height, runs=True)
+    # The last piece is filled with weightless copies, since padding a table would copy it again.
+    order = jnp.pad(order, (0, -n % -(-n // height)))
+    *tables, weights = (array[order] for array in arrays)
+    weights = jnp.where(jnp.arange(len(order)) < n, weights, 0)
+    found = _in_pieces(function, (*tables, weights), height, runs=True)
     return Conditional._make([*(part[places] for part in found[:-1]), found.spread])
 
 
