@@ -15,7 +15,7 @@ from jaxcov._models.general.sample import searched_rows
 from jaxcov._numerics.distances import QUARTILE, median_and_spread
 from jaxcov._numerics.matrices import inverse_root
 from jaxcov._numerics.quantiles import histogram
-from jaxcov._numerics.simplex import allowance
+from jaxcov._numerics.simplex import allowance, removal_budget
 from jaxcov._numerics.whitening import RELATIVE_RIDGE, Frame, column_frame, standardise
 from jaxcov._operator.certificate import is_far_off
 from jaxcov._operator.points import total
@@ -36,6 +36,8 @@ NOISE = 3.0
 MOSTLY_TIED = 0.45
 # What is held against such a column, and in favour of a constant one: more than any deficit.
 DISCRETE = 2.0
+# This share of the budget is all of it, up to rounding.
+SPENT = 0.999
 # Its multiples fill an interval more evenly than random numbers do.
 GOLDEN_RATIO = (1 + 5**0.5) / 2
 
@@ -117,7 +119,12 @@ def against_residuals(problem: Problem, against: Array, weights: Array, frame: F
 
 
 def has_failed(problem: Problem, solution: Solution) -> Array:
-    """Whether the solver has used its budget and its steps, and is still far from a certificate."""
+    """Whether the solver has done all that it can, and is still far from a certificate; or has none
+    at all, though it has removed a good row for every bad one that eps allows."""
+    status, (eigenvalue, threshold, _) = Status(solution.findings), solution.certificate
     removed = 1 - solution.weights.sum() / total(problem.usable)
-    cut_short = Status(solution.findings).has(Finding.OUT_OF_STEPS) & (removed <= problem.eps)
-    return is_far_off(*solution.certificate[:2], problem.eps) & ~cut_short
+    cut_short = status.has(Finding.OUT_OF_STEPS) & (removed <= problem.eps)
+    spent = status.has(Finding.TOO_MANY_OUTLIERS) & (removed > SPENT * removal_budget(problem.eps))
+    return (is_far_off(eigenvalue, threshold, problem.eps) & ~cut_short) | (
+        spent & (eigenvalue > threshold)
+    )

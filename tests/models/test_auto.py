@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from sklearn.datasets import load_diabetes
 
 import jaxcov
 from jaxcov import Status, attacks
@@ -138,6 +139,14 @@ def test_a_price_with_an_extra_zero_is_gross_for_what_the_other_columns_predict(
 
 
 @pytest.mark.slow
+def test_a_law_that_spends_its_budget_and_earns_no_certificate_is_refuted():
+    x = load_diabetes(scaled=False).data
+    for seed in range(3):
+        fit = jaxcov.robust_covariance(x, key=jax.random.key(seed))
+        assert not fit.status.has(Status.AMBIGUOUS)
+        assert jaxcov.metrics.multiplicative_error(fit.covariance, np.cov(x.T)) < 0.01
+
+
 def test_a_batch_takes_each_tables_own_way():
     smeared = attacked(attacks.smear)[0]
     beside = np.column_stack([ODD_COLUMNS["flag"](N), smeared[:, 1:]])
