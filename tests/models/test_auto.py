@@ -138,7 +138,6 @@ def test_a_price_with_an_extra_zero_is_gross_for_what_the_other_columns_predict(
     assert fit.predict_outliers(new).mean() < 0.03
 
 
-@pytest.mark.slow
 def test_a_law_that_spends_its_budget_and_earns_no_certificate_is_refuted():
     x = load_diabetes(scaled=False).data
     for seed in range(3):
@@ -147,6 +146,7 @@ def test_a_law_that_spends_its_budget_and_earns_no_certificate_is_refuted():
         assert jaxcov.metrics.multiplicative_error(fit.covariance, np.cov(x.T)) < 0.01
 
 
+@pytest.mark.slow
 def test_a_batch_takes_each_tables_own_way():
     smeared = attacked(attacks.smear)[0]
     beside = np.column_stack([ODD_COLUMNS["flag"](N), smeared[:, 1:]])
