@@ -6,19 +6,24 @@ next pass over the rows needs, and nearly double its time. Products also batch w
 
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.linalg import solve_triangular
 
 from jaxcov._runtime import loops
 
 # McWeeny's iteration moves an eigenvalue away from one half by a factor of 1.5 per step.
 MAX_PURIFICATIONS = 60
 # Newton–Schulz steps that reach float64 accuracy from eigenvalues in [1/2, 1].
-ROOT_STEPS = 6
+MAX_ROOT_STEPS = 6
+# Beyond this size, twenty products take longer than LAPACK's threads spin.
+LARGEST_BY_PRODUCTS = 256
 # Squarings that leave a second eigenvalue, 5% under the first, a tenth of its pull.
 SQUARINGS = 6
 
 
 def invert_lower(factor: Array) -> Array:
     """The inverse of a lower triangular matrix, by joining diagonal blocks of doubling size."""
+    if len(factor) > LARGEST_BY_PRODUCTS:
+        return solve_triangular(factor, jnp.eye(len(factor), dtype=factor.dtype), lower=True)
     index = jnp.arange(len(factor), dtype=jnp.int32)
     on_diagonal = index[:, None] == index
     first = jnp.where(on_diagonal, 1 / jnp.where(on_diagonal, factor, 1), 0)
@@ -51,12 +56,18 @@ def square_roots(matrix: Array) -> tuple[Array, Array]:
     """The square root and its inverse, of a symmetric matrix with eigenvalues in [1/2, 1]."""
     identity = jnp.eye(len(matrix), dtype=matrix.dtype)
 
-    def step(_: Array, roots: tuple[Array, Array]) -> tuple[Array, Array]:
-        root, inverse = roots
-        update = (3 * identity - inverse @ root) / 2
-        return root @ update, update @ inverse
+    tolerance = jnp.sqrt(jnp.finfo(matrix.dtype).eps / len(matrix))
 
-    return loops.repeat(ROOT_STEPS, step, (matrix, identity))
+    def step(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        root, inverse, _, steps = state
+        update = (3 * identity - inverse @ root) / 2
+        return root @ update, update @ inverse, jnp.abs(update - identity).max(), steps + 1
+
+    return loops.while_loop(
+        lambda state: (state[2] > tolerance) & (state[3] < MAX_ROOT_STEPS),
+        step,
+        (matrix, identity, jnp.ones((), matrix.dtype), jnp.int32(0)),
+    )[:2]
 
 
 def dominant_part(matrix: Array, squarings: int = SQUARINGS) -> Array:

@@ -196,9 +196,11 @@ def refine(
     refined = frame._replace(centre=centre, transform=transform, root=root, projector=projector)
     # Clipped, its fourth power cannot overflow.
     change = jnp.clip(undo.T @ undo - identity + jnp.outer(mean, mean), -10, 10)
+    # XLA would fuse the products of `matrix_power`, and take four times as long.
+    power = loops.repeat(2, lambda _, power: power @ power, change)
     return Refinement(
         frame=refined,
         forward=augment(correction, -times(correction.T, mean)),
         backward=augment(undo, mean),
-        movement=jnp.sum(jnp.linalg.matrix_power(change, 4) ** 2) ** 0.125,
+        movement=jnp.sum(power**2) ** 0.125,
     )

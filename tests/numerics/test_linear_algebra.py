@@ -64,6 +64,13 @@ def test_taylor_does_not_overflow_float32():
     assert (direction[0], log_scale) == (1, pytest.approx(200, rel=1e-5))
 
 
+def test_a_large_matrix_has_an_inverse_root_too():
+    d = matrices.LARGEST_BY_PRODUCTS + 1
+    matrix = with_spectrum(np.geomspace(0.01, 1, d), 0)
+    root = jax.jit(matrices.inverse_root)(matrix)
+    np.testing.assert_allclose(root.T @ matrix @ root, np.eye(d), atol=1e-4)
+
+
 @given(SEEDS)
 def test_small_matrix_functions_match_lapack(seed):
     matrix = with_spectrum(np.linspace(0.5, 1, 11), seed)
