@@ -8,10 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-import jaxcov
 from experiments.harness import figures, plain_calls
 from experiments.harness.context import Context, Shape
-from experiments.harness.fitting import LANES, estimator, single, vmapped
+from experiments.harness.fitting import LANES, estimator, vmapped
 from experiments.harness.probe import CASES, EPS, command_seconds, probe
 from experiments.harness.report import Report
 from experiments.harness.samples import draw
@@ -45,19 +44,11 @@ def repeated_command(context: Context, shape: Shape) -> Iterable[float]:
     return cached
 
 
-def vmap_over_loop(context: Context, shape: Shape, trials: int) -> Iterable[float]:
-    tables = [
-        jnp.asarray(draw(shape, CASES[seed % len(CASES)], EPS, seed).x) for seed in range(trials)
-    ]
-    batch = functools.partial(
-        vmapped, estimator(), jnp.stack(tables), np.full(trials, EPS, np.float32)
-    )
-
-    def loop() -> list[jaxcov.CovarianceFit]:
-        return [single(estimator(), x, np.float32(EPS)) for x in tables]
-
-    _compiling, *warm = [timed(batch)[1] / timed(loop)[1] for _ in range(3)]
-    return warm
+def trial_milliseconds(context: Context, shape: Shape, trials: int) -> Iterable[float]:
+    tables = [draw(shape, CASES[seed % len(CASES)], EPS, seed).x for seed in range(trials)]
+    arguments = jnp.stack(tables), np.full(trials, EPS, np.float32)
+    _compiling, *warm = [timed(vmapped, estimator(), *arguments)[1] for _ in range(8)]
+    return [1000 * seconds / trials for seconds in warm]
 
 
 @functools.cache
@@ -72,8 +63,10 @@ def fresh(function: Callable[..., dict[str, float]], figure: str, *arguments: ob
 
 def plan(context: Context) -> list[Benchmark]:
     large, small = context.shape(100_000, 100), context.shape(1000, 8)
-    trials = context.pick(256, LANES)
-    batching = functools.partial(vmap_over_loop, trials=trials)
+    many, few = (
+        functools.partial(trial_milliseconds, trials=context.pick(count, LANES))
+        for count in (128, 16)
+    )
     first = functools.partial(fresh, plain_calls.first_calls)
     peak = functools.partial(fresh, plain_calls.peak)
     always = [
@@ -81,9 +74,10 @@ def plan(context: Context) -> list[Benchmark]:
         Benchmark("another number of rows, s", small, first("other", False)),
         Benchmark("compile under jit, s", large, compile_seconds),
         Benchmark("time / x.T @ x", large, in_units),
-        Benchmark(f"{trials} trials, vmap / loop", context.shape(2000, 8), batching),
+        Benchmark("a trial under vmap, ms", small, many),
     ]
     slow_to_compile = [
+        Benchmark("a trial under vmap, ms", (10_000, 32), few),
         Benchmark("first call on skewed rows, s", small, first("first", True)),
         Benchmark("time / x.T @ x", (1_000_000, 32), in_units),
         Benchmark("gradient / estimate", large, functools.partial(in_units, program="gradient")),

@@ -17,6 +17,12 @@ from experiments.harness.timing import best_time, growth, isolated, peak_bytes, 
 EPS, RANK = 0.05, 10
 # Each bad row is moved along one of so many directions, and scaled back to its length.
 ATTACKS = {"clean": 0, "one direction": 1, "four directions": 4}
+FIRST_CALLS = {
+    "robust_pca": [(200, 20_000)],
+    "poison_scores": [(200, 20_000), (20_000, 4096)],
+    "robust_mean": [(200, 20_000), (20_000, 4096)],
+    "robust_covariance": [(200, 2048), (5000, 1024)],
+}
 
 
 def spiked(shape: Shape, directions: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
@@ -73,6 +79,14 @@ def poison_cost(shape: Shape) -> dict[str, float]:
     return {"warm, s": times[0], "over the reference's time": times[0] / times[1]}
 
 
+def first_call(name: str, shape: Shape) -> dict[str, float]:
+    imported = peak_bytes()
+    x, _ = spiked(shape, 1, 0)
+    options = {"rank": RANK} if name == "robust_pca" else {}
+    seconds = timed(lambda: getattr(jaxcov, name)(x, eps=EPS, **options))[1]
+    return {"seconds": seconds, "peak, GB": (peak_bytes() - imported) / 1e9}
+
+
 def run(context: Context) -> Report:
     (n, d), seeds = context.pick(((2000, 1000), 3), ((1000, 300), 1))
     trials = pd.DataFrame(accuracy((n, d), seeds))
@@ -88,6 +102,12 @@ def run(context: Context) -> Report:
         }
         costs["poison_scores at 5000×768"] = isolated(context, poison_cost, (5000, 768))
         tables["Cost"] = pd.DataFrame(costs).T.rename_axis("call")
+        firsts = {
+            f"{name} at {n}×{d}": isolated(context, first_call, name, (n, d))
+            for name, shapes in FIRST_CALLS.items()
+            for n, d in shapes
+        }
+        tables["A first call, compiling included"] = pd.DataFrame(firsts).T.rename_axis("call")
     notes = [
         f"The rank is {RANK}. {EPS:.0%} of the rows are moved along planted directions, and keep "
         "their length. The distance is the root of the summed squared sines of the principal "

@@ -90,10 +90,9 @@ def check_serial(trials):
     assert 0 < steps.clean < steps.many_directions
 
 
-def check_cost(trials):
-    sizes = trials.dropna(subset="size")
-    assert (sizes.buffers_mb > sizes.input_mb).all()
-    assert (trials.products > 1).all()
+def check_misses(trials):
+    missed = trials.groupby("λ / threshold").missed.mean()
+    assert missed[1.4] < 0.15 < missed[1.05]
 
 
 def check_embeddings(trials):
@@ -155,7 +154,7 @@ CHECKS = {
     "chosen": check_chosen,
     "reach": check_reach,
     "serial": check_serial,
-    "cost": check_cost,
+    "misses": check_misses,
     "embeddings": check_embeddings,
     "wide": check_wide,
     "benchmarks": check_benchmarks,

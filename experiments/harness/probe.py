@@ -15,7 +15,7 @@ import pandas as pd
 from experiments.harness.context import Context, Shape
 from experiments.harness.fitting import Estimator, estimator, single
 from experiments.harness.samples import draw
-from experiments.harness.timing import best_time, isolated, peak_bytes, timed
+from experiments.harness.timing import best_time, isolated, timed
 
 EPS = 0.05
 CASES = ("clean", "far_cluster", "shell", "hidden_direction", "many_directions")
@@ -33,28 +33,20 @@ def _measure(name: str, files: list[Path], eps: np.float32) -> list[dict[str, fl
     solver = name if name == "PrimalDual" else "Filter"
     # The unit is timed beside the program, since a machine's speed drifts within minutes.
     unit = jax.jit(lambda x: single(estimator(), x, eps) if name == "gradient" else x.T @ x)
-    imported = peak_bytes()
-    x = jnp.asarray(np.load(files[0])) if name == "resident" else np.load(files[0])
+    x = np.load(files[0])
     compiled, compiling = timed(lambda: program.lower(estimator(solver=solver), x, eps).compile())
     timed(compiled, x, eps)
-    plan = compiled.memory_analysis()
-    buffers = plan.argument_size_in_bytes + plan.temp_size_in_bytes + plan.output_size_in_bytes
-    shared = {
-        "compile_seconds": compiling,
-        "input_mb": x.nbytes / 1e6,
-        "peak_mb": (peak_bytes() - imported) / 1e6,
-        "buffers_mb": buffers / 1e6,
-    }
     rows = []
     for file in files:
         resident = jnp.asarray(np.load(file))
         timed(unit, resident)
-        result, seconds = best_time(compiled, resident, eps, patience=PATIENCE)
-        times = {
-            "seconds": seconds,
-            "unit_seconds": best_time(unit, resident, patience=PATIENCE)[1],
-        }
-        rows.append(times | {"products": float(getattr(result, "products", np.nan))} | shared)
+        seconds, unit_seconds = (
+            best_time(*call, patience=PATIENCE)[1]
+            for call in ((compiled, resident, eps), (unit, resident))
+        )
+        rows.append(
+            {"seconds": seconds, "unit_seconds": unit_seconds, "compile_seconds": compiling}
+        )
     return rows
 
 
@@ -62,11 +54,8 @@ def _measure(name: str, files: list[Path], eps: np.float32) -> list[dict[str, fl
 def probe(
     context: Context, program: str, shape: Shape, cases: tuple[str, ...], eps: float = EPS
 ) -> pd.DataFrame:
-    """One row per attack, for "Filter", "PrimalDual", "gradient" or "resident": `Filter` on rows
-    that are a JAX array already.
+    """One row per attack, for "Filter", "PrimalDual" or "gradient".
 
-    `peak_mb` is the growth of the peak from just after the imports to the end of the first call,
-    so it counts the NumPy input and the compiler. `buffers_mb` is what the compiled program holds.
     `unit_seconds` is the time of `x.T @ x`, or for the gradient that of the estimate alone.
     """
     with tempfile.TemporaryDirectory() as folder:
