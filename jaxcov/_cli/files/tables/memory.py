@@ -6,8 +6,8 @@ from jaxcov._runtime.memory import available_bytes
 # Peak use of the whole command, rounded up from measurements.
 BYTES_PER_CELL = 48
 BYTES_PER_TEXT_BYTE = 6
-# The solver holds a few dozen d×d float32 matrices, and the output a few in float64.
-BYTES_PER_COVARIANCE_ENTRY = 256
+# The solver holds dozens of d×d float32 matrices, and the output a few in float64.
+BYTES_PER_COVARIANCE_ENTRY = 320
 # Each column costs time to read, fitted or not. A covariance this wide would need terabytes.
 MOST_COLUMNS = 100_000
 
