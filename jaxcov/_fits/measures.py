@@ -69,7 +69,9 @@ def _measure(
         overflows = jnp.isinf(scaled) & jnp.isfinite(rows)
         return measure(parameters, jnp.where(overflows, jnp.sign(scaled) * limit, scaled))
 
-    return map_rows(of_block, x), None
+    # A measure may factorise a d×d parameter, which only several times d rows repay.
+    least = 2 * sum(np.size(leaf) for leaf in jax.tree.leaves(parameters))
+    return map_rows(of_block, x, least), None
 
 
 def or_nan(known: Array, values: Array) -> Array:

@@ -37,6 +37,7 @@ class Blocks:
     source: Array
     function: Callable[[Array], Array] = Partial(_unchanged)  # noqa: RUF009 (a pytree)
     matrix: Array | None = None  # square
+    least: int = dataclasses.field(default=0, metadata={"static": True})  # values in a block
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -48,7 +49,7 @@ class Blocks:
 
     def _height(self, block: int) -> int:
         n, d = self.shape
-        return -(-n // min(-(-n * d // block), MAX_BLOCKS))
+        return -(-n // min(-(-n * d // max(block, self.least)), MAX_BLOCKS))
 
     def read(self, start: Array | int, height: int) -> Array:
         """The block from row `start` on. The last is moved up to end with the table."""
@@ -103,9 +104,13 @@ def is_large(table: Array) -> bool:
     return table.size >= LARGE and not is_on_mesh(table)
 
 
-def map_rows(function: Callable[[Any], Array], table: Array) -> Array:
-    """`function`, which takes each row by itself, with no temporary as long as a long table."""
-    return Blocks(table).map(function) if is_long(table) else function(table)
+def map_rows(function: Callable[[Any], Array], table: Array, least: int = 0) -> Array:
+    """`function`, which takes each row by itself, with no temporary as long as a long table.
+
+    What it prepares is prepared again for each block, so it may ask for `least` values in one.
+    """
+    in_blocks = is_long(table) and table.size > least
+    return Blocks(table, least=least).map(function) if in_blocks else function(table)
 
 
 def sum_over_rows(function: Callable[[Array, Array], Array], rows: Rows, weights: Array) -> Array:

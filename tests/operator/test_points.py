@@ -42,6 +42,13 @@ def test_the_operator_matches_the_dense_one(monkeypatch, layout):
     np.testing.assert_allclose(summed.ravel(), WEIGHTS @ z, atol=1e-3)
 
 
+@pytest.mark.parametrize(("least", "height"), [(0, 31), (400, 101), (903, 301)])
+def test_a_function_that_is_dear_to_prepare_gets_larger_blocks(monkeypatch, least, height):
+    monkeypatch.setattr(blocks, "BLOCK", 100)
+    heights = blocks.map_rows(lambda rows: rows[:, 0] * 0 + len(rows), jnp.asarray(ROWS), least)
+    np.testing.assert_array_equal(heights, height)
+
+
 def test_the_covariance_matches_the_dense_one():
     z, form = dense_outer_products(ROWS), gaussian((4, 4))
     points = paper.outer_products(jnp.asarray(ROWS))
