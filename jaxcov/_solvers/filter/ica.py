@@ -94,12 +94,14 @@ def least_gaussian_form(
     shares, rank = weights / total(weights), jnp.round(jnp.trace(projector))
     needed = jnp.where(rank > 0, SIGNIFICANT * (rank + 4), jnp.inf) / total(weights)
     degrees = range(LOWEST, HIGHEST + 1)
+    # Odd moments add noise to the search for a symmetric attack, so most starts go without them.
+    heeded = (np.arange(count)[:, None] % 4 == 0) | (np.array(degrees) % 2 == 0)
 
     def contrast(_: Array, p: Array, __: Array) -> tuple[Turn, Array]:
         slope = lax.rsqrt(1 + p**2 / SQUASH)
         t = p * slope
         departures = jnp.stack([t**k for k in degrees], 1) @ shares - means
-        coefficients = departures @ metric
+        coefficients = jnp.where(heeded, departures @ metric, 0)
         pulls = sum(k * coefficients[:, k - LOWEST, None] * t ** (k - 1) for k in degrees)
         index = jnp.sum(coefficients * departures, 1, keepdims=True)
         inertia = jnp.where(index > needed, CAUTIOUS, BOLD) * index
