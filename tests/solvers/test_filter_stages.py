@@ -102,3 +102,16 @@ def test_the_pursuit_finds_a_skewed_direction_only_if_there_is_one(planted, rank
     )
     assert found == planted
     assert not planted or abs(form[-1, 0]) * 2**0.5 > 0.95
+
+
+def test_the_pursuit_finds_most_attacks_that_keep_the_kurtosis():
+    x = attacked(attacks.matched, (10_000, 12))[0]
+    x = (x - x.mean(0)) @ np.linalg.inv(np.linalg.cholesky(np.cov(x.T))).T.astype(np.float32)
+    ones, identity = np.ones(len(x), np.float32), np.eye(12, dtype=np.float32)
+    found = [
+        least_gaussian_form(x, ones, identity, gaussian((13, 13), seed), gaussian((13, 37), seed))[
+            1
+        ]
+        for seed in range(200)
+    ]
+    assert np.mean(found) > 0.78
