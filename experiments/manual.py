@@ -45,8 +45,8 @@ READINGS = {
         "reports `OK`. `Filter` also searches single directions, and finds them."
     ),
     "corruption": (
-        "From eps = 0.4 for `Filter`, and 0.2 for `PrimalDual`, a wrong answer can have the status "
-        "`OK`. The error bound is the honest signal there: it is huge or infinite."
+        "Near eps = 0.5 for `Filter`, and from 0.2 for `PrimalDual`, a wrong answer can have the "
+        "status `OK`. The error bound is the honest signal there: it is huge or infinite."
     ),
     "chosen": (
         "Taking away one tail leaves a column skewed, which buys the attack the default's leeway. "
@@ -57,7 +57,7 @@ READINGS = {
         "jaxcov, which also removes some of a table's own small groups."
     ),
     "alarms": (
-        "Where jaxcov removes some of a table's own rows, as in diabetes and anes96, new rows like "
+        "Where jaxcov removes some of a table's own rows, as in wine and anes96, new rows like "
         "those are alarms at any rate. These tables have many rows for their columns, which suits "
         "EllipticEnvelope's cut at its own rows' quantile."
     ),
@@ -65,6 +65,10 @@ READINGS = {
         "jaxcov loses on a first call, which here compiles both models under `jit`, and in time to "
         "Tyler's estimator, which does not withstand these attacks. Nothing here withstands "
         "`matched` in 32 columns. A dash is a failed fit."
+    ),
+    "learned": (
+        "Where `matched` is not found, jaxcov does no better than the sample covariance. `reach` "
+        "says how often that is."
     ),
     "embeddings": ("No method finds the trigger phrase, which barely moves an embedding."),
     "benchmarks": (
