@@ -1,4 +1,4 @@
-"""Ways to write a step so that it takes XLA fewer kernels, each of which is 20 ms of compiling."""
+"""Ways to write a step so that it takes XLA fewer kernels, each of which is 30 ms of compiling."""
 
 import jax.numpy as jnp
 import numpy as np
