@@ -28,9 +28,9 @@ it. Every trial, the package versions and the hardware are in
 [`experiments/results/`](../experiments/results). The recorded runs are from two shared virtual
 cores of an AMD EPYC, where the time of `x.T @ x` itself varies by a factor of two between runs.
 
-`dimension`, `diakonikolas`, `additive`, `mean` and `learned` are of `model="gaussian"`. They, and
-the times in `peers`, `cells`, `cost`, `wide` and `benchmarks`, are yet to be measured on the
-present code.
+`cells`, `wide` and `stream` are yet to be measured on the present code. So are the other
+experiments that search single directions, except `corruption`, `reach`, `peers`, `real`,
+`benchmarks` and `learned`.
 [In a model](models.md#over-trials) says what each attack is.
 
 *Excess* is the multiplicative error beyond that of the good rows' own covariance, in units of
@@ -62,19 +62,18 @@ READINGS = {
         "EllipticEnvelope's cut at its own rows' quantile."
     ),
     "peers": (
-        "jaxcov loses on a first call, which here compiles both models under `jit`, and in time to "
-        "Tyler's estimator, which does not withstand these attacks. Nothing here withstands "
-        "`matched` in 32 columns. A dash is a failed fit."
+        "jaxcov loses on a first call, which here compiles both models under `jit`. At 60×4 it is "
+        "slower than Tyler's estimator and OGK, and loses to attacks that look like a tail. In 32 "
+        "columns no method here, jaxcov included, withstands `matched`. A dash is a failed fit."
     ),
     "learned": (
-        "Where `matched` is not found, jaxcov does no better than the sample covariance. `reach` "
-        "says how often that is."
+        "Where an attack is not found, jaxcov does no better than the sample covariance. `reach` "
+        "says how often that is for `matched`."
     ),
     "embeddings": ("No method finds the trigger phrase, which barely moves an embedding."),
     "benchmarks": (
         "At 100000×100, twelve of a clean fit's sixteen products are the spectral test on all the "
-        "rows. The worst time at 1000000×32 is under `many_directions`. A peak holds the input, "
-        "JAX's copy of it and the compiler."
+        "rows. A peak holds the input, JAX's copy of it and the compiler."
     ),
 }
 
