@@ -20,7 +20,7 @@ from jaxcov._models import gaussian, small_groups
 from jaxcov._models.answer import NAMES, Answer, answer
 from jaxcov._models.general import model as general
 from jaxcov._models.general.rule import ByCounts
-from jaxcov._models.readings import leeway, weigh
+from jaxcov._models.readings import is_confirmed, leeway, weigh
 from jaxcov._models.refutation import DISCRETE, against_columns, against_residuals
 from jaxcov._models.traits import discrete_columns, survey
 from jaxcov._runtime import loops
@@ -115,19 +115,24 @@ def _joined(eps: Array, step: Array | np.int32, earlier: _Run, ran: _Run) -> _Ru
         )
         return *weigh(by_law, units, counted, eps), framed
 
+    def standing() -> tuple[Solution, Array, Array, Array]:
+        return old._replace(products=old.products + new.products), ~yes, yes, earlier.framed
+
     def refitted() -> tuple[Solution, Array, Array, Array]:
         products = old.products + new.products
         solution = old._replace(frame=new.frame, certificate=new.certificate, products=products)
         return solution, cast(Array, earlier.answer.sieve.with_law), yes, old.weights
 
     yes = jnp.bool_(True)
+    confirmed = (step == COUNTS_AFTER_LAW) & (earlier.leeway < jnp.inf)
+    confirmed &= is_confirmed(old, new, ran.traits)
     solution, with_law, thinned, framed = loops.switch(
-        jnp.int32(step >= COUNTS_AFTER_LAW) + (step == REFIT),
-        [lambda: (new, ~yes, yes, ran.framed), weighed, refitted],
+        jnp.where(confirmed, 3, jnp.int32(step >= COUNTS_AFTER_LAW) + (step == REFIT)),
+        [lambda: (new, ~yes, yes, ran.framed), weighed, refitted, standing],
     )
     tested = select((step == COUNTS_AFTER_LAW) | (step == REFIT), earlier, ran).answer.solution
     detector = tested.detector._replace(flags=cast(Array, tested.detector.flags) * thinned)
-    counted = select(step >= LAW_AFTER_COUNTS, earlier, ran)
+    counted = select(confirmed | (step >= LAW_AFTER_COUNTS), earlier, ran)
     found = counted.answer._replace(
         solution=solution._replace(detector=detector),
         sieve=counted.answer.sieve._replace(with_law=with_law),

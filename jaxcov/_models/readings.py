@@ -10,6 +10,7 @@ from jaxcov._numerics.simplex import STRAY_ROWS
 from jaxcov._numerics.whitening import Frame
 from jaxcov._operator.points import total
 from jaxcov._runtime.kernels import once
+from jaxcov._solvers.filter.state import weight_change
 from jaxcov._solvers.problem import Problem, Solution
 from jaxcov._status import Finding, Status, ambiguity
 
@@ -18,6 +19,8 @@ from jaxcov._status import Finding, Status, ambiguity
 EASY, HARD = 2.0, 6.0
 # If one reading would add this much to the other's, the two are said to differ.
 MATTERS = 1.0
+# Two readings remove the same rows if their weights differ by less than this in all.
+SAME_ROWS = 0.5
 # From this eps on, Gaussians whose variances differ thirtyfold can give the very same rows, so no
 # guarantee is left to keep.
 NO_GUARANTEE = 1 / 3
@@ -36,6 +39,14 @@ def leeway(problem: Problem, by_law: Solution, traits: Traits) -> Array:
     refuted |= easy & (problem.eps > NO_GUARANTEE)
     units = jnp.where(refuted, jnp.inf, jnp.where(hard, HARD, EASY * easy))
     return once(units.astype(problem.eps.dtype))
+
+
+def is_confirmed(by_law: Solution, counted: Solution, traits: Array) -> Array:
+    """Whether counts have nothing to add to a certified run by law: they remove the same rows, and
+    the `traits` of the others show no shape. A few gross rows in a small table pass for a tail."""
+    certified = by_law.certificate.eigenvalue <= by_law.certificate.threshold
+    agree = weight_change(by_law.weights, counted.weights) < SAME_ROWS
+    return certified & agree & (by_law.findings | counted.findings | traits == 0)
 
 
 def distance(by_law: Frame, by_counts: Frame) -> Array:

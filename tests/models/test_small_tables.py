@@ -86,3 +86,12 @@ def test_the_rows_that_a_large_eps_leaves_are_not_taken_for_heavy_tailed():
         x[:15] += 20
         fit = jaxcov.robust_covariance(x, 0.45)
         assert (fit.model, fit.outliers[:15].all()) == ("gaussian", True)
+
+
+def test_a_few_gross_rows_do_not_make_the_others_non_gaussian():
+    tables = [attacked(attacks.far_cluster, (30, 3), seed=seed) for seed in range(20)]
+    fits = [jaxcov.robust_covariance(x) for x, _ in tables]
+    assert all(
+        np.asarray(fit.outliers)[bad].all() for fit, (_, bad) in zip(fits, tables, strict=True)
+    )
+    assert sum(fit.status == Status.OK and fit.model == "gaussian" for fit in fits) >= 16
