@@ -156,10 +156,26 @@ def _condition(
     return jax.tree.map(jnp.transpose, found._replace(variance=variance))
 
 
-def _in_pieces(
-    function: Callable[..., Conditional], arrays: tuple[Array, ...], height: int, *, runs: bool
+def _piece_by_piece(function: Callable[..., Conditional], pieces: list[Array]) -> Conditional:
+    """`function` of the arrays' slices along their first axis, with the spreads added up."""
+    d = pieces[0].shape[-1]
+
+    def step(spread: Array, piece: list[Array]) -> tuple[Array, Conditional]:
+        found = function(*piece)
+        return spread + found.spread, found._replace(spread=None)  # type: ignore[arg-type]
+
+    spread, found = loops.scan(step, jnp.zeros((d, d), pieces[0].dtype), pieces)
+    return found._replace(spread=spread)
+
+
+def _by_row(function: Callable[[Array], Array], found: Conditional) -> Conditional:
+    return Conditional._make([*map(function, found[:-1]), found.spread])
+
+
+def _dealt(
+    function: Callable[..., Conditional], arrays: tuple[Array, ...], height: int
 ) -> Conditional:
-    """A piece is a run of the rows, or else every so many, so that sharded rows stay put."""
+    """A piece is every so many rows, so that sharded rows stay put."""
     n, d = arrays[0].shape
     pieces = -(-n // height)
     if pieces == 1:
@@ -167,19 +183,10 @@ def _in_pieces(
 
     def deal(array: Array) -> Array:
         array = jnp.pad(array, [(0, -n % pieces)] + [(0, 0)] * (array.ndim - 1))
-        if runs:
-            return array.reshape(pieces, -1, *array.shape[1:])
         return array.reshape(-1, pieces, *array.shape[1:]).swapaxes(0, 1)
 
-    def collect(part: Array) -> Array:
-        return (part if runs else part.swapaxes(0, 1)).reshape(-1, d)[:n]
-
-    def step(spread: Array, piece: list[Array]) -> tuple[Array, Conditional]:
-        found = function(*piece)
-        return spread + found.spread, found._replace(spread=jnp.zeros((0, d)))
-
-    spread, found = loops.scan(step, jnp.zeros((d, d), arrays[0].dtype), list(map(deal, arrays)))
-    return jax.tree.map(collect, found)._replace(spread=spread)
+    found = _piece_by_piece(function, list(map(deal, arrays)))
+    return _by_row(lambda part: part.swapaxes(0, 1).reshape(-1, d)[:n], found)
 
 
 def _alike_together(
@@ -187,16 +194,17 @@ def _alike_together(
 ) -> Conditional:
     """A piece takes as many steps as its worst row, so rows are grouped by their count of holes."""
     n, d = arrays[1].shape
+    pieces = -(-n // height)
     # One integer holds the count and the row, since a sort with a payload is five times as slow.
     counts = jnp.minimum(jnp.sum(arrays[1], 1, dtype=jnp.int32) % d, (2**31 - 1) // n - 1)
     order = jnp.sort(counts * n + jnp.arange(n, dtype=jnp.int32)) % n
     places = jnp.zeros_like(order).at[order].set(jnp.arange(len(order), dtype=order.dtype))
     # The last piece is filled with weightless copies, since padding a table would copy it again.
-    order = jnp.pad(order, (0, -n % -(-n // height)))
+    order = jnp.pad(order, (0, -n % pieces)).reshape(pieces, -1)
     *tables, weights = (array[order] for array in arrays)
-    weights = jnp.where(jnp.arange(len(order)) < n, weights, 0)
-    found = _in_pieces(function, (*tables, weights), height, runs=True)
-    return Conditional._make([*(part[places] for part in found[:-1]), found.spread])
+    weights = jnp.where(jnp.arange(order.size).reshape(order.shape) < n, weights, 0)
+    found = _piece_by_piece(function, [*tables, weights])
+    return _by_row(lambda part: part.reshape(-1, d)[places], found)
 
 
 def _by_inverses(rows: Array, holes: Array, weights: Array, precision: Array) -> Conditional:
@@ -228,7 +236,7 @@ def _attach_jvp(primals: tuple, tangents: tuple) -> tuple[Conditional, Condition
 
     def laws(rows: Array, weights: Array, precision: Array) -> Conditional:
         piece = jax.checkpoint(functools.partial(_by_inverses, precision=precision))
-        return _in_pieces(piece, (rows, holes, weights), _height(rows), runs=False)
+        return _dealt(piece, (rows, holes, weights), _height(rows))
 
     _, moved = jax.jvp(laws, primals[:3], tangents[:3])
     return _attach(*primals), moved._replace(holes=tangents[3].holes)
@@ -257,7 +265,7 @@ def condition(
     draws = jnp.zeros_like(rows) if draws is None else draws
     precision, arrays = lax.stop_gradient((law.precision, (rows, holes, draws, weights)))
     piece = functools.partial(_condition, precision=precision, limit=limit)
-    dealt = functools.partial(_in_pieces, piece, height=_height(x), runs=False)
+    dealt = functools.partial(_dealt, piece, height=_height(x))
     if is_on_mesh(x) or len(x) <= 2 * FEWEST_ROWS:
         return _attach(rows, weights, law.precision, dealt(arrays))
     height = min(_height(x), max(len(x) // PIECES, FEWEST_ROWS), MOST_ROWS)

@@ -4,11 +4,16 @@ LAPACK would do, but on CPU it wakes a pool of BLAS threads that then spin on th
 next pass over the rows needs, and nearly double its time. Products also batch well under vmap.
 """
 
+from collections.abc import Callable
+from typing import TypeVar
+
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from jaxcov._runtime import loops
+
+R = TypeVar("R")
 
 # McWeeny's iteration moves an eigenvalue away from one half by a factor of 1.5 per step.
 MAX_PURIFICATIONS = 60
@@ -36,38 +41,41 @@ def invert_lower(factor: Array) -> Array:
     return loops.repeat((len(factor) - 1).bit_length(), join, first)
 
 
-def nearest_projector(shares: Array) -> Array:
-    """The projector onto the eigenvalues over one half, of a symmetric matrix between 0 and I."""
-    tolerance = jnp.sqrt(jnp.finfo(shares.dtype).eps) / 8
+def _converge(step: Callable[[R], tuple[R, Array]], first: R, tolerance: Array, most: int) -> R:
+    """Repeat `step`, which also gives a residual, until that is within the tolerance."""
 
-    def purify(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        matrix, _, steps = state
-        square = matrix @ matrix
-        return 3 * square - 2 * square @ matrix, jnp.abs(square - matrix).max(), steps + 1
+    def counted(state: tuple[R, Array, Array]) -> tuple[R, Array, Array]:
+        value, residual = step(state[0])
+        return value, jnp.abs(residual).max(), state[2] + 1
 
     return loops.while_loop(
-        lambda state: (state[1] > tolerance) & (state[2] < MAX_PURIFICATIONS),
-        purify,
-        (shares, jnp.ones((), shares.dtype), jnp.int32(0)),
+        lambda state: (state[1] > tolerance) & (state[2] < most),
+        counted,
+        (first, jnp.ones_like(tolerance), jnp.int32(0)),
     )[0]
+
+
+def nearest_projector(shares: Array) -> Array:
+    """The projector onto the eigenvalues over one half, of a symmetric matrix between 0 and I."""
+
+    def purify(matrix: Array) -> tuple[Array, Array]:
+        square = matrix @ matrix
+        return 3 * square - 2 * square @ matrix, square - matrix
+
+    return _converge(purify, shares, jnp.sqrt(jnp.finfo(shares.dtype).eps) / 8, MAX_PURIFICATIONS)
 
 
 def square_roots(matrix: Array) -> tuple[Array, Array]:
     """The square root and its inverse, of a symmetric matrix with eigenvalues in [1/2, 1]."""
     identity = jnp.eye(len(matrix), dtype=matrix.dtype)
 
-    tolerance = jnp.sqrt(jnp.finfo(matrix.dtype).eps / len(matrix))
-
-    def step(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        root, inverse, _, steps = state
+    def step(roots: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
+        root, inverse = roots
         update = (3 * identity - inverse @ root) / 2
-        return root @ update, update @ inverse, jnp.abs(update - identity).max(), steps + 1
+        return (root @ update, update @ inverse), update - identity
 
-    return loops.while_loop(
-        lambda state: (state[2] > tolerance) & (state[3] < MAX_ROOT_STEPS),
-        step,
-        (matrix, identity, jnp.ones((), matrix.dtype), jnp.int32(0)),
-    )[:2]
+    tolerance = jnp.sqrt(jnp.finfo(matrix.dtype).eps / len(matrix))
+    return _converge(step, (matrix, identity), tolerance, MAX_ROOT_STEPS)
 
 
 def dominant_part(matrix: Array, squarings: int = SQUARINGS) -> Array:
