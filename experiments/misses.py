@@ -12,8 +12,9 @@ from experiments.harness import figures
 from experiments.harness.context import QUICK_SHAPE, Context, Shape
 from experiments.harness.report import Report, pivot
 from jaxcov import Filter
+from jaxcov._numerics.columns import Columns
 from jaxcov._numerics.lanczos import MARGIN
-from jaxcov._numerics.whitening import Frame
+from jaxcov._numerics.whitening import column_frame
 from jaxcov._operator.certificate import Spectrum, spectral_test
 from jaxcov._operator.points import unit_form
 from jaxcov._solvers.filter import pilots
@@ -22,15 +23,15 @@ from jaxcov._solvers.filter.state import Plan
 # The top eigenvalue over the threshold.
 HEIGHTS = (1.05, MARGIN, 1.2, 1.4)
 ALONE = Plan(centered=False, max_rounds=1, lanczos_steps=Filter().lanczos_steps)
-AFTER_PILOT = ALONE._replace(miss=pilots.MISS, residual=pilots.RESIDUAL_AFTER_PILOT)
+AFTER_PILOT = pilots.after_pilot(ALONE)
 IN_FULL = ALONE._replace(lanczos_steps=30, miss=0.0, residual=0.001)
 
 
 def test(rows: jax.Array, plan: Plan, seed: int) -> Spectrum:
     """From a random start, for rows that are white already."""
     n, d = rows.shape
-    identity = np.eye(d, dtype=np.float32)
-    frame = Frame(0 * identity[0], identity.diagonal(), identity, identity, identity)
+    zeros = np.zeros(d, np.float32)
+    frame = column_frame(Columns(centre=zeros, scale=zeros + 1, rounding=zeros, tied=zeros))
     noise = np.random.default_rng(seed).standard_normal((d + 1, d + 1), np.float32)
     start, weights = unit_form(noise, centered=False), np.ones(n, np.float32)
     arguments = (rows, weights, frame.onto_range, frame, start, plan.miss, plan.residual)

@@ -108,10 +108,6 @@ def test_the_pursuit_finds_most_attacks_that_keep_the_kurtosis():
     x = attacked(attacks.matched, (10_000, 12))[0]
     x = (x - x.mean(0)) @ np.linalg.inv(np.linalg.cholesky(np.cov(x.T))).T.astype(np.float32)
     ones, identity = np.ones(len(x), np.float32), np.eye(12, dtype=np.float32)
-    found = [
-        least_gaussian_form(x, ones, identity, gaussian((13, 13), seed), gaussian((13, 37), seed))[
-            1
-        ]
-        for seed in range(200)
-    ]
+    starts = [(gaussian((13, 13), seed), gaussian((13, 37), seed)) for seed in range(200)]
+    found = [least_gaussian_form(x, ones, identity, *start)[1] for start in starts]
     assert np.mean(found) > 0.78

@@ -64,8 +64,10 @@ def score_new_rows(
             f"{source}: no row can be scored, since {listed(table.columns)} are empty."
         )
     # Each group repeats a warning with its own figures, which follow the colon.
-    warned = {str(warning.message).split(":")[0]: str(warning.message) for warning in caught[::-1]}
-    notices = [*analysis.table.notices, *reversed(warned.values())]
+    warned: dict[str, str] = {}
+    for message in (str(warning.message) for warning in caught):
+        warned.setdefault(message.partition(":")[0], message)
+    notices = [*analysis.table.notices, *warned.values()]
     return replace(analysis, table=replace(analysis.table, notices=notices))
 
 

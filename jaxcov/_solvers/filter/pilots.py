@@ -30,6 +30,16 @@ MAX_PILOTS = 3
 REBALANCINGS, EXPOSED = 3, 0.7
 
 
+def in_pilot(plan: Plan) -> Plan:
+    return plan._replace(
+        last=False, miss=MISS, residual=RESIDUAL_IN_PILOT, settled=SETTLED_IN_PILOT
+    )
+
+
+def after_pilot(plan: Plan) -> Plan:
+    return plan._replace(thorough=False, miss=MISS, residual=RESIDUAL_AFTER_PILOT)
+
+
 def _resume(state: FilterState[S], problem: Problem) -> FilterState[S]:
     """Carry the suspects and the whitening over to other rows, which are yet to be judged."""
     idle_rounds = jnp.minimum(state.progress.idle_rounds, IDLE_ROUNDS - 2)
@@ -100,17 +110,12 @@ def filter_table(problem: Problem, rule: Rule[S], *, plan: Plan) -> FilterState[
     if problem.sampled is None:
         return filter_rows(problem, rule, setup, noise, state, plan)
 
-    in_pilot = plan._replace(
-        last=False, miss=MISS, residual=RESIDUAL_IN_PILOT, settled=SETTLED_IN_PILOT
-    )
-    after_pilot = plan._replace(thorough=False, miss=MISS, residual=RESIDUAL_AFTER_PILOT)
-
     def one_pilot(
         carry: tuple[FilterState[S], Array, Array],
     ) -> tuple[FilterState[S], Array, Array]:
         state, turn, _ = carry
         pilot, fresh = problem.pilot(turn), reshuffled(noise, -turn)
-        state = filter_rows(pilot, rule, setup, fresh, state, in_pilot)
+        state = filter_rows(pilot, rule, setup, fresh, state, in_pilot(plan))
         # A sample that took one round showed nothing new, and idle rounds mean a spent budget.
         going = (state.progress.rounds > 1) & (state.progress.idle_rounds < IDLE_ROUNDS)
         going &= turn + 1 < MAX_PILOTS
@@ -121,4 +126,4 @@ def filter_table(problem: Problem, rule: Rule[S], *, plan: Plan) -> FilterState[
     state, _, _ = loops.while_loop(lambda carry: carry[2], one_pilot, first)
     share = len(state.fit.weights) / len(problem.x)
     state = _resume(state._replace(products=share * state.products), problem)
-    return filter_rows(problem, rule, setup, noise, state, after_pilot)
+    return filter_rows(problem, rule, setup, noise, state, after_pilot(plan))

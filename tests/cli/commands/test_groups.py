@@ -62,6 +62,8 @@ def test_groups_are_saved_and_scored_and_a_new_one_is_named(run):
     assert "'ash' is new" in found["verdict"]["left_out"]
     assert found["verdict"]["shift"].startswith("All of 'yew' has shifted: 'C' is up by")
     assert "<h2>Groups</h2>" in Path("r.html").read_text("utf-8")
+    warned = run("score", "fit.jaxcov", "new.csv", "--false-alarm-rate", "0.0001").stderr
+    assert warned.count("extrapolation") == 1
 
 
 def test_groups_of_other_sizes_compile_nothing_more(run):
