@@ -62,7 +62,10 @@ def fixed_point(
         triangle = jnp.linalg.qr(jnp.vstack([errors.reshape(MEMORY + 1, -1).T, damping]), mode="r")
         shares = solve_triangular(triangle[:MEMORY, :MEMORY], triangle[:MEMORY, MEMORY])
         jump = -jnp.tensordot(shares, secants[:, 0], 1)
-        left = jnp.maximum(jnp.abs(errors[-1]), jnp.abs(gauge.errors(jump)) / REMAINING).max()
+        ahead = gauge.errors(jump)
+        left = jnp.maximum(jnp.abs(errors[-1]), jnp.abs(ahead) / REMAINING).max()
+        # Against the step, the secants lead to where it is shortest, which need be no fixed point.
+        jump *= jnp.sum((errors[-1] + ahead) * errors[-1]) > 0
         return _State(
             found=Found(image, extra, converged=~(left > 1)),
             trial=image + jump / jnp.maximum(gauge.size(jump), 1),

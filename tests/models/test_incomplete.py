@@ -202,6 +202,18 @@ def test_em_reaches_the_maximum_however_slow_its_steps(correlation, beyond, seed
     assert kept.mean() > 0.995
 
 
+@pytest.mark.parametrize("least", [0, 0.01], ids=["a repelling point", "a narrow pass"])
+def test_acceleration_ends_where_the_plain_steps_would(least):
+    def step(x):
+        return x + 0.1 * (x * jnp.abs(x + 0.1) + least) * (1 - x), None
+
+    gauge = Gauge(errors=lambda change: change / 1e-5, size=lambda change: 5 * abs(change).max())
+    first = Found(jnp.full(3, 0.02), None, converged=jnp.bool_(False))
+    found = fixed_point(step, lambda _: gauge, first)
+    assert found.converged
+    np.testing.assert_allclose(found.point, 1, atol=1e-3)
+
+
 def test_an_iteration_that_has_no_fixed_point_says_so():
     gauge = Gauge(errors=lambda change: change / 1e-5, size=jnp.linalg.norm)
     first = Found(jnp.zeros(3), None, converged=jnp.bool_(False))
