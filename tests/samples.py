@@ -67,8 +67,16 @@ def dense_top_eigenvalue(x, weights):
     x, weights = x[weights > 0].astype(float), weights[weights > 0]
     x = x - np.average(x, 0, weights)
     root = np.linalg.cholesky(np.cov(x.T, aweights=weights, bias=True))
-    z = dense_outer_products(np.linalg.solve(root, x.T).T)
+    y = np.hstack([np.linalg.solve(root, x.T).T, np.ones((len(x), 1))])
+    # The upper triangle, in an orthonormal basis of the symmetric matrices.
+    i, j = np.triu_indices(y.shape[1])
+    z = y[:, i] * y[:, j] * np.where(i == j, 1, 2**0.5)
     return np.linalg.eigvalsh(np.cov(z.T, aweights=weights, bias=True))[-1]
+
+
+def optimised(function):
+    """Jitted with the optimiser that conftest.py turns off, where running outlasts compiling."""
+    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 2})
 
 
 def slow(*values):

@@ -11,7 +11,7 @@ from jaxcov import paper
 from jaxcov._numerics import blocks
 from jaxcov._numerics.whitening import augment
 from jaxcov._operator.points import blockwise_covariance, unit_form
-from tests.samples import KEY, dense_outer_products, gaussian, root_with
+from tests.samples import KEY, dense_outer_products, gaussian, optimised, root_with
 
 ROWS = gaussian((301, 3))
 WEIGHTS = np.random.default_rng(1).random(301).astype(np.float32)
@@ -103,7 +103,7 @@ def oracle_errors(degree, sketch):
     def run(key):
         return paper.exponential_oracle(key, points, WEIGHTS, 2.0, degree=degree, sketch=sketch)
 
-    scores, factor = jax.jit(jax.vmap(run))(jax.random.split(KEY, 8))
+    scores, factor = optimised(jax.vmap(run))(jax.random.split(KEY, 8))
     np.testing.assert_allclose(jnp.sum(factor**2, (1, 2, 3)), 1, rtol=1e-5)
     from_factor = ((z @ factor[0].reshape(sketch, -1).T) ** 2).sum(1)
     np.testing.assert_allclose(scores[0], from_factor, rtol=1e-3)
@@ -122,14 +122,12 @@ def test_the_default_oracle_is_rough_and_the_lemmas_is_within_its_error():
         jaxcov.PrimalDual.from_lemma(0, ROWS.shape)
 
 
-@pytest.mark.slow
 def test_the_oracles_error_falls_with_the_root_of_the_sketch():
     errors = [oracle_error(20, sketch) for sketch in (16, 256, 4096)]
     np.testing.assert_allclose(np.divide(errors[:-1], errors[1:]), 4, rtol=0.4)
     assert errors[-1] < 0.03
 
 
-@pytest.mark.slow
 def test_the_oracles_error_falls_with_the_degree():
     errors = [oracle_error(degree, 4096) for degree in (1, 3, 8)]
     assert errors[0] > 1.5 * errors[1] > 3 * errors[2]

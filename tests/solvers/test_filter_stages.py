@@ -13,7 +13,7 @@ from jaxcov._solvers.filter.ica import least_gaussian_form
 from jaxcov._solvers.problem import pose
 from jaxcov._solvers.start import shortest_rows
 from jaxcov._solvers.tail import tail_test
-from tests.samples import KEY, attacked, dense_top_eigenvalue, gaussian, root_with
+from tests.samples import KEY, attacked, dense_top_eigenvalue, gaussian, optimised, root_with
 
 ONES = jnp.ones(2000)
 SHAPE = nulls.Geometry(jnp.eye(8), jnp.float32(8), jnp.zeros((8, 8)))
@@ -109,5 +109,6 @@ def test_the_pursuit_finds_most_attacks_that_keep_the_kurtosis():
     x = (x - x.mean(0)) @ np.linalg.inv(np.linalg.cholesky(np.cov(x.T))).T.astype(np.float32)
     ones, identity = np.ones(len(x), np.float32), np.eye(12, dtype=np.float32)
     starts = [(gaussian((13, 13), seed), gaussian((13, 37), seed)) for seed in range(200)]
-    found = [least_gaussian_form(x, ones, identity, *start)[1] for start in starts]
+    search = optimised(least_gaussian_form)
+    found = [search(x, ones, identity, *start)[1] for start in starts]
     assert np.mean(found) > 0.78
