@@ -106,8 +106,12 @@ def judge(
     *,
     removed: np.ndarray | bool = False,
     false_alarm_rate: float | None = None,
+    ranking: np.ndarray | None = None,
 ) -> Verdicts:
-    """Of the rows that are to be `judged`, with holes or not. Those that were `removed` count."""
+    """Of the rows that are to be `judged`, with holes or not. Those that were `removed` count.
+
+    Causes are sought for the rows that are listed first: by their scores, or by this `ranking`.
+    """
     if not np.isfinite(x[judged]).all():
         fit = measuring_holes(fit)
     exact, rows = _unshrunk(fit), x
@@ -118,7 +122,9 @@ def judge(
     flagged = judged & (removed | ~(scores <= cutoff))
 
     most = min(flagged.sum() + UNFLAGGED_ROWS, judged.sum(), max(MOST_WORK // x.shape[1] ** 2, 10))
-    chosen = np.lexsort((-scores, ~flagged, ~judged))[:most]
+    chosen = np.lexsort((-scores, -(scores if ranking is None else ranking), ~flagged, ~judged))[
+        :most
+    ]
     causes = dict(zip(chosen.tolist(), _causes(exact, x[chosen]), strict=True)) if most else {}
     shares = np.where(judged[:, None], np.asarray(fit.contributions(x)), np.nan)
     # A linear prediction can be negative where no value is.

@@ -37,7 +37,10 @@ def score_rows(
         _round_replaced(cleaned, values, fit)
     fitted = table.usable_rows(uses_holes=uses_holes(fit))
     removed = fitted & np.asarray(fit.outliers) if settings else False
-    found = judge(fit, values, used, removed=removed, false_alarm_rate=false_alarm_rate)
+    ranking = None if components is None else components.poison
+    found = judge(
+        fit, values, used, removed=removed, false_alarm_rate=false_alarm_rate, ranking=ranking
+    )
     return Analysis(
         source=source,
         table=table,

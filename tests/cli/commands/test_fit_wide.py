@@ -5,6 +5,9 @@ import pandas as pd
 import pytest
 
 import jaxcov
+from jaxcov._cli.files.tables.memory import check_memory
+from jaxcov._cli.files.tables.table import TableError
+from jaxcov._estimators import verdicts
 
 
 def write_planted(n=39, d=80, bad=3):
@@ -36,6 +39,19 @@ def test_a_wide_table_is_screened_in_its_components_and_says_so(run):
     plain = json.loads(run("fit", "table.csv", "--json", "--no-wide").stdout)
     assert (plain["outliers"], plain["shrinkage"], plain["verdict"]["wide"]) == ([], 0, None)
     assert "rank must be from 1 to 39" in run("fit", "table.csv", "--rank", "40", code=1).stderr
+
+
+def test_where_few_rows_can_be_explained_they_are_those_that_are_listed(run, monkeypatch):
+    monkeypatch.setattr(verdicts, "MOST_WORK", 0)
+    write_planted()
+    listed = json.loads(run("fit", "table.csv", "--json", "--top", "12").stdout)["most_outlying"]
+    assert [bool(row["values"]) for row in listed] == [True] * 10 + [False] * 2
+
+
+def test_the_solvers_memory_counts_where_there_are_rows_for_it():
+    check_memory(10e9, cells=200 * 4096, columns=4096)
+    with pytest.raises(TableError, match=r"needs 14\.7 GB"):
+        check_memory(10e9, cells=20_000 * 4096, columns=4096)
 
 
 @pytest.mark.parametrize("flags", [["--rank", "2", "--no-wide"], ["--wide", "--cells"]])

@@ -6,7 +6,8 @@ from jaxcov._runtime.memory import available_bytes
 # Peak use of the whole command, rounded up from measurements.
 BYTES_PER_CELL = 48
 BYTES_PER_TEXT_BYTE = 6
-# The solver holds dozens of d×d float32 matrices, and the output a few in float64.
+# The fit holds dozens of d×d float32 matrices, and the output a few in float64. With more rows than
+# columns the solver runs, and its suspects double that.
 BYTES_PER_COVARIANCE_ENTRY = 320
 # Each column costs time to read, fitted or not. A covariance this wide would need terabytes.
 MOST_COLUMNS = 100_000
@@ -30,7 +31,7 @@ def check_width(limit: float, options: ReadOptions, *, columns: int, numeric: in
 
 def check_memory(limit: float, *, cells: int = 0, text_bytes: int = 0, columns: int = 0) -> None:
     """Raise unless that many cells, that much text and a covariance of that width fit."""
-    covariance = BYTES_PER_COVARIANCE_ENTRY * columns**2
+    covariance = BYTES_PER_COVARIANCE_ENTRY * columns**2 * (2 if cells > columns**2 else 1)
     needed = BYTES_PER_CELL * cells + BYTES_PER_TEXT_BYTE * text_bytes + covariance
     if needed <= limit:
         return
