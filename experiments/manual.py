@@ -28,9 +28,6 @@ it. Every trial, the package versions and the hardware are in
 [`experiments/results/`](../experiments/results). The recorded runs are from two shared virtual
 cores of an AMD EPYC, where the time of `x.T @ x` itself varies by a factor of two between runs.
 
-`cells`, `wide` and `stream` are yet to be measured on the present code. So are the other
-experiments that search single directions, except `corruption`, `reach`, `peers`, `real`,
-`benchmarks` and `learned`.
 [In a model](models.md#over-trials) says what each attack is.
 
 *Excess* is the multiplicative error beyond that of the good rows' own covariance, in units of
