@@ -147,6 +147,7 @@ def test_one_direction_is_held_at_large_eps(eps, radius):
     assert excess(np.cov(x.T), x, bad, eps) > 4
 
 
+@pytest.mark.slow
 def test_more_starts_reach_the_attack_on_fourth_moments():
     for seed in range(3):
         x, bad = attacked(attacks.matched, (10_000, 16), seed=seed)

@@ -242,6 +242,7 @@ def test_a_tables_own_group_does_not_shield_long_rows_by_using_up_eps():
     assert np.flatnonzero(flagged).tolist() == [*range(272), *range(1940, 2000)]
 
 
+@pytest.mark.slow
 def test_a_few_rows_far_beyond_a_light_tail_are_removed():
     x = np.random.default_rng(0).uniform(-1.7, 1.7, (4000, 20))
     x[:3] *= 2.5
@@ -252,6 +253,7 @@ def test_a_few_rows_far_beyond_a_light_tail_are_removed():
     ]
 
 
+@pytest.mark.slow
 def test_a_tail_along_one_direction_is_cut_where_fourth_moments_end():
     rng = np.random.default_rng(0)
     x, direction = rng.laplace(size=(4000, 20)) / 2**0.5, rng.standard_normal(20)

@@ -122,12 +122,14 @@ def test_the_default_oracle_is_rough_and_the_lemmas_is_within_its_error():
         jaxcov.PrimalDual.from_lemma(0, ROWS.shape)
 
 
+@pytest.mark.slow
 def test_the_oracles_error_falls_with_the_root_of_the_sketch():
     errors = [oracle_error(20, sketch) for sketch in (16, 256, 4096)]
     np.testing.assert_allclose(np.divide(errors[:-1], errors[1:]), 4, rtol=0.4)
     assert errors[-1] < 0.03
 
 
+@pytest.mark.slow
 def test_the_oracles_error_falls_with_the_degree():
     errors = [oracle_error(degree, 4096) for degree in (1, 3, 8)]
     assert errors[0] > 1.5 * errors[1] > 3 * errors[2]
