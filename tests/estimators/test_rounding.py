@@ -177,7 +177,7 @@ def test_weights_that_underflow_make_no_outliers():
     assert (fit.outliers.sum() <= 5, fit._weightless) == (True, 0)
 
 
-@pytest.mark.parametrize("estimate", [jaxcov.robust_mean, lambda x: jaxcov.robust_pca(x, 2)])
+@pytest.mark.parametrize("estimate", [jaxcov.robust_mean, slow(lambda x: jaxcov.robust_pca(x, 2))])
 def test_a_buffer_may_be_refilled_after_the_call(estimate):
     memory = np.empty(2048 * D + 16, np.float32)
     buffer = memory[-memory.ctypes.data % 64 // 4 :][: 2048 * D].reshape(2048, D)

@@ -43,10 +43,7 @@ def hard_tables(skewed=True):
     return np.stack([far, white, singular, padded, short, np.nan * far]).astype(np.float32)
 
 
-@pytest.mark.parametrize(
-    ("estimator", "solver"),
-    [PAIRS[0], PAIRS[2], slow(*PAIRS[1]), *(slow(*pair) for pair in PAIRS[3:])],
-)
+@pytest.mark.parametrize(("estimator", "solver"), [PAIRS[0], *(slow(*pair) for pair in PAIRS[1:])])
 def test_a_batch_of_gradients_matches_a_loop_and_is_finite(estimator, solver):
     def loss(x, eps):
         fit = estimator(x, eps, solver=solver)
@@ -121,8 +118,7 @@ def test_progress_is_reported_and_running_out_of_rounds_too():
 
 
 @pytest.mark.parametrize(
-    "estimator",
-    [functools.partial(ESTIMATORS[0], model="general"), slow(ESTIMATORS[1]), ESTIMATORS[2]],
+    "estimator", [functools.partial(ESTIMATORS[0], model="general"), *map(slow, ESTIMATORS[1:])]
 )
 def test_two_orders_of_derivatives_match_finite_differences_in_float64(estimator):
     with jax.enable_x64():
