@@ -5,109 +5,157 @@ out along the direction, and turns to Fisher's direction between them and the re
 whitened rows is just their mean.
 """
 
+from enum import IntEnum, auto
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxcov._models.general.sample import SearchSample
+from jaxcov._models.general.starts import ByLength, diverse, evenly, supported_rows
 from jaxcov._numerics.blocks import total
-from jaxcov._numerics.pursuit import Turn, pursue, unit
+from jaxcov._numerics.pursuit import Pursuit, Turn, pursue
 from jaxcov._runtime import loops
 from jaxcov._runtime.kernels import take
 from jaxcov._solvers.filter.ica import leading_directions
 
-# Rows of all lengths, most of them long, that are compared with one another to choose the starts.
-CANDIDATES = 256
-# Searches for a small group, and for one of a third of eps; for one of any size, and of eps, on one
-# side; and for one of eps on both sides, from rows and from Ψ.
-SMALL = MEDIUM = 12
-ANY_SIZE, ONE_SIDED, TWO_SIDED, SPECTRAL = 6, 10, 35, 3
-# They pick this much of the share that is looked for, so that nearly all picks are in the group.
+
+class Kind(IntEnum):
+    """The group that a search looks for, and where it starts."""
+
+    SMALL = auto()  # from a long row that others are parallel to
+    MEDIUM = auto()  # a third of eps, from any such row
+    ANY_SIZE = auto()  # on one side only, from a long row
+    LONG = auto()  # eps, from a long row
+    SPECTRAL = auto()  # eps, from Ψ
+    SCOUTED = auto()  # eps, from where a scout has led
+
+
+class Steps(NamedTuple):
+    picking: int
+    overshooting: int  # the first of those
+    thinning: int  # after them
+
+
+# How many of each kind there are, in the order of their starts. With fewer searches or steps, more
+# of the groups that are planted in real tables are missed.
+SEARCHES = {
+    Kind.SMALL: 12,
+    Kind.MEDIUM: 12,
+    Kind.ANY_SIZE: 6,
+    Kind.LONG: 33,
+    Kind.SPECTRAL: 3,
+    Kind.SCOUTED: 6,
+}
+SEARCHING = Steps(picking=8, overshooting=6, thinning=4)
+SCOUTS, SCOUTED_ROWS, SCOUTING = 48, 1024, Steps(picking=5, overshooting=4, thinning=0)
+# Long rows are the longest so many times eps.
+LONG_ROWS = 2.5
+# A search picks this much of the share that it looks for, so that nearly all are in the group.
 PICKED = 0.8
-# With no size in mind, they pick the rows beyond this share of the group's distance, as in 2-means.
+# With no size in mind, it picks the rows beyond this share of the group's distance, as in 2-means.
 MIDWAY = 0.55
-# Each step but the last two overshoots, by taking back this much of the old direction.
-STEPS, OVERSHOOT = 8, 0.75
+# A step overshoots by taking back this much of the old direction.
+OVERSHOOT = 0.75
 # Searches for a small group pick the rows within this cosine of their direction.
 ALIGNED, ALIGNED_IN_FEW_COLUMNS, FEW_COLUMNS = 0.7, 0.9, 6
-# Further steps turn a direction until its group is thinnest. The first one's kernel has this width,
-# as a share of the group's distance, and each narrows it.
-THINNINGS, KERNEL, NARROWING = 4, 0.12, 0.75
+# Thinning turns a direction until its group is thinnest. The first step's kernel has this width, as
+# a share of the group's distance, and each narrows it.
+KERNEL, NARROWING = 0.12, 0.75
+# From this balance on, a group is taken to lie on one side.
+LOPSIDED = 0.5
 
 
-def _starts(sample: SearchSample, share: Array) -> Array:
-    """Rows to start from: for each kind of search in turn."""
-    present = sample.weights > 0
-    order = jnp.argsort(jnp.where(present, -sample.norms, jnp.inf))
-    count, steps = present.sum(dtype=share.dtype), np.arange(CANDIDATES, dtype="f4")
-    evenly = np.array(
-        [(k + 0.5) / n for n in (ANY_SIZE, ONE_SIDED, TWO_SIDED) for k in range(n)], "f4"
-    )
-    places = jnp.append(
-        steps + jnp.maximum(count - CANDIDATES, 0) * (steps / CANDIDATES) ** 2.5,
-        2.5 * evenly * share * count,
-    )
-    rows = take(sample.whitened, take(order, jnp.clip(places, 0, jnp.maximum(count - 1, 0))))
-    units, lengths = unit(rows[:CANDIDATES]), jnp.linalg.norm(rows[:CANDIDATES], axis=1)
-    cosines = units @ units.T
-    support = jnp.where((steps < count) & (steps < count)[:, None], cosines**8, 0).sum(1) - 0.999
+class _Picks(NamedTuple):
+    """The rows that each search takes for its group."""
 
-    def choose(merits: Array, _: None) -> tuple[Array, Array]:
-        """Rows that many others are parallel to, and that differ from one another."""
-        best = jnp.argmax(merits, 1)
-        return merits * jnp.maximum(1 - take(cosines, best) ** 2, 0) ** 2, best
-
-    merits = jnp.stack([support * lengths, support])
-    chosen = loops.scan(choose, merits, length=SMALL)[1].T.ravel()
-    return take(rows, jnp.append(chosen, CANDIDATES + np.arange(len(evenly), dtype=chosen.dtype)))
+    cut: Array  # they lie beyond this
+    centre: Array
+    balance: Array  # from −1 to 1: their pull on the positive side, less that on the negative
 
 
 def _by_search(values: Array) -> Array:
     return values.sum(1, keepdims=True)
 
 
-def toward_groups(
-    sample: SearchSample, top: Array, noise: Array
-) -> tuple[Array, Array, np.ndarray]:
-    """Unit directions toward groups of up to eps of the rows; each row's projection on them
-    without its own pull; and which searches looked on both sides."""
-    rows, norms = sample.whitened, sample.norms
-    shares, share = sample.weights / total(sample.weights), jnp.clip(sample.eps, 0.02, 0.3)
-    starts = jnp.vstack([_starts(sample, share), leading_directions(top, noise, SPECTRAL)])
-    number = np.arange(len(starts))[:, None]
-    kind = np.searchsorted(np.cumsum([SMALL, MEDIUM, ANY_SIZE, ONE_SIDED]), number, "right")
-    small, sizeless, two_sided = kind == 0, np.isin(kind, [0, 2]), ~np.isin(kind, [2, 3])
-    target = PICKED * share * np.where(kind == 1, 1 / 3, 1).astype("f4")
+def _follow(
+    sample: SearchSample, starts: Array, kind: np.ndarray, share: Array, steps: Steps
+) -> Pursuit[_Picks]:
+    """Run a search of each `kind` from its start, for groups of up to this `share` of the rows."""
+    rows, norms, shares = sample.whitened, sample.norms, sample.weights / total(sample.weights)
+    small, sizeless = kind == Kind.SMALL, np.isin(kind, [Kind.SMALL, Kind.ANY_SIZE])
+    two_sided = kind != Kind.ANY_SIZE
+    target = PICKED * share * np.where(kind == Kind.MEDIUM, 1 / 3, 1).astype("f4")
     cone = (ALIGNED if rows.shape[1] > FEW_COLUMNS else ALIGNED_IN_FEW_COLUMNS) * jnp.sqrt(norms)
+    narrowings = jnp.asarray(NARROWING ** np.arange(steps.thinning), rows.dtype)
 
-    narrowings = jnp.asarray(NARROWING ** np.arange(THINNINGS), rows.dtype)
-
-    def pick(step: Array, projections: Array, cut: Array, _: Array) -> tuple[Turn, tuple]:
+    def pick(step: Array, projections: Array, last: _Picks) -> tuple[Turn, _Picks]:
         outward = jnp.where(two_sided, jnp.abs(projections), projections)
-        picked = jnp.where((outward > cut) & (~small | (outward > cone)), shares, 0)
+        picked = jnp.where((outward > last.cut) & (~small | (outward > cone)), shares, 0)
         # The farthest rows pull least, or every search would end in a long tail.
         pulls = jnp.sign(projections) * picked / jnp.where(small, 1, jnp.maximum(outward, 1) ** 2)
-        centre = _by_search(pulls * projections) / (_by_search(jnp.abs(pulls)) + 1e-20)
+        mass = _by_search(jnp.abs(pulls)) + 1e-20
+        centre = _by_search(pulls * projections) / mass
         # The cut follows the target, since a quantile would take many passes.
-        cut += 0.3 * jnp.log((_by_search(picked) / target + 0.3) / 1.3)
+        cut = last.cut + 0.3 * jnp.log((_by_search(picked) / target + 0.3) / 1.3)
         cut = jnp.where(sizeless, MIDWAY * centre, cut)
-        overshoot = jnp.where(~sizeless & (step < STEPS - 2), OVERSHOOT, 0).astype(cut.dtype)
-        return Turn(pulls, overshoot, inertia=jnp.full_like(cut, 1e-10)), (cut, centre)
+        overshoot = jnp.where(~sizeless & (step < steps.overshooting), OVERSHOOT, 0)
+        turn = Turn(pulls, overshoot.astype(cut.dtype), inertia=jnp.full_like(cut, 1e-10))
+        return turn, _Picks(cut, centre, balance=_by_search(pulls) / mass)
 
-    def thin(step: Array, projections: Array, cut: Array, centre: Array) -> tuple[Turn, tuple]:
+    def thin(step: Array, projections: Array, last: _Picks) -> tuple[Turn, _Picks]:
         """A step of least squares toward a direction along which the picked rows are constant."""
-        width = KERNEL * jnp.abs(centre) * take(narrowings, step - STEPS) + 1e-6
+        width = KERNEL * jnp.abs(last.centre) * take(narrowings, step - steps.picking) + 1e-6
         signs = jnp.where(two_sided & (projections < 0), -1, 1).astype(rows.dtype)
-        offsets = signs * projections - centre
+        offsets = signs * projections - last.centre
         kernel = ~small * shares * jnp.exp(-jnp.minimum((offsets / width) ** 2 / 2, 50))
         mass = _by_search(kernel) + 1e-10
         turn = Turn(-signs * kernel * offsets, overshoot=jnp.ones_like(mass), inertia=mass)
-        return turn, (cut, centre + _by_search(kernel * offsets) / mass)
+        return turn, last._replace(centre=last.centre + _by_search(kernel * offsets) / mass)
 
-    def contrast(step: Array, projections: Array, levels: tuple) -> tuple[Turn, tuple]:
-        return loops.cond(step < STEPS, pick, thin, step, projections, *levels)
+    def pick_or_thin(step: Array, projections: Array, last: _Picks) -> tuple[Turn, _Picks]:
+        return loops.cond(step < steps.picking, pick, thin, step, projections, last)
 
     cut = 1.1 * jnp.sqrt(-jnp.log(jnp.where(two_sided, 1, 2) * target))
     cut = jnp.where(small, MIDWAY * jnp.linalg.norm(starts, axis=1, keepdims=True), cut)
-    directions, own, _ = pursue(rows, starts, contrast, (cut, cut), STEPS + THINNINGS, norms=norms)
-    return directions, directions @ rows.T - own, two_sided
+    contrast, count = pick_or_thin if steps.thinning else pick, steps.picking + steps.thinning
+    return pursue(rows, starts, contrast, _Picks(cut, cut, cut), count, norms=norms)
+
+
+def _scouted(sample: SearchSample, by_length: ByLength, share: Array) -> Array:
+    """Starts for a compact group, whose rows need not be long.
+
+    A search finds such a group only from inside it, but then in a few steps and among few rows. So
+    many scouts set out, and those go on whose picks lie farthest out.
+    """
+    chosen, exist = by_length.spread(min(SCOUTED_ROWS, len(sample.norms)))
+    few = sample._replace(
+        whitened=take(sample.whitened, chosen),
+        norms=take(sample.norms, chosen),
+        weights=exist * take(sample.weights, chosen),
+    )
+    starts = take(sample.whitened, by_length.at(evenly(SCOUTS) * by_length.kept))
+    found, _, picks = _follow(few, starts, np.full((SCOUTS, 1), Kind.SCOUTED), share, SCOUTING)
+    return take(found, diverse(found @ found.T, picks.cut.T**2, SEARCHES[Kind.SCOUTED]))
+
+
+def toward_groups(sample: SearchSample, top: Array, noise: Array) -> tuple[Array, Array, Array]:
+    """Unit directions toward groups of up to eps of the rows; each row's projection on them
+    without its own pull; and whether each group lies on both sides."""
+    by_length, share = ByLength.of(sample), jnp.clip(sample.eps, 0.02, 0.3)
+    places = (
+        LONG_ROWS * share * by_length.kept * evenly(SEARCHES[Kind.ANY_SIZE], SEARCHES[Kind.LONG])
+    )
+    starts = [
+        supported_rows(sample, by_length, SEARCHES[Kind.SMALL]),
+        take(sample.whitened, by_length.at(places)),
+        leading_directions(top, noise, SEARCHES[Kind.SPECTRAL]),
+        _scouted(sample, by_length, share),
+    ]
+    kind = np.repeat(list(SEARCHES), list(SEARCHES.values()))[:, None]
+    directions, own, picks = _follow(sample, jnp.vstack(starts), kind, share, SEARCHING)
+    # Folding the other side's tail onto a group would fill the valley before it.
+    side = jnp.where(picks.balance < 0, -1, 1).astype(directions.dtype)
+    projections = side * (directions @ sample.whitened.T - own)
+    return side * directions, projections, jnp.abs(picks.balance) < LOPSIDED

@@ -18,7 +18,7 @@ from jaxcov._solvers.filter.clusters import densest_points
 
 # A valley spans this many of the rest's standard deviations, and is this much emptier than the
 # group. Real tables are full of shallower ones.
-WIDTH, DEPTH = 1.0, 0.17
+WIDTH, DEPTH = 1.2, 0.17
 # A spike is looked for in many places, so it needs more standard errors than a valley.
 SIGNIFICANT_SPIKE = 7.0
 # Longer tables hold more groups by nature, so from this many rows on the bar rises.
@@ -65,9 +65,9 @@ def _candidates(sample: SearchSample, top: Array, noise: Array) -> Candidates:
     collinear = IDENTITY**2 * jnp.sum((directions @ sample.frame.transform.T) ** 2, 1)
     largest_step = jnp.abs(directions @ sample.lattice.T).max(1)
     lumps = LUMPS_APART * jnp.maximum(largest_step, jnp.minimum(collinear, 1))
-    kind = np.append(np.full(CENTRES, BALL), np.where(two_sided, BOTH_SIDES, SIDE))
+    kind = jnp.append(np.full(CENTRES, BALL), jnp.where(two_sided, BOTH_SIDES, SIDE))
     return Candidates(
-        kind=jnp.asarray(kind, jnp.int32),
+        kind=kind.astype(jnp.int32),
         vector=jnp.hstack([jnp.vstack([centres, directions]), (kind == BALL)[:, None]]),
         scores=jnp.vstack([nearness, jnp.where(two_sided, jnp.abs(projections), projections)]),
         narrowest=jnp.append(moat, lumps),
