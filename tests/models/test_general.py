@@ -252,13 +252,14 @@ def test_a_few_rows_far_beyond_a_light_tail_are_removed():
     ]
 
 
-def test_a_tail_along_one_direction_is_cut_where_fourth_moments_end():
+@pytest.mark.parametrize(("sides", "gain"), [([-1, 1], 5), ([1], 3)])
+def test_a_tail_along_one_direction_is_cut_where_fourth_moments_end(sides, gain):
     rng = np.random.default_rng(0)
     x, direction = rng.laplace(size=(4000, 20)) / 2**0.5, rng.standard_normal(20)
-    sizes = 60 * rng.random((400, 1)) ** 1.5 * rng.choice([-1, 1], (400, 1))
+    sizes = 60 * rng.random((400, 1)) ** 1.5 * rng.choice(sides, (400, 1))
     x[:400] += sizes * direction / np.linalg.norm(direction)
     fit = jaxcov.robust_covariance(x, model="general")
-    assert own_error(fit.covariance, x[400:]) < own_error(np.cov(x.T), x[400:]) / 5
+    assert own_error(fit.covariance, x[400:]) < own_error(np.cov(x.T), x[400:]) / gain
 
 
 def test_gross_values_beyond_the_budget_go_grossest_first_and_are_reported():

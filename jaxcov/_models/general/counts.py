@@ -44,6 +44,7 @@ class Counts(NamedTuple):
 
     beyond: Array  # the weight above the edge
     reach: Array  # the sum of those rows' scores
+    outside: Array  # the weight that is farther from zero, on either side
     total: Array
     mean: Array  # of the scores below the edge
     spread: Array  # their standard deviation
@@ -60,7 +61,8 @@ def count(scores: Array, weights: Array, folded: Array | bool = False) -> Counts
     within = jnp.maximum(within, 1)
     mean = jnp.where(folded, 0, first / within)
     spread = jnp.sqrt(jnp.maximum(second / within - mean**2, MIDDLES[0].item() ** 2))
-    return Counts(upper[0], upper[1], total=upper[0, 0] + lower[0, 0], mean=mean, spread=spread)
+    outside = upper[0] + lower[0]
+    return Counts(upper[0], upper[1], outside, total=outside[0], mean=mean, spread=spread)
 
 
 def _surprise(many: Array, few: Array) -> Array:

@@ -93,13 +93,13 @@ def _evidence(counts: Counts, kind: Array, narrowest: Array, eps: Array) -> Arra
 
     edges = jnp.asarray(EDGES, eps.dtype)
     core = jnp.where(
-        counts.beyond >= jnp.maximum(removal_budget(eps), 0.2) * counts.total, edges, 0
+        counts.outside >= jnp.maximum(removal_budget(eps), 0.2) * counts.total, edges, 0
     )
     unit = jnp.maximum(core.max() / 1.2, jnp.maximum(narrowest / 2, edges[1]))
     excess, cut = tests.over_envelope(
         counts, KURTOSIS * counts.total * (unit / (edges + 1e-3)) ** 4
     )
-    tail = jnp.where(cut & (excess > SIGNIFICANT) & (kind == BOTH_SIDES), SIGNIFICANT_SPIKE, 0)
+    tail = jnp.where(cut & (excess > SIGNIFICANT) & (kind != BALL), SIGNIFICANT_SPIKE, 0)
     return once(jnp.vstack([valleys, spikes, tail.astype(valleys.dtype)]))
 
 
