@@ -104,6 +104,17 @@ def test_the_pursuit_finds_a_skewed_direction_only_if_there_is_one(planted, rank
     assert not planted or abs(form[-1, 0]) * 2**0.5 > 0.95
 
 
+def test_the_pursuit_finds_a_group_on_one_side_in_many_columns():
+    ones, identity = np.ones(2000, np.float32), np.eye(40, dtype=np.float32)
+    for seed in range(10):
+        x = gaussian((2000, 40), seed)
+        x[:200, 0] = 4
+        x = (x - x.mean(0)) @ np.linalg.inv(np.linalg.cholesky(np.cov(x.T))).T.astype(np.float32)
+        starts = gaussian((41, 41), seed), gaussian((41, 65), seed)
+        form, found = least_gaussian_form(x, ones, identity, *starts)
+        assert found and abs(form[-1, 0]) * 2**0.5 > 0.9
+
+
 def test_the_pursuit_finds_most_attacks_that_keep_the_kurtosis():
     x = attacked(attacks.matched, (10_000, 12))[0]
     x = (x - x.mean(0)) @ np.linalg.inv(np.linalg.cholesky(np.cov(x.T))).T.astype(np.float32)

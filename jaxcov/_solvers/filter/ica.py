@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcov._numerics.blocks import total
+from jaxcov._numerics.blocks import squared_norms, total
 from jaxcov._numerics.matrices import dominant_part
 from jaxcov._numerics.pursuit import Turn, pursue
 from jaxcov._operator.points import linear_form
@@ -86,10 +86,11 @@ def least_gaussian_form(
 ) -> tuple[Array, Array]:
     """The form that scores a row by one direction, and whether that is significantly non-Gaussian.
 
-    The rows have covariance `projector`. The first starts are the dominant eigenvectors of Ψ's
-    `top` Ritz vector, which in many columns save a round on all the rows, and columns of `noise`.
-    Up to `extra` more follow until one succeeds. The step is FastICA's, with each start's contrast
-    refitted to its own moments.
+    The rows have covariance `projector`. The first start is the direction of skew, which finds a
+    group on one side in more columns than random starts do. Then come the dominant eigenvectors of
+    Ψ's `top` Ritz vector, which in many columns save a round on all the rows, and columns of
+    `noise`. Up to `extra` more follow until one succeeds. The step is FastICA's, with each start's
+    contrast refitted to its own moments.
     """
     d = whitened.shape[1]
     count, steps = (MANY_STARTS, MANY_STEPS) if d <= FEW_COLUMNS else (FEW_STARTS, FEW_STEPS)
@@ -115,7 +116,9 @@ def least_gaussian_form(
         inertia = jnp.where(index > needed, CAUTIOUS, BOLD) * index
         return Turn(shares * slope**3 * pulls, overshoot=1.0, inertia=inertia), index
 
-    first = jnp.vstack([leading_directions(top, noise, FEW_STARTS), noise[:d, FEW_STARTS:count].T])
+    skew = (shares * (squared_norms(whitened) - rank)) @ whitened
+    leading = leading_directions(top, noise, FEW_STARTS - 1)
+    first = jnp.vstack([skew, leading, noise[:d, FEW_STARTS:count].T])
 
     def search(best: _Best) -> _Best:
         # Scrambling the noise gives fresh starts, and takes less time to compile than drawing them.
