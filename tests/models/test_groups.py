@@ -27,11 +27,20 @@ def test_a_compact_group_is_found_although_its_rows_are_short(distance, least):
 
 def test_the_tail_on_the_other_side_does_not_hide_a_group():
     rng = np.random.default_rng(0)
-    student = rng.standard_normal((4000, 20)) / np.sqrt(rng.chisquare(6, (4000, 1)) / 6)
-    assert sum(is_removed(student, seed, 0.03, 7.0, 1.0) for seed in range(12)) >= 8
+    student = rng.standard_normal(DIGITS.shape) / np.sqrt(rng.chisquare(6, (len(DIGITS), 1)) / 6)
+    assert sum(is_removed(student, seed, 0.03, 7.0, 1.0) for seed in range(12)) >= 10
 
 
 def test_a_tables_own_classes_are_kept():
     for seed in range(12):
         x = padded(np.random.default_rng(seed).permutation(DIGITS)[:1650], len(DIGITS))
         assert jaxcov.robust_covariance(x, model="general").outliers[:1650].mean() < 0.01
+
+
+def test_a_tables_own_groups_do_not_use_up_the_budget_before_a_more_harmful_one():
+    for seed in range(6):
+        x = np.random.default_rng(seed).standard_normal(DIGITS.shape).astype(np.float32)
+        x[200:330, 0] += 8
+        x[330:460, 1] += 8
+        x[:170, 15] += 9
+        assert jaxcov.robust_covariance(x, model="general").outliers[:170].mean() > 0.95

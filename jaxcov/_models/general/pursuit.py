@@ -41,8 +41,8 @@ class Steps(NamedTuple):
 # How many of each kind there are, in the order of their starts. With fewer searches or steps, more
 # of the groups that are planted in real tables are missed.
 SEARCHES = {
-    Kind.SMALL: 12,
-    Kind.MEDIUM: 12,
+    Kind.SMALL: 24,
+    Kind.MEDIUM: 24,
     Kind.ANY_SIZE: 6,
     Kind.LONG: 33,
     Kind.SPECTRAL: 3,

@@ -38,6 +38,8 @@ CENTRES, REACH, MOAT, POINT, ZOOM = 24, 0.65, 0.15, 0.1, 10.0
 # budget. One that adds HARMFUL times the rest's variance may go although others have used up eps.
 # A spike is seldom natural, and needs less.
 GROSS, HARMFUL, HARMFUL_SPIKE = 15.0, 3.0, 1.0
+# Along a whitened direction, a distant group of up to a quarter of the rows lies beyond this.
+FAR = 1.5
 # What a search can report: a group that is left in, or a gross minority that is too large for eps.
 GROUP, GROSS_GROUP = 1, 2
 
@@ -103,6 +105,13 @@ def _evidence(counts: Counts, kind: Array, narrowest: Array, eps: Array) -> Arra
     return once(jnp.vstack([valleys, spikes, tail.astype(valleys.dtype)]))
 
 
+def _most_harmful_first(candidates: Candidates, weights: Array) -> Array:
+    """Balls, and then directions by the variance that their far rows hold. In any other order, a
+    table's own groups could use up the budget before an attack has its turn."""
+    held = jnp.where(candidates.scores > FAR, candidates.scores**2, 0) @ weights
+    return jnp.argsort(jnp.where(candidates.kind == BALL, -jnp.inf, -held))
+
+
 class _Admitted(NamedTuple):
     groups: GroupTable
     weights: Array
@@ -159,8 +168,8 @@ def find_groups(
             left=jnp.maximum(tally.left, left),
         )
 
-    def consider(index: Array, tally: _Admitted) -> _Admitted:
-        one = Candidates(*(take(part, index) for part in candidates))
+    def consider(turn: Array, tally: _Admitted) -> _Admitted:
+        one = Candidates(*(take(part, take(order, turn)) for part in candidates))
         counts = tests.count(one.scores, tally.weights, folded=one.kind == BOTH_SIDES)
         evidence = _evidence(counts, one.kind, one.narrowest, sample.eps)
         return loops.cond(
@@ -169,6 +178,7 @@ def find_groups(
             lambda: tally,
         )
 
+    order = _most_harmful_first(candidates, sample.weights)
     first = _Admitted(groups, sample.weights, left=jnp.zeros((), dtype))
     last = loops.fori_loop(0, len(candidates.kind), consider, first)
     return last.groups, last.left
