@@ -25,11 +25,11 @@ class Kind(IntEnum):
     """The group that a search looks for, and where it starts."""
 
     SMALL = auto()  # from a long row that others are parallel to
-    MEDIUM = auto()  # a third of eps, from any such row
     ANY_SIZE = auto()  # on one side only, from a long row
     LONG = auto()  # eps, from a long row
     SPECTRAL = auto()  # eps, from Ψ
     SCOUTED = auto()  # eps, from where a scout has led
+    MEDIUM = auto()  # a third of eps, from any row that others are parallel to
 
 
 class Steps(NamedTuple):
@@ -39,14 +39,15 @@ class Steps(NamedTuple):
 
 
 # How many of each kind there are, in the order of their starts. With fewer searches or steps, more
-# of the groups that are planted in real tables are missed.
+# of the groups that are planted in real tables are missed. Of equally harmful directions the first
+# is used, so those come last that see only part of a large group.
 SEARCHES = {
     Kind.SMALL: 24,
-    Kind.MEDIUM: 24,
     Kind.ANY_SIZE: 6,
     Kind.LONG: 33,
     Kind.SPECTRAL: 3,
     Kind.SCOUTED: 6,
+    Kind.MEDIUM: 24,
 }
 SEARCHING = Steps(picking=8, overshooting=6, thinning=4)
 SCOUTS, SCOUTED_ROWS, SCOUTING = 48, 1024, Steps(picking=5, overshooting=4, thinning=0)
@@ -147,11 +148,13 @@ def toward_groups(sample: SearchSample, top: Array, noise: Array) -> tuple[Array
     places = (
         LONG_ROWS * share * by_length.kept * evenly(SEARCHES[Kind.ANY_SIZE], SEARCHES[Kind.LONG])
     )
+    long_rows, any_rows = jnp.split(supported_rows(sample, by_length, SEARCHES[Kind.SMALL]), 2)
     starts = [
-        supported_rows(sample, by_length, SEARCHES[Kind.SMALL]),
+        long_rows,
         take(sample.whitened, by_length.at(places)),
         leading_directions(top, noise, SEARCHES[Kind.SPECTRAL]),
         _scouted(sample, by_length, share),
+        any_rows,
     ]
     kind = np.repeat(list(SEARCHES), list(SEARCHES.values()))[:, None]
     directions, own, picks = _follow(sample, jnp.vstack(starts), kind, share, SEARCHING)

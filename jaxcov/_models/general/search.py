@@ -11,6 +11,7 @@ from jaxcov._models.general.counts import CELLS, EDGES, SIGNIFICANT, Counts
 from jaxcov._models.general.groups import BALL, BOTH_SIDES, CAPACITY, SIDE, GroupTable, Regions
 from jaxcov._models.general.pursuit import toward_groups
 from jaxcov._models.general.sample import SearchSample
+from jaxcov._numerics.blocks import total
 from jaxcov._numerics.simplex import STRAY_ROWS, allowance, removal_budget
 from jaxcov._runtime import loops
 from jaxcov._runtime.kernels import once, take
@@ -40,6 +41,8 @@ CENTRES, REACH, MOAT, POINT, ZOOM = 24, 0.65, 0.15, 0.1, 10.0
 GROSS, HARMFUL, HARMFUL_SPIKE = 15.0, 3.0, 1.0
 # Along a whitened direction, a distant group of up to a quarter of the rows lies beyond this.
 FAR = 1.5
+# Harm is told apart in so many grades. Finer ones favour directions that lean into a tail.
+GRADES = 10
 # What a search can report: a group that is left in, or a gross minority that is too large for eps.
 GROUP, GROSS_GROUP = 1, 2
 
@@ -106,10 +109,10 @@ def _evidence(counts: Counts, kind: Array, narrowest: Array, eps: Array) -> Arra
 
 
 def _most_harmful_first(candidates: Candidates, weights: Array) -> Array:
-    """Balls, and then directions by the variance that their far rows hold. In any other order, a
+    """Balls, and then directions by the share of the variance that their far rows hold. Otherwise a
     table's own groups could use up the budget before an attack has its turn."""
-    held = jnp.where(candidates.scores > FAR, candidates.scores**2, 0) @ weights
-    return jnp.argsort(jnp.where(candidates.kind == BALL, -jnp.inf, -held))
+    held = jnp.where(candidates.scores > FAR, candidates.scores**2, 0) @ weights / total(weights)
+    return jnp.argsort(jnp.where(candidates.kind == BALL, -jnp.inf, -jnp.floor(GRADES * held)))
 
 
 class _Admitted(NamedTuple):
