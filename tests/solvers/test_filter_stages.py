@@ -112,7 +112,8 @@ def test_the_pursuit_finds_a_group_on_one_side_in_many_columns():
         x = (x - x.mean(0)) @ np.linalg.inv(np.linalg.cholesky(np.cov(x.T))).T.astype(np.float32)
         starts = gaussian((41, 41), seed), gaussian((41, 65), seed)
         form, found = least_gaussian_form(x, ones, identity, *starts)
-        assert found and abs(form[-1, 0]) * 2**0.5 > 0.9
+        assert found
+        assert abs(form[-1, 0]) * 2**0.5 > 0.9
 
 
 def test_the_pursuit_finds_most_attacks_that_keep_the_kurtosis():
