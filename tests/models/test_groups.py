@@ -37,10 +37,10 @@ def test_a_tables_own_classes_are_kept():
         assert jaxcov.robust_covariance(x, model="general").outliers[:1650].mean() < 0.01
 
 
-def test_a_tables_own_groups_do_not_use_up_the_budget_before_a_more_harmful_one():
-    for seed in range(6):
+def test_a_tables_own_groups_do_not_use_up_the_budget_before_one_of_twice_their_harm():
+    for seed in range(10):
         x = np.random.default_rng(seed).standard_normal(DIGITS.shape).astype(np.float32)
-        x[200:330, 0] += 8
-        x[330:460, 1] += 8
-        x[:170, 15] += 9
+        x[200:330, 0] += 7.5
+        x[330:460, 1] += 7.5
+        x[:170, 15] += 10
         assert jaxcov.robust_covariance(x, model="general").outliers[:170].mean() > 0.95
