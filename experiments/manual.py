@@ -26,7 +26,8 @@ python -m experiments.manual      # rewrites this page
 The R peers need `Rscript` with robustbase (Debian's `r-cran-robustbase`), and are skipped without
 it. Every trial, the package versions and the hardware are in
 [`experiments/results/`](../experiments/results). The recorded runs are from two shared virtual
-cores of an AMD EPYC, where the time of `x.T @ x` itself varies by a factor of two between runs.
+cores: of an Intel Xeon for `benchmarks`, `cells`, `peers`, `stream` and `wide`, and of an AMD EPYC
+for the rest. The time of `x.T @ x` itself varies by a factor of two between runs.
 
 [In a model](models.md#over-trials) says what each attack is.
 
@@ -60,8 +61,8 @@ READINGS = {
     ),
     "peers": (
         "jaxcov loses on a first call, which here compiles both models under `jit`. At 60×4 it is "
-        "slower than Tyler's estimator, and loses to attacks that look like a tail. In 32 columns "
-        "no method here, jaxcov included, withstands `matched`. A dash is a failed fit."
+        "slower than Tyler's estimator and OGK, and loses to attacks that look like a tail. In 32 "
+        "columns no method here, jaxcov included, withstands `matched`. A dash is a failed fit."
     ),
     "learned": (
         "Where an attack is not found, jaxcov does no better than the sample covariance. `reach` "
@@ -69,7 +70,7 @@ READINGS = {
     ),
     "embeddings": ("No method finds the trigger phrase, which barely moves an embedding."),
     "benchmarks": (
-        "At 100000×100, twelve of a clean fit's sixteen products are the spectral test on all the "
+        "At 100000×100, more than half of a clean fit's time is the spectral test on all the "
         "rows. A peak holds the input, JAX's copy of it and the compiler."
     ),
 }
