@@ -32,7 +32,9 @@ METHODS = """
 # Each of these compiles a program, so only some cases have them.
 FURTHER = {
     "forms and clusters": "predict_outliers direction_scores whiten contributions precision",
-    "groups": "predict_outliers direction_scores",
+    "groups": "predict_outliers direction_scores p_values",
+    "gross values": "predict_outliers p_values",
+    "ambiguous": "predict_outliers",
     "elliptical": "predict_outliers direction_scores whiten",
     "gaussian": "predict_outliers direction_scores whiten",
     "primal-dual": "predict_outliers direction_scores whiten",
@@ -53,6 +55,12 @@ singular = np.column_stack([x[:, :2], x[:, 0] + x[:, 1] + 50 * (np.arange(128) %
 singular = singular.astype(np.float32)
 start = 1.7e9 + 1e7 * rng.standard_normal(128)
 times = np.column_stack([start, start + 1 + 0.1 * rng.standard_normal(128), x[:, 1]])
+gross = np.column_stack([attacked[256:768, 2], np.exp(attacked[1024:1536, :2])])
+gross[:8:4, 0] = [12, -14]
+tailed = jaxcov.attacks.smear(
+    jax.random.key(0), rng.standard_normal((2048, 8)), 0.1, replace="tail"
+)
+tailed = np.asarray(tailed.x)
 batch = np.stack([x, skewed[:128]])
 named = pd.DataFrame(x.astype(float) + 1e6, columns=["a", "größe", "x/y"])
 
@@ -75,6 +83,11 @@ def cases():
     if not hasattr(jaxcov, "load"):
         return
     yield "groups", fit(skewed), skewed[::4]
+    yield "gross values", fit(gross), gross[::4]
+    yield "ambiguous", fit(tailed), tailed[::16]
+    yield "detector of groups", sklearn.RobustOutlierDetector().fit(skewed), skewed[::4]
+    detector = sklearn.RobustOutlierDetector(contamination=0.12)
+    yield "detector of a share", detector.fit(skewed), skewed[::4]
     yield "few rows", fit(x[11:16], 0.25), x
     yield "holes", fit(holes, incomplete="use"), holes
     yield "cells", jaxcov.robust_covariance_cellwise(holes), holes
