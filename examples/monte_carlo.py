@@ -14,7 +14,7 @@ def main(rows: int = 2000, columns: int = 8, trials: int = 32) -> Array:
         data_key, attack_key = jax.random.split(key)
         clean = jax.random.normal(data_key, (rows, columns))
         x = jaxcov.attacks.far_cluster(attack_key, clean, eps, distance=6.0).x
-        fit = jaxcov.robust_covariance(x, eps, model="gaussian")  # "auto" would compile two models
+        fit = jaxcov.robust_covariance(x, eps)
         estimates = jnp.stack([jnp.cov(x.T), fit.covariance])
         return jaxcov.metrics.multiplicative_error(estimates, jnp.eye(columns))
 

@@ -37,7 +37,7 @@ def work(address: str, process: int, rows: int) -> None:
     )
     by_row = NamedSharding(jax.make_mesh((jax.device_count(),), ("rows",)), PartitionSpec("rows"))
     x = jax.make_array_from_process_local_data(by_row, load_rows(process, rows))
-    fit = jaxcov.robust_covariance(x, eps=0.1, model="gaussian")
+    fit = jaxcov.robust_covariance(x, eps=0.1)
     own_weights = np.concatenate([shard.data for shard in fit.weights.addressable_shards])
     result = {"covariance": fit.covariance.tolist(), "own_outliers": int((own_weights < 0.5).sum())}
     print(json.dumps(result))

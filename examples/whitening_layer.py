@@ -18,7 +18,7 @@ class Whiten(nn.Module):
 
     @nn.compact
     def __call__(self, x: Array, eps: Array) -> tuple[Array, Array]:
-        running = jaxcov.running_covariance(eps, capacity=2048, halflife=2000, model="gaussian")
+        running = jaxcov.running_covariance(eps, capacity=2048, halflife=2000)
         seen = self.variable("stream", "seen", running.init, x.shape[1])
         if self.is_initializing():
             return x, jnp.ones(len(x), bool)

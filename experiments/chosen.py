@@ -1,4 +1,4 @@
-"""The default's two readings: attacks that pose as a tail, and tails that look like an attack."""
+"""The default from both sides: attacks that pose as a tail, and tails that look like an attack."""
 
 from collections.abc import Iterator
 

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -12,30 +13,36 @@ from experiments.harness import figures
 from experiments.harness.context import QUICK_SHAPE, Context, Shape
 from experiments.harness.report import Report, pivot
 from jaxcov import Filter
-from jaxcov._numerics.columns import Columns
 from jaxcov._numerics.lanczos import MARGIN
-from jaxcov._numerics.whitening import column_frame
+from jaxcov._numerics.whitening import Frame, with_constant
 from jaxcov._operator.certificate import Spectrum, spectral_test
 from jaxcov._operator.points import unit_form
-from jaxcov._solvers.filter import pilots
-from jaxcov._solvers.filter.state import Plan
+from jaxcov._solvers.filter import rounds
 
 # The top eigenvalue over the threshold.
 HEIGHTS = (1.05, MARGIN, 1.2, 1.4)
-ALONE = Plan(centered=False, max_rounds=1, lanczos_steps=Filter().lanczos_steps)
-AFTER_PILOT = pilots.after_pilot(ALONE)
-IN_FULL = ALONE._replace(lanczos_steps=30, miss=0.0, residual=0.001)
+
+
+class Plan(NamedTuple):
+    miss: float
+    residual: float
+    steps: int = Filter().lanczos_steps
+
+
+USUAL = Plan(rounds.MISS, rounds.RESIDUAL)
+IF_LONG = Plan(rounds.MISS_IF_LONG, rounds.RESIDUAL_IF_LONG)
+IN_FULL = Plan(miss=0.0, residual=0.001, steps=30)
 
 
 def test(rows: jax.Array, plan: Plan, seed: int) -> Spectrum:
-    """From a random start, for rows that are white already."""
-    n, d = rows.shape
-    zeros = np.zeros(d, np.float32)
-    frame = column_frame(Columns(centre=zeros, scale=zeros + 1, rounding=zeros, tied=zeros))
+    """From a random start, for rows (y, 1) that are white already."""
+    n, d = len(rows), rows.shape[1] - 1
+    zeros, identity = np.zeros(d, np.float32), np.eye(d, dtype=np.float32)
+    frame = Frame(zeros, zeros + 1, identity, identity, identity)
     noise = np.random.default_rng(seed).standard_normal((d + 1, d + 1), np.float32)
-    start, weights = unit_form(noise, centered=False), np.ones(n, np.float32)
-    arguments = (rows, weights, frame.onto_range, frame, start, plan.miss, plan.residual)
-    return spectral_test(*arguments, centered=False, steps=plan.lanczos_steps)
+    start, shares = unit_form(noise, centered=False), np.full(n, 1 / n, np.float32)
+    arguments = (rows, shares, np.float32(n), frame, start, plan.miss, plan.residual)
+    return spectral_test(*arguments, centered=False, steps=plan.steps)
 
 
 def planted(shape: Shape, height: float) -> jax.Array:
@@ -46,7 +53,7 @@ def planted(shape: Shape, height: float) -> jax.Array:
     for _ in range(5):
         x = normal.copy()
         x[:, 1] = squared**0.5 * signs * x[:, 0] + (1 - squared) ** 0.5 * x[:, 1]
-        rows = jax.device_put(x)
+        rows = with_constant(jax.device_put(x))
         ritz, threshold = test(rows, IN_FULL, 0)
         squared += float(height * threshold - ritz.values[0]) / 4
     return rows
@@ -62,10 +69,10 @@ def trials_of(shape: Shape, plan: Plan, starts: int) -> Iterator[dict[str, objec
 
 def run(context: Context) -> Report:
     full = {
-        "alone": ((10_000, 32), ALONE, 1000),
-        "after a pilot": ((100_000, 100), AFTER_PILOT, 100),
+        "in most tables": ((10_000, 32), USUAL, 1000),
+        "in a long table": ((100_000, 100), IF_LONG, 100),
     }
-    cases = context.pick(full, {"after a pilot": (QUICK_SHAPE, AFTER_PILOT, 20)})
+    cases = context.pick(full, {"in a long table": (QUICK_SHAPE, IF_LONG, 20)})
     trials = pd.concat(
         pd.DataFrame(trials_of((n, d), plan, starts)).assign(method=f"{name}, {n}×{d}")
         for name, ((n, d), plan, starts) in context.track(list(cases.items()), "tests")

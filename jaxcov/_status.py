@@ -38,10 +38,11 @@ class Finding(enum.IntFlag):
     ILL_CONDITIONED = 524288
 
 
-# A code's low bits are its findings. With AMBIGUOUS, the others say how far apart the two readings
-# are, in steps of a logarithm, so that a status stays one integer.
-_FINDING_BITS, _STEPS_PER_OCTAVE, _LEAST_OCTAVE, _MOST_STEPS = 22, 16, -12, 511
-FINDINGS = (1 << _FINDING_BITS) - 1
+# A code's low bits are its findings, and its high bits a number, so a status stays one integer.
+# With _NAMES_EPS that is an eps in hundredths. Otherwise it says how far apart the two answers of
+# an AMBIGUOUS fit are, in steps of a logarithm.
+FINDINGS, _NAMES_EPS, _NUMBER_SHIFT = (1 << 20) - 1, 1 << 20, 22
+_STEPS_PER_OCTAVE, _LEAST_OCTAVE, _MOST_STEPS = 16, -12, 511
 
 
 _MESSAGES = {
@@ -129,12 +130,7 @@ def _not_gaussian(findings: list[Finding]) -> str:
     if Finding.AMBIGUOUS in findings:
         text = f"The rows do not look Gaussian{seen and f': they have {seen}'}."
     else:
-        text += (
-            " The general model assumes no shape, and removes rows that are set apart. Any columns "
-            "that can be Gaussian, given the others, were held to that law too."
-        )
-    if Finding.GROUPS in findings:
-        text += " A group that is too large for eps, or not clearly apart, counts as good rows."
+        text += " The general model assumes no shape, and removes only rows that are set apart."
     if Finding.NOT_CERTIFIED in findings:
         text += " The certificate is for Gaussian rows, so it does not apply."
     return text
@@ -150,8 +146,11 @@ def _ambiguous(apart: float | None) -> str:
     )
 
 
-def explain(findings: list[Finding], apart: float | None = None) -> str:
-    """One account of these findings, in which no advice is given twice or contradicted."""
+def explain(findings: list[Finding], apart: float | None = None, eps: float | None = None) -> str:
+    """One account of these findings, in which no advice is given twice or contradicted.
+
+    `eps` is the one that would remove a group which was kept.
+    """
     messages = dict.fromkeys(Finding, "") | _MESSAGES
     messages[Finding.AMBIGUOUS] = _ambiguous(apart)
     if Finding.NOT_GAUSSIAN in findings:
@@ -163,6 +162,13 @@ def explain(findings: list[Finding], apart: float | None = None) -> str:
         messages[Finding.NOT_CERTIFIED] = messages[Finding.OUT_OF_STEPS] = ""
     elif Finding.TOO_MANY_OUTLIERS in findings:
         messages[Finding.NOT_CERTIFIED] = ""
+    if eps is not None:
+        messages[Finding.TOO_MANY_OUTLIERS] = messages[Finding.GROUPS] = ""
+        advice = (
+            "A group of rows is set apart from the others, and was kept because it is larger than "
+            f"eps allows. If those rows are bad, eps={eps:g} removes them."
+        )
+        messages[findings[-1]] = f"{messages[findings[-1]]} {advice}".strip()
     return " ".join(filter(None, (messages[finding] for finding in findings)))
 
 
@@ -172,11 +178,16 @@ def flag(finding: Finding, condition: ArrayLike) -> Array:
 
 
 def ambiguity(apart: Array) -> Array:
-    """The code that says AMBIGUOUS, and by how much."""
+    """The bits of a code that say how far apart an ambiguous fit's two answers are."""
     steps = jnp.clip(
         jnp.round(_STEPS_PER_OCTAVE * (jnp.log2(apart) - _LEAST_OCTAVE)), 1, _MOST_STEPS
     )
-    return steps.astype(jnp.int32) << _FINDING_BITS | int(Finding.AMBIGUOUS)
+    return steps.astype(jnp.int32) << _NUMBER_SHIFT
+
+
+def larger_eps(eps: Array) -> Array:
+    """The bits of a code that name an eps."""
+    return jnp.clip(jnp.ceil(100 * eps), 1, 49).astype(jnp.int32) << _NUMBER_SHIFT | _NAMES_EPS
 
 
 @jax.tree_util.register_dataclass
@@ -227,7 +238,7 @@ class Status:
     @property
     def message(self) -> str:
         """What was found, and what to do next."""
-        return explain(self._findings(), how_ambiguous(self))
+        return explain(self._findings(), how_ambiguous(self), advised_eps(self))
 
     def _findings(self) -> list[Finding]:
         code = int(np.bitwise_or.reduce(jax.device_get(self.code), axis=None)) & FINDINGS
@@ -263,10 +274,21 @@ class Status:
         return f"{self.name}: {self.message}" if is_concrete(self.code) else repr(self)
 
 
+def _number(status: Status, *, is_eps: bool) -> int:
+    """The largest of that kind in a batch, or 0."""
+    codes = np.asarray(jax.device_get(status.code))
+    return int(np.max(codes, initial=0, where=(codes & _NAMES_EPS != 0) == is_eps)) >> _NUMBER_SHIFT
+
+
 def how_ambiguous(status: Status) -> float | None:
-    """The error between the two readings, or the largest in a batch."""
-    steps = int(np.max(jax.device_get(status.code), initial=0)) >> _FINDING_BITS
+    """The error between an ambiguous fit's two answers."""
+    steps = _number(status, is_eps=False)
     return 2 ** (steps / _STEPS_PER_OCTAVE + _LEAST_OCTAVE) if steps else None
+
+
+def advised_eps(status: Status) -> float | None:
+    """The eps that would remove a group which was kept for its size."""
+    return _number(status, is_eps=True) / 100 or None
 
 
 def is_concrete(value: object) -> bool:

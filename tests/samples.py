@@ -29,6 +29,11 @@ def gaussian(shape=SHAPE, seed=0):
     return np.random.default_rng(seed).standard_normal(shape).astype(np.float32)
 
 
+def student(freedom, shape=SHAPE, seed=0):
+    lengths = np.random.default_rng(seed).chisquare(freedom, (shape[0], 1)) / freedom
+    return gaussian(shape, seed) / np.sqrt(lengths)
+
+
 def root_with(variances, seed=0):
     """R such that rows @ R have these variances along random axes."""
     d = len(variances)

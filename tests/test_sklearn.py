@@ -27,11 +27,19 @@ X = np.where(BAD[:, None], CLEAN + np.array([0, 30, 0]), CLEAN)
 LABELS = np.where(BAD, -1, 1)
 
 
+def expected_failures(estimator):
+    """Two checks want an outlier in a table that has none, unless a share is asked for."""
+    reason = 'contamination="auto" flags no row of a clean table'
+    is_auto = getattr(estimator, "contamination", None) == "auto"
+    return dict.fromkeys(["check_outliers_train", "check_outliers_fit_predict"] * is_auto, reason)
+
+
 # The checks' toy tables are not Gaussian, and the estimators rightly say so.
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @pytest.mark.filterwarnings("ignore:fit keeps no rows")
 @parametrize_with_checks(
-    [RobustCovariance(model="gaussian"), RobustOutlierDetector(model="gaussian"), RobustPCA()]
+    [RobustCovariance(), RobustOutlierDetector(), RobustPCA()],
+    expected_failed_checks=expected_failures,
 )
 def test_scikit_learns_own_checks(estimator, check):
     check(estimator)
@@ -40,8 +48,10 @@ def test_scikit_learns_own_checks(estimator, check):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @pytest.mark.filterwarnings("ignore:fit keeps no rows")
-@pytest.mark.parametrize("estimator", [RobustCovariance(), RobustOutlierDetector()])
-def test_scikit_learns_own_checks_under_the_default_model(estimator):
+@pytest.mark.parametrize(
+    "estimator", [RobustCovariance(model="gaussian"), RobustOutlierDetector(contamination=0.1)]
+)
+def test_scikit_learns_own_checks_under_other_options(estimator):
     check_estimator(estimator, on_skip=None)
 
 
@@ -112,20 +122,15 @@ def test_the_evidence_decides_how_many_rows_are_flagged():
     assert (RobustOutlierDetector(contamination=0.25).fit_predict(X) == -1).sum() == 120
 
 
-def test_without_evidence_only_the_most_outlying_row_is_flagged():
+def test_without_evidence_no_row_is_flagged():
     x = np.random.default_rng(0).uniform(size=(480, 3))
-    detector = RobustOutlierDetector().fit(x)
-    assert np.flatnonzero(detector.predict(x) == -1).tolist() == [
-        detector.score_samples(x).argmin()
-    ]
+    assert (RobustOutlierDetector().fit_predict(x) == 1).all()
 
 
-def test_the_row_that_scikit_learn_wants_flagged_moves_no_cutoff():
+def test_a_short_clean_table_raises_few_false_alarms_on_new_rows():
     rng, shares = np.random.default_rng(0), []
     for _ in range(40):
-        x = rng.normal(size=(30, 3))
-        detector = RobustOutlierDetector().fit(x)
-        assert (detector.predict(x) == -1).sum() >= 1
+        detector = RobustOutlierDetector().fit(rng.normal(size=(30, 3)))
         shares.append((detector.predict(rng.normal(size=(480, 3))) == -1).mean())
     assert np.median(shares) == 0 <= np.mean(shares) <= 0.01
 
@@ -147,7 +152,7 @@ def test_a_point_mass_is_flagged_whole_even_if_it_exceeds_the_share():
     assert np.flatnonzero(flagged).tolist() == list(range(60))
 
 
-def test_a_row_with_copies_is_no_token_outlier():
+def test_a_table_of_flags_has_no_outlier():
     flags = np.random.default_rng(0).integers(0, 2, (500, 3))
     assert (RobustOutlierDetector().fit_predict(flags) == 1).all()
 
@@ -172,7 +177,7 @@ def test_rows_that_are_not_gaussian_give_no_warning():
 
 
 def test_too_much_corruption_warns():
-    with pytest.warns(ConvergenceWarning, match="Raise eps"):
+    with pytest.warns(ConvergenceWarning, match=r"eps=0\.0\d removes them"):
         RobustCovariance(eps=0.01).fit(X)
 
 

@@ -31,6 +31,7 @@ from jaxcov._runtime.branching import held_fixed
 from jaxcov._runtime.staging import blank, select, stage
 from jaxcov._solvers.filter import Filter
 from jaxcov._solvers.problem import Problem, Solution, Solver, pose
+from jaxcov._status import FINDINGS
 
 # S₁ holds the eigenvalues of M₀ from C1·√eps·‖M₀‖ up, and S₂ those of M₁ from C2·eps·‖M₀‖ up. The
 # proof's constants, 20 and more, would leave both empty at any practical eps.
@@ -137,7 +138,9 @@ def isotropic(problem: Problem) -> Columns:
     common = jnp.max(jnp.where(varies, scale + jnp.abs(centre) / NOISE_ROUNDOFFS, 0))
     common = jnp.where(varies.any(), common, scale.min())
     rounding = jnp.where(varies, rounding * scale / common, 0)
-    return problem.columns._replace(scale=jnp.full_like(scale, common), rounding=rounding)
+    return problem.columns._replace(
+        scale=jnp.full_like(scale, common), rounding=rounding, narrowing=jnp.ones_like(scale)
+    )
 
 
 def rotated(problem: Problem, basis: Array, gains: Array) -> Problem:
@@ -149,6 +152,7 @@ def rotated(problem: Problem, basis: Array, gains: Array) -> Problem:
         scale=jnp.ones_like(gains),
         rounding=rounding,
         tied=jnp.zeros_like(gains),
+        narrowing=jnp.ones_like(gains),
         roundoff=problem.columns.roundoff,
     )
     return problem._replace(x=rows, columns=columns)
@@ -181,7 +185,9 @@ def four_runs(problem: Problem, solver: Solver, *, centered: bool) -> Runs:
         # In an empty subspace all the rows are one point, which is no finding about them.
         is_empty = ~gains.any()
         found = solver.solve(posed._replace(eps=jnp.where(is_empty, 0, eps)), centered=centered)
-        return found._replace(trace=None, findings=jnp.where(is_empty, 0, found.findings))
+        return found._replace(
+            trace=None, findings=jnp.where(is_empty, 0, found.findings & FINDINGS)
+        )
 
     def step(run: Array, runs: Runs) -> Runs:
         solution = solve(run, runs.subspaces, runs.largest)
@@ -251,7 +257,8 @@ def additive_solution(problem: Problem, runs: Runs, *, centered: bool) -> Soluti
         frame=fit_frame(x, weights, frame, centered=centered)[0],
         certificate=make_certificate(ritz.values[0], threshold, eps),
         detector=detector._replace(frame=frame),
-        tested=np.int32(0),
+        rejection=runs.solution.rejection._replace(centre=centre, scale=scale),
+        outliers=kept_share(weights, usable) < 0.5,
     )
 
 
@@ -264,7 +271,7 @@ def crude_model(problem: Problem, solver: Solver, *, centered: bool) -> Answer:
 def additive_model(problem: Problem, solver: Solver, *, centered: bool) -> Answer:
     runs = four_runs(problem, solver, centered=centered)
     solution = additive_solution(problem, runs, centered=centered)
-    found = answer("gaussian", solution._replace(trace=solver.no_trace(problem.x)))
+    found = answer("gaussian", solution._replace(trace=solver.blank(problem).trace))
     return found._replace(parts=(runs.subspaces, runs.weights[1:]))
 
 

@@ -9,14 +9,17 @@ from jaxcov._estimators.inputs import valid_eps
 from jaxcov._fits import calibration, rounding
 from jaxcov._fits.base import FAILED
 from jaxcov._fits.metric import Metric
+from jaxcov._fits.ranking import no_ranking
 from jaxcov._fits.results import CovarianceFit
 from jaxcov._fits.scoring import Scorer
 from jaxcov._fits.units import Units
-from jaxcov._models.answer import Answer
+from jaxcov._models.answer import NAMES, Answer
+from jaxcov._numerics.blocks import map_rows, squared_norms
 from jaxcov._numerics.census import Census, kept_share
-from jaxcov._numerics.whitening import rounding_noise
+from jaxcov._numerics.whitening import largest_standard, rounding_noise, whiten
 from jaxcov._operator.certificate import Certificate, make_certificate
 from jaxcov._runtime import loops
+from jaxcov._solvers.detector import distance_deviates, score_cutoff
 from jaxcov._solvers.problem import SPARE_ROWS, Problem, Solution
 from jaxcov._status import Finding, Status, flag
 
@@ -26,7 +29,7 @@ UNBOUNDED = FAILED | Finding.OVERFLOW | Finding.TOO_FEW_ROWS | Finding.TOO_MANY_
 def failures_of(usable: Array, census: Census, valid: Array | bool) -> Array:
     """The findings that leave no estimate."""
     invalid = jnp.logical_not(valid) | census.invalid
-    return flag(Finding.NO_DATA, ~usable.any()) | flag(Finding.INVALID_ARGUMENT, invalid)
+    return flag(Finding.NO_DATA, ~(usable.sum() > 0)) | flag(Finding.INVALID_ARGUMENT, invalid)
 
 
 def common_findings(census: Census, certificate: Certificate) -> Array:
@@ -68,6 +71,22 @@ def _data_findings(problem: Problem, solution: Solution, rank: Array, centered: 
     )
 
 
+def _cutoff(problem: Problem, answer: Answer) -> tuple[Array, Array]:
+    """The outlier score to flag rows over, and whether their distance alone can pass it.
+
+    It is the score that a clean sample is unlikely to reach, or that of the longest row that is no
+    outlier, if the budget has left a longer one in. Under the general model distances count only if
+    the kept rows' are no more spread than a Gaussian's.
+    """
+    detector, (eigenvalue, threshold, _) = answer.solution.detector, answer.solution.certificate
+    norms = map_rows(lambda rows: squared_norms(whiten(rows, detector.frame)), problem.x)
+    norms = jnp.where(answer.solution.outliers, 0, norms).max(keepdims=True)
+    longest, usual = 1.001 * distance_deviates(detector, norms)[0], score_cutoff(detector)
+    is_light = (longest <= usual) & (eigenvalue <= threshold)
+    with_detector = (answer.model != NAMES.index("general")) | is_light
+    return jnp.where(with_detector, jnp.maximum(usual, longest), usual), with_detector
+
+
 def covariance_fit(
     problem: Problem,
     answer: Answer,
@@ -87,7 +106,9 @@ def covariance_fit(
     fixed = lax.stop_gradient(metric)
     covariance = standard * rounding.never_indefinite(fixed, scale.dtype) * scale[:, None] * scale
     blurred = jnp.maximum(rounding.matrix_rounding(scale.dtype, len(scale)), resolution)
-    covariance = covariance / 2 + covariance.T / 2
+    # A variance this large may come from a value that was clipped, and then it is too small.
+    is_clipped = standard > largest_standard(scale.dtype) ** 2 / (2 * solution.weights.size)
+    covariance = jnp.where(is_clipped, jnp.inf, covariance / 2 + covariance.T / 2)
     location = units.origin + (units.remainder + offset * units.unit)
 
     deviation = jnp.sqrt(jnp.diag(standard))
@@ -106,6 +127,7 @@ def covariance_fit(
     failures = failures_of(problem.usable, problem.census, valid & valid_eps(problem.eps))
     status, or_nan = final_status(failures | flag(Finding.UNOBSERVED, unobserved), findings)
     metric = metric._replace(moments=metric.moments._replace(location=or_nan(offset)))
+    cutoff, with_detector = _cutoff(problem, answer)
     return CovarianceFit(
         covariance=or_nan(covariance),
         location=or_nan(location),
@@ -119,15 +141,19 @@ def covariance_fit(
         products=solution.products,
         trace=solution.trace,
         error_bound=jnp.where(status.has(UNBOUNDED), jnp.inf, bound).astype(scale.dtype),
-        sampled_rows=jnp.asarray(solution.tested),
+        sampled_rows=jnp.int32(0),
         shrinkage=jnp.asarray(shrinkage, scale.dtype),
+        _outliers=solution.outliers,
         _weightless=problem.census.weightless,
         _units=units,
         _offset=or_nan(offset),
         _model=Scorer(
             metric=metric,
             detector=solution.detector,
-            sieve=answer.sieve,
+            rejection=solution.rejection,
+            ranking=no_ranking(scale),
+            cutoff=cutoff,
+            with_detector=with_detector,
             made_by=answer.model,
             calibration=calibration.blank(scale),
         ),

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Literal, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,7 +15,7 @@ from jaxcov._estimators.bound import error_bound
 from jaxcov._estimators.calibrating import calibrated
 from jaxcov._estimators.estimator import estimator
 from jaxcov._estimators.shrinking import automatic, shrink
-from jaxcov._fits import calibration, naming
+from jaxcov._fits import calibration, naming, scoring
 from jaxcov._fits.completing import cell_scores, in_own_units
 from jaxcov._fits.containers import TableLike, as_numbers
 from jaxcov._fits.metric import Metric, frame_for
@@ -34,6 +35,7 @@ from jaxcov._models import incomplete as with_holes
 from jaxcov._models.answer import Answer
 from jaxcov._models.overlap import UnobservedError
 from jaxcov._numerics import conditioning
+from jaxcov._numerics.blocks import map_rows
 from jaxcov._numerics.columns import lattice_steps
 from jaxcov._numerics.skew import Unskewing
 from jaxcov._runtime.branching import held_fixed
@@ -73,8 +75,8 @@ def robust_covariance(
         model: What good rows look like. "gaussian" trims whatever departs from a Gaussian.
             "general" assumes no shape, and removes only groups that are set apart, and rows or
             values that are very far out.
-            "auto" holds the columns to the first unless no `eps` of bad rows could
-            explain them, and says `AMBIGUOUS` where a natural tail would explain them too.
+            "auto" lies between the two, as near the first as the table is near a Gaussian, and
+            says `AMBIGUOUS` where that choice matters.
             "elliptical" is for heavy tails: its estimate has the covariance's shape, and a scale
             that is right for Gaussian rows.
         solver: `Filter()` or `PrimalDual()`. The general model needs neither.
@@ -233,7 +235,21 @@ def _estimate(
         shrinkage,
         plan=plan._replace(model=""),
     )
-    return fit if plan.model == "gaussian" else calibrated(fit, problem, answer)
+    if plan.model != "gaussian":
+        fit = calibrated(
+            fit, problem, problem.x if completion is None else completion.drawn, answer
+        )
+    if plan.holes == "use" and solver.is_tuned:
+        # The model saw random draws in the holes, which no later call can repeat.
+        rule = jax.tree.map(held_fixed, scoring.deciders_of(fit._model))
+        fit = fit._with(_outliers=_outliers(rule, problem))
+    return fit
+
+
+@stage()
+def _outliers(rule: scoring.Deciders, problem: Problem) -> Array:
+    flagged = map_rows(lambda rows: scoring.predict_outliers(rule, rows), problem.x)
+    return flagged | (problem.usable == 0)
 
 
 @stage("plan")

@@ -17,7 +17,7 @@ from jaxcov._status import Finding, Status
 
 F = TypeVar("F", bound=Fit)
 
-_BY_ROW = ("weights", "cell_scores")
+_BY_ROW = ("weights", "_outliers", "cell_scores")
 
 
 def estimator(*static: str) -> Callable[[Callable[..., F]], Callable[..., F]]:

@@ -12,6 +12,7 @@ from jaxcov._fits.containers import TableLike, as_numbers, as_scalar
 from jaxcov._fits.units import CENTRING_ROWS, Units, loses_digits, narrow
 from jaxcov._models import MODELS
 from jaxcov._numerics.census import LIGHTEST
+from jaxcov._numerics.columns import QUARTER
 from jaxcov._numerics.sampling import DEFAULT_SEED
 from jaxcov._runtime.branching import held_fixed
 from jaxcov._runtime.memory import available_bytes
@@ -42,10 +43,20 @@ def working_type(dtype: np.dtype) -> np.dtype:
 
 
 def _host_units(x: np.ndarray, dtype: np.dtype, centered: bool, isotropic: bool) -> Units:
+    """From a sample of the rows, unless its median is outside the middle of them all."""
     usable = np.flatnonzero(np.isfinite(x).any(1))
     if len(usable) > CENTRING_ROWS:
-        usable = np.random.default_rng(DEFAULT_SEED).choice(usable, CENTRING_ROWS, replace=False)
-    sample = x[usable].astype(np.float64) if len(usable) else np.zeros((1, x.shape[1]))
+        rows = np.random.default_rng(DEFAULT_SEED).choice(usable, CENTRING_ROWS, replace=False)
+        units = _units_of(x[rows], dtype, centered, isotropic)
+        origin = units.precise_origin()
+        sides = [np.count_nonzero(side, 0) for side in (x < origin, x > origin)]
+        if centered or np.max(sides) <= (1 - QUARTER) * len(usable):
+            return units
+    return _units_of(x[usable], dtype, centered, isotropic)
+
+
+def _units_of(rows: np.ndarray, dtype: np.dtype, centered: bool, isotropic: bool) -> Units:
+    sample = rows.astype(np.float64) if len(rows) else np.zeros((1, rows.shape[1]))
     # Each column goes by the values that it has, and by zero if it has none here.
     sample[~np.isfinite(sample)] = np.nan
     sample[0, np.isnan(sample).all(0)] = 0

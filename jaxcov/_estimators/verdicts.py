@@ -8,8 +8,6 @@ import numpy as np
 from jaxcov._fits import float64, scoring
 from jaxcov._fits.results import CellwiseFit, CovarianceFit
 from jaxcov._models.cells import CUTOFF
-from jaxcov._solvers.detector import FLAGGED_BAND
-from jaxcov._status import Status
 
 # Causes are sought for the flagged rows and this many others. Each costs d², so there is a limit.
 UNFLAGGED_ROWS, MOST_WORK, MOST_CAUSES = 100, 1 << 28, 3
@@ -57,13 +55,6 @@ def _unshrunk(fit: CovarianceFit) -> CovarianceFit:
     return fit._with(_model=model._replace(metric=metric))
 
 
-def _cutoff(fit: CovarianceFit) -> float:
-    """Rows in a stretch that the fit has thinned score just under its cutoff. They count too."""
-    model = jax.device_get(fit._precise._model)
-    has_thinned = np.any(model.detector.flags) and (fit.model != "general" or model.sieve.with_law)
-    return float(fit.score_cutoff) - FLAGGED_BAND * bool(has_thinned)
-
-
 def _without_wrong_cells(fit: CellwiseFit, x: np.ndarray) -> np.ndarray:
     """As the fit saw its rows. One that is mostly wrong cells stays whole."""
     wrong = np.abs(np.asarray(fit.score_cells(x))) > CUTOFF
@@ -100,14 +91,6 @@ def _causes(fit: CovarianceFit, x: np.ndarray) -> list[list[Cause]]:
     return [[cause(i, j) for j in row if is_blamed[i, j]] for i, row in enumerate(order)]
 
 
-def removed_rows(fit: CovarianceFit) -> np.ndarray:
-    """Of those that it was made from. Between two readings, a row that only one of them removes can
-    keep a little under half of its weight or a little over, so its score is left to decide."""
-    if fit.status.has(Status.AMBIGUOUS):
-        return np.asarray(fit.weights) == 0
-    return np.asarray(fit.outliers)
-
-
 def worst_first(
     among: np.ndarray,
     flagged: np.ndarray,
@@ -139,7 +122,8 @@ def judge(
     exact, rows = _unshrunk(fit), x
     if isinstance(fit, CellwiseFit) and false_alarm_rate is None:
         rows = _without_wrong_cells(fit, x)
-    cutoff = _cutoff(fit) if false_alarm_rate is None else fit._cutoff_at(false_alarm_rate)
+    rate = false_alarm_rate
+    cutoff = float(fit.score_cutoff) if rate is None else fit._cutoff_at(rate)
     scores = np.where(judged, np.asarray(exact.outlier_scores(rows)), np.nan)
     flagged = judged & (removed | ~(scores <= cutoff))
 

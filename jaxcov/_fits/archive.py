@@ -20,9 +20,10 @@ LARGEST_MANIFEST = 1 << 24
 # No axis is longer than this, unless it runs over the rows or the columns.
 LONGEST_TABLE = 1024
 # The axes of each array after the batch's, by the first pattern that ends its name. n is rows, d
-# columns, e is d + 1, w is 2d, k components, and any other letter is the length of a table.
+# columns, e is d + 1, w is 2d, l is 2d + 1, h is 3d, k components, t and r rounds, and any other
+# letter is the length of a table.
 _AXES = {
-    r"fit\.weights": "n",
+    r"fit\.(weights|outliers)": "n",
     r"cell_scores": "nd",
     r"fit\.components": "kd",
     r"fit\.variances": "k",
@@ -35,6 +36,12 @@ _AXES = {
     r"tests\.distance\.\w+": "q",
     r"calibration.*\.(quantiles|deviates)": "p",
     r"tests\.flagged": "xyz",
+    r"regions\.scores": "ree",
+    r"regions\.intervals": "ri",
+    r"fences\.scores": "eh",
+    r"rejection\.fences\.medians": "l",
+    r"rejection\.fences\.inverse_distances": "ul",
+    r"rescaling\.log_\w+": "s",
     r"groups\.vector": "ge",
     r"groups\.\w+": "g",
     r"neighbours": "ad",
@@ -120,13 +127,13 @@ def shape_of(archive: zipfile.ZipFile, name: str) -> Shape:
 def check_shapes(shapes: Mapping[str, Shape]) -> None:
     """Raise unless the arrays, by today's names, are those of one fit or one batch."""
     *batch, d = shapes["fit.location"]
-    lengths = {"d": d, "e": d + 1, "w": 2 * d}
+    lengths = {"d": d, "e": d + 1, "w": 2 * d, "l": 2 * d + 1, "h": 3 * d}
     for name, shape in shapes.items():
         axes = next(axes for end, axes in _AXES.items() if re.search(f"({end})$", name))
         leading, own = shape[: len(shape) - len(axes)], shape[len(shape) - len(axes) :]
         fits = leading in ((), tuple(batch)) and len(own) == len(axes)
         for axis, length in zip(axes, own, strict=False):
-            most = {"n": math.inf, "t": math.inf, "k": d}.get(
+            most = {"n": math.inf, "t": math.inf, "r": math.inf, "k": d}.get(
                 axis, lengths.get(axis, LONGEST_TABLE)
             )
             fits &= length == lengths.setdefault(axis, length) and length <= most

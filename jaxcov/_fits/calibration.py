@@ -29,7 +29,6 @@ from jaxcov._runtime.branching import on_host
 from jaxcov._runtime.padding import beside
 from jaxcov._runtime.running import is_for_numpy
 from jaxcov._runtime.staging import stage
-from jaxcov._solvers import detector
 from jaxcov._status import is_concrete
 
 # The models whose good rows follow no law that is known.
@@ -76,31 +75,29 @@ def _of_drawn_rows(rule: Deciders, inflation: Array | float) -> Law:
     logs = tests.distance_law.quantile(jnp.asarray(deviates)) + inflation
     noise = random_normal(random_bits(key_or_default(None), DRAWN * d)).reshape(DRAWN, d)
     whitened = unit(noise.astype(logs.dtype) @ frame.projector) * jnp.exp(logs / 2)[:, None]
-    scores = detector.whitened_scores(tests, whitened)
+    rows = frame.centre + frame.scale * (whitened @ frame.root)
+    scores = scoring.scores_of_whole_rows(rule._replace(ranking=None), rows)
     return tabulation.tabulate(scores, jnp.asarray(RESOLVED * weights / weights.sum()))
 
 
 @stage()
-def _law(rule: Deciders, stored: Calibration | None) -> Law:
+def _law(rule: Deciders, stored: Calibration | None, by_rows: Array) -> Law:
     rule, stored = lax.stop_gradient((rule, stored))
-
-    def drawn() -> Law:
-        return _of_drawn_rows(rule, 0.0 if stored is None else stored.inflation)
-
-    if rule.made_by is None:
-        return drawn()
     unknown = jax.tree.map(lambda zeros: zeros + jnp.nan, blank(rule.detector.kept).law)
     return loops.cond(
-        is_by_rows(rule.made_by), lambda: unknown if stored is None else stored.law, drawn
+        by_rows,
+        lambda: unknown if stored is None else stored.law,
+        lambda: _of_drawn_rows(rule, 0.0 if stored is None else stored.inflation),
     )
 
 
 def law_of(scorer: Scorer) -> Law:
     """For one fit."""
-    if is_concrete(scorer.made_by) and is_by_rows(scorer.made_by):
+    by_rows = is_by_rows(scorer.made_by)
+    if is_concrete(by_rows) and by_rows:
         assert scorer.calibration is not None
         return scorer.calibration.law
-    return _law(scoring.deciders_of(scorer), scorer.calibration)
+    return _law(scoring.deciders_of(scorer), scorer.calibration, by_rows)
 
 
 def p_values(parameters: tuple[Deciders, Law], x: Array) -> Array:

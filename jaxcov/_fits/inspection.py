@@ -15,10 +15,8 @@ def uses_holes(fit: CovarianceFit) -> bool:
 
 def has_direction(fit: CovarianceFit) -> bool:
     """Whether `fit.direction_scores` are along a direction, and not distances in its stead."""
-    sieve = fit._model.sieve
-    if fit.model == "general" and (sieve.groups.size or not sieve.with_law):
-        return bool(sieve.groups.size)
-    return any(int(stack.size) for stack in fit._model.detector.suspects)
+    sizes = [stack.size for stack in fit._model.detector.suspects]
+    return any(map(int, [fit._model.rejection.regions.used, *sizes]))
 
 
 def related_columns(fit: CovarianceFit) -> np.ndarray:

@@ -14,18 +14,16 @@ from jaxcov._fits.completing import Unskewed
 from jaxcov._fits.distance_laws import DistanceLaws
 from jaxcov._fits.metric import Metric
 from jaxcov._fits.moments import Moments
+from jaxcov._fits.ranking import Ranking
 from jaxcov._fits.scoring import Calibration, Scorer
 from jaxcov._fits.units import Units
-from jaxcov._models.general.fences import Fences
-from jaxcov._models.general.groups import Groups, Regions
-from jaxcov._models.general.ranking import Ranking
-from jaxcov._models.general.sieve import Sieve
 from jaxcov._numerics.saddlepoint import Law
 from jaxcov._numerics.skew import Unskewing
 from jaxcov._numerics.whitening import Frame
 from jaxcov._operator.certificate import Certificate
 from jaxcov._solvers.detector import Detector
 from jaxcov._solvers.primal_dual.refinement import Trace
+from jaxcov._solvers.rejection import Fences, Regions, Rejection, Rescaling
 from jaxcov._solvers.suspects import Stack, Suspects
 from jaxcov._status import Status
 
@@ -92,44 +90,45 @@ _TAIL_TESTS = record(
     rounding="tests.rounding",
     kept="tests.kept_weight",
     directional="tests.directions_only",
-    flags="tests.flagged",
+    flags=Omissible("tests.flagged"),
 )
-_GENERAL_MODEL = record(
-    Sieve,
-    frame=_whitening("general"),
-    groups=record(
-        Groups,
-        regions=record(
-            Regions,
-            kind="general.groups.shape",
-            vector="general.groups.vector",
-            low="general.groups.low",
-            high="general.groups.high",
-            ramp="general.groups.ramp",
-        ),
-        size="general.group_count",
+_REJECTION = record(
+    Rejection,
+    centre="rejection.centre",
+    scale="rejection.scale",
+    regions=record(
+        Regions,
+        matrices="rejection.regions.scores",
+        intervals="rejection.regions.intervals",
+        used="rejection.region_count",
     ),
-    floor="general.length.floor",
-    longest="general.length.limit",
-    ranking=record(
-        Ranking,
-        centre="general.ranking.centre",
-        scale="general.ranking.scale",
-        core_centre="general.ranking.core_centre",
-        core_transform="general.ranking.core_transform",
-        anchors="general.ranking.neighbours",
-        laws="general.ranking.quantiles",
+    fences=record(
+        Fences,
+        matrix="rejection.fences.scores",
+        middle="rejection.fences.medians",
+        reach="rejection.fences.inverse_distances",
+        unskewing=Omissible(_unskewing("rejection.fences")),
     ),
-    fences=Omissible(
+    rescaling=Omissible(
         record(
-            Fences,
-            unskewing=_unskewing("general.fences"),
-            residuals="general.fences.residuals",
-            middle="general.fences.medians",
-            reach="general.fences.inverse_distances",
+            Rescaling,
+            frame=_whitening("rejection.rescaling"),
+            lengths=record(
+                Law,
+                points="rejection.rescaling.log_lengths",
+                deviates="rejection.rescaling.log_factors",
+            ),
         )
     ),
-    with_law=Omissible("general.with_tests"),
+)
+_RANKING = record(
+    Ranking,
+    centre="ranking.centre",
+    scale="ranking.scale",
+    core_centre="ranking.core_centre",
+    core_transform="ranking.core_transform",
+    anchors="ranking.neighbours",
+    laws="ranking.quantiles",
 )
 _TRACE = record(
     Trace,
@@ -166,11 +165,15 @@ COVARIANCE: dict[str, Layout] = MEAN | {
     "error_bound": "fit.error_bound",
     "sampled_rows": "fit.sampled_rows",
     "shrinkage": "fit.shrinkage",
+    "_outliers": "fit.outliers",
     "_model": record(
         Scorer,
         metric=_ESTIMATE,
         detector=_TAIL_TESTS,
-        sieve=_GENERAL_MODEL,
+        rejection=_REJECTION,
+        ranking=_RANKING,
+        cutoff="fit.score_cutoff",
+        with_detector="tests.can_flag",
         made_by=MODEL,
         blur=Omissible("estimate.coarseness"),
         off_range_gain=Omissible("estimate.off_range_gain"),

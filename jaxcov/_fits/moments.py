@@ -13,6 +13,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxcov._numerics.blocks import total
 from jaxcov._numerics.columns import Columns
 from jaxcov._numerics.whitening import Frame, rounding_noise
+from jaxcov._runtime.kernels import diagonal, sum_and_squares
 from jaxcov._runtime.staging import precise
 
 
@@ -31,7 +32,8 @@ class Weighting(NamedTuple):
 
 def bessel_factor(weights: Array, *, centered: bool) -> Array:
     """n / (n − 1) for weighted rows, as in `np.cov(aweights=...)`; 1 if the mean is known."""
-    spare = 1 - jnp.sum(weights**2) / total(weights) ** 2
+    weight, squares = sum_and_squares(weights)
+    spare = 1 - squares / jnp.maximum(weight, 1e-6) ** 2
     return jnp.ones_like(spare) if centered else 1 / jnp.where(spare > 1e-6, spare, 1)
 
 
@@ -76,7 +78,7 @@ def frame_moments(frame: Frame, bessel: Array) -> Moments:
     """The moments that `frame` was fitted to, with Bessel's factor."""
     covariance = frame.standard_covariance
     # A constant column has a variance of exactly zero, whatever rounding left in the frame.
-    deviation = jnp.sqrt(jnp.diag(covariance))
+    deviation = jnp.sqrt(diagonal(covariance))
     varies = deviation > 0.5 * rounding_noise(frame, deviation)
     covariance = jnp.where(jnp.outer(varies, varies), bessel * (covariance + covariance.T) / 2, 0)
     return Moments(frame.centre, covariance)

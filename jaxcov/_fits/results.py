@@ -23,7 +23,6 @@ from jaxcov._numerics.lanczos import MARGIN
 from jaxcov._numerics.saddlepoint import Law
 from jaxcov._runtime.branching import on_host
 from jaxcov._runtime.running import is_for_numpy
-from jaxcov._solvers import detector
 from jaxcov._solvers.primal_dual.refinement import Trace
 from jaxcov._status import Finding, is_concrete
 
@@ -61,8 +60,8 @@ class CovarianceFit(Fit):
             covariance, if at most `eps` of the rows were replaced. It is infinite where nothing
             can be said.
         shrinkage: The share by which the estimate was shrunk toward its diagonal.
-        sampled_rows: The size of the random sample that the certificate is for, or 0 if it is for
-            all the rows. Only very long tables are sampled.
+        sampled_rows: 0, since the certificate is for all the rows. In a stored fit of a very long
+            table, it can be the size of the random sample that an earlier release tested.
         rank: The number of directions in which the kept rows vary by more than rounding.
         nonfinite_rows: How many rows hold NaN or infinity.
         products: The work done, in n×d×d matrix products. A sample covariance is one.
@@ -77,13 +76,24 @@ class CovarianceFit(Fit):
     error_bound: Array | float
     sampled_rows: Array
     shrinkage: Array
+    _outliers: Array
+
+    @property
+    def outliers(self) -> Array:
+        """(n,) booleans: the rows that `predict_outliers` flags, and those of sample weight 0.
+
+        They have lost their weight. A row that was only downweighted, as one of too many like it,
+        is no outlier. Under `PrimalDual` and the additive estimators, they are the rows that lost
+        over half of their weight.
+        """
+        return self._outliers
 
     @property
     def model(self) -> Any:
         """Which model made the fit: "gaussian", "elliptical", "general" or "few rows".
 
-        It needs concrete values, and is an array of names for a batch. Under "auto" the status says
-        why: it has `NOT_GAUSSIAN` just when the general model had a part in it.
+        It needs concrete values, and is an array of names for a batch. Under "auto" it names the
+        answer that the estimate is nearer to. If that is "general", the status has `NOT_GAUSSIAN`.
         """
         names = np.asarray(NAMES)[jax.device_get(self._model.made_by)]
         return names if names.ndim else str(names)
@@ -125,8 +135,8 @@ class CovarianceFit(Fit):
 
     @property
     def score_cutoff(self) -> Array:
-        """The outlier score that a clean sample of this size is unlikely to reach."""
-        return float64.measured(detector.score_cutoff, (self._precise._model.detector,))
+        """The outlier score over which a row is an outlier. A clean table seldom reaches it."""
+        return self._model.cutoff.real
 
     def whiten(self, x: TableLike) -> Array:
         """(x − location) L⁻ᵀ, for the Cholesky factor L of the covariance.

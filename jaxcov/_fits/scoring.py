@@ -10,21 +10,21 @@ from jax import Array, lax
 
 from jaxcov._fits import completing, metric
 from jaxcov._fits.completing import Unskewed
-from jaxcov._fits.measures import Measure, or_nan
+from jaxcov._fits.measures import or_nan
 from jaxcov._fits.metric import Metric
+from jaxcov._fits.ranking import Ranking, deviates
 from jaxcov._fits.units import Units
 from jaxcov._models.answer import NAMES
 from jaxcov._models.cells import CUTOFF
-from jaxcov._models.general import sieve
-from jaxcov._models.general.ranking import deviates
-from jaxcov._models.general.sieve import Sieve
 from jaxcov._numerics import whitening
 from jaxcov._numerics.distances import left_out_factor
 from jaxcov._numerics.saddlepoint import Law
 from jaxcov._runtime import loops
+from jaxcov._runtime.branching import on_host
 from jaxcov._runtime.staging import stage
-from jaxcov._solvers import detector
+from jaxcov._solvers import detector, rejection
 from jaxcov._solvers.detector import Detector
+from jaxcov._solvers.rejection import Rejection
 from jaxcov._solvers.suspects import Suspects
 from jaxcov._status import is_concrete
 
@@ -48,9 +48,12 @@ class Scorer(NamedTuple):
     """What it takes to measure new rows."""
 
     metric: Metric
-    detector: Detector
-    sieve: Sieve
+    rejection: Rejection
+    detector: Detector  # gives a row's normal deviate if good rows are Gaussian or elliptical
+    ranking: Ranking  # gives it under the general model, and is a placeholder otherwise
     made_by: Array  # a position in the models' NAMES
+    cutoff: Array  # the outlier score over which a row is an outlier
+    with_detector: Array  # whether the detector's deviate can pass it outside the rejection region
     # How coarse each standardised column is, if the fit uses rows with holes. Else they get NaN.
     blur: Array | None = None
     # If given, a row off the range scores at least this many times its distance. Only fits of the
@@ -65,35 +68,35 @@ class Scorer(NamedTuple):
 
 
 class Deciders(NamedTuple):
-    """A scorer, less the parts that are known to have no say, so that they are not compiled."""
+    """What scoring needs. Parts that are known to be unused are None, so they are not compiled."""
 
     estimate: Estimate
+    rejection: Rejection
     detector: Detector
-    sieve: Sieve | None  # None if another model is known to have made the fit
-    made_by: Array | None  # None if the model is known
+    ranking: Ranking | None
+    is_general: Array
+    cutoff: Array
+    with_detector: Array
     off_range_gain: Array | None
 
 
 def deciders_of(scorer: Scorer) -> Deciders:
-    rule = Deciders(
+    ranking: Ranking | None = scorer.ranking
+    suspects, made_by = scorer.detector.suspects, on_host(scorer.made_by)
+    is_general = made_by == NAMES.index("general")
+    if not made_by.ndim and all(map(is_concrete, (made_by, *(stack.size for stack in suspects)))):
+        ranking = ranking if is_general else None
+        if not any(jax.device_get([stack.size for stack in suspects])):
+            suspects = Suspects(*(stack._replace(items=None) for stack in suspects))
+    return Deciders(
         estimate=scorer.estimate,
-        detector=scorer.detector,
-        sieve=scorer.sieve,
-        made_by=scorer.made_by,
-        off_range_gain=scorer.off_range_gain,
-    )
-    suspects = scorer.detector.suspects
-    deciding = (scorer.made_by, *(stack.size for stack in suspects))
-    if scorer.made_by.ndim or not all(map(is_concrete, deciding)):
-        return rule
-    with_law, made_by, *sizes = jax.device_get((scorer.sieve.with_law, *deciding))
-    general = scorer.sieve if with_law else scorer.sieve._replace(with_law=None)
-    if not any(sizes) or (NAMES[made_by] == "general" and not with_law):
-        suspects = Suspects(*(stack._replace(items=None) for stack in suspects))
-    return rule._replace(
+        rejection=scorer.rejection,
         detector=scorer.detector._replace(suspects=suspects),
-        sieve=general if NAMES[made_by] == "general" else None,
-        made_by=None,
+        ranking=ranking,
+        is_general=is_general,
+        cutoff=scorer.cutoff,
+        with_detector=scorer.with_detector,
+        off_range_gain=scorer.off_range_gain,
     )
 
 
@@ -134,24 +137,6 @@ def contributions(estimate: Estimate, x: Array) -> Array:
     return _of_whole_rows(estimate, x, functools.partial(metric.contributions, estimate.metric))
 
 
-def _by_model(
-    rule: Deciders, x: Array, by_sieve: Measure[Sieve], by_detector: Measure[Detector]
-) -> tuple[Array, Array]:
-    """What the general model and the law's tests say, or −∞ for one that has no say."""
-    (_, tests, general, made_by, _), x = lax.stop_gradient((rule, x))
-    silent = jnp.full(len(x), -jnp.inf, x.dtype)
-    if general is None:
-        return silent, by_detector(tests, x)
-    if made_by is None:
-        return by_sieve(general, x), silent if general.with_law is None else by_detector(tests, x)
-    is_general = made_by == NAMES.index("general")
-    with_law = ~is_general if general.with_law is None else ~is_general | general.with_law
-    return (
-        loops.cond(is_general, lambda: by_sieve(general, x), lambda: silent),
-        loops.cond(with_law, lambda: by_detector(tests, x), lambda: silent),
-    )
-
-
 def _left_out(frame: whitening.Frame, x: Array, fitted: Array | None, count: Array) -> Array:
     """The rows as far out as they would lie if the whitening had come from the others alone."""
     if fitted is None:
@@ -161,43 +146,45 @@ def _left_out(frame: whitening.Frame, x: Array, fitted: Array | None, count: Arr
     return frame.centre + stretch[:, None] * (x - frame.centre)
 
 
-def outlier_scores(rule: Deciders, x: Array, fitted: Array | None = None) -> Array:
+def _ranked_or(tested: Array, rule: Deciders, x: Array, fitted: Array | None = None) -> Array:
+    """The ranking's normal deviates under the general model, and else the `tested` ones."""
+    if (ranking := rule.ranking) is None:
+        return tested
+    return loops.cond(rule.is_general, lambda: deviates(ranking, x, fitted), lambda: tested)
+
+
+def scores_of_whole_rows(rule: Deciders, x: Array, fitted: Array | None = None) -> Array:
     """Rows that were `fitted` with these weights are scored as if each had been left out."""
-    cutoff = lax.stop_gradient(detector.score_cutoff(rule.detector))
+    rule, x = lax.stop_gradient((rule, x))
+    count = rule.detector.kept
+    moved = _left_out(rule.detector.frame, x, fitted, count)
+    tested = detector.outlier_scores(rule.detector, moved)
+    unusual = _ranked_or(tested, rule, x, None if fitted is None else count)
+    scores = rejection.outlier_scores(rule.rejection, moved, unusual, rule.cutoff)
+    scores = jnp.maximum(scores, jnp.where(rule.with_detector, tested, -jnp.inf))
+    if rule.off_range_gain is None:
+        return scores
+    distances = metric.mahalanobis(rule.estimate.metric, x)
+    least = rule.off_range_gain * jnp.sqrt(distances)
+    return jnp.where(distances >= metric.OFF_RANGE_DISTANCE, jnp.maximum(scores, least), scores)
 
-    count = lax.stop_gradient(rule.detector.kept)
 
-    def by_sieve(general: Sieve, rows: Array) -> Array:
-        unusual = deviates(general.ranking, rows, None if fitted is None else count)
-        moved = seen = _left_out(general.frame, rows, fitted, count)
-        if rule.estimate.blur is not None:
-            _, given = completing.as_judged(rule.estimate.metric, rule.estimate.unskewed, x)
-            seen = lax.stop_gradient(given)
-        return sieve.outlier_scores(general, moved, seen, cutoff, unusual)
-
-    def by_tests(tests: Detector, rows: Array) -> Array:
-        return detector.outlier_scores(tests, _left_out(tests.frame, rows, fitted, count))
-
-    def score(rows: Array) -> Array:
-        scores = jnp.maximum(*_by_model(rule, rows, by_sieve, by_tests))
-        if rule.off_range_gain is None:
-            return scores
-        distances = metric.mahalanobis(rule.estimate.metric, rows)
-        least = lax.stop_gradient(rule.off_range_gain * jnp.sqrt(distances))
-        return jnp.where(distances >= metric.OFF_RANGE_DISTANCE, jnp.maximum(scores, least), scores)
-
-    return _of_judged_rows(rule.estimate, x, score)
+def outlier_scores(rule: Deciders, x: Array, fitted: Array | None = None) -> Array:
+    return _of_judged_rows(rule.estimate, x, lambda rows: scores_of_whole_rows(rule, rows, fitted))
 
 
 def predict_outliers(rule: Deciders, x: Array) -> Array:
-    return ~(outlier_scores(rule, x) <= detector.score_cutoff(rule.detector))
+    return ~(outlier_scores(rule, x) <= rule.cutoff)
 
 
 def direction_scores(rule: Deciders, x: Array) -> Array:
     def score(rows: Array) -> Array:
-        counted, tested = _by_model(rule, rows, sieve.direction_scores, detector.direction_scores)
-        has_group = rule.sieve is not None and rule.sieve.groups.size > 0
-        return jnp.where(has_group | (tested == -jnp.inf), counted, tested)
+        fixed, rows = lax.stop_gradient((rule, rows))
+        return jnp.where(
+            fixed.rejection.regions.used > 0,
+            rejection.direction_scores(fixed.rejection, fixed.detector.frame, rows),
+            _ranked_or(detector.direction_scores(fixed.detector, rows), fixed, rows),
+        )
 
     return _of_judged_rows(rule.estimate, x, score)
 

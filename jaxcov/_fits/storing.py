@@ -24,7 +24,7 @@ from jaxcov._fits.results import CellwiseFit, CovarianceFit, MeanFit
 from jaxcov._models.answer import NAMES
 from jaxcov._status import is_concrete
 
-FORMAT, VERSION = "jaxcov fit", 2
+FORMAT, VERSION = "jaxcov fit", 3
 KINDS = {
     "cellwise": Record(CellwiseFit, layout.CELLWISE),
     "covariance": Record(CovarianceFit, layout.COVARIANCE),
@@ -143,6 +143,7 @@ def _read(file: zipfile.ZipFile) -> Stored:
     else:
         names = {name: name for name in state["arrays"]}
     known = [part for kind in KINDS.values() for part in layout.walk(kind) if isinstance(part, str)]
+    known += migrations.RESTATED_2 if state["version"] < 3 else ()
     if unknown := set(names.values()) - set(known):
         raise ValueError(f"no fit has an array {min(unknown)!r}")
     shapes = {today: archive.shape_of(file, stored) for stored, today in names.items()}

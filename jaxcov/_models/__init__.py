@@ -10,20 +10,21 @@ from typing import Literal
 import jax
 import jax.numpy as jnp
 
-from jaxcov._models import auto, elliptical, few_rows, gaussian
+from jaxcov._models import auto, elliptical, few_rows
 from jaxcov._models.answer import NAMES, Answer
 from jaxcov._runtime.batching import in_turn_on_cpu
 from jaxcov._runtime.branching import lazy_cond, on_host
+from jaxcov._solvers.filter.masked_groups import MOST_ROWS
 from jaxcov._solvers.problem import SPARE_ROWS, Problem, Solver, is_wide, without
 from jaxcov._status import Finding, flag
 
 Model = Callable[..., Answer]
 ModelName = Literal["auto", "gaussian", "elliptical", "general"]
 MODELS: dict[str, Model] = {
-    "auto": auto.fit,
-    "gaussian": gaussian.fit,
+    "auto": auto.AUTO,
+    "gaussian": auto.GAUSSIAN,
     "elliptical": elliptical.fit,
-    "general": auto.fit_by_counts,
+    "general": auto.GENERAL,
 }
 
 
@@ -31,7 +32,9 @@ MODELS: dict[str, Model] = {
 def fit_model(problem: Problem, solver: Solver, *, model: Model, centered: bool) -> Answer:
     """The model's answer, unless there are too few rows for any. Only usable rows count."""
     d, count = problem.x.shape[1], on_host(problem.rows)
-    short = is_wide(problem.x) or problem.has_at_most(few_rows.most_rows(d))
+    # A traced array up to this long may be mostly padding.
+    is_short = problem.may_have_at_most(max(2 * few_rows.most_rows(d), MOST_ROWS))
+    short = is_wide(problem.x) or (is_short and count <= few_rows.most_rows(d))
     screening = lazy_cond(short, lambda: few_rows.screen(problem, centered=centered), None)
     if screening is None:
         found = model(problem, solver, centered=centered)
@@ -46,10 +49,18 @@ def fit_model(problem: Problem, solver: Solver, *, model: Model, centered: bool)
 
     def after() -> Answer:
         found = model(without(problem, screening.removed), solver, centered=centered)
-        return few_rows.scored_by_ridge(found, screening)
+        return few_rows.joined(found, screening)
 
     if is_wide(problem.x):
         return alone()
     found = lazy_cond(count > d + SPARE_ROWS, after, None)
-    parts = None if found is None else found.parts
-    return lazy_cond(count <= d + SPARE_ROWS, lambda: alone()._replace(parts=parts), found)
+    return lazy_cond(count <= d + SPARE_ROWS, lambda: _shaped_like(found, alone()), found)
+
+
+def _shaped_like(found: Answer | None, alone: Answer) -> Answer:
+    """Under a trace the other branch's answer is zeros, and may have parts that this one lacks."""
+    if found is None:
+        return alone
+    rescaling = found.solution.rejection.rescaling
+    rejection = alone.solution.rejection._replace(rescaling=rescaling)
+    return alone._replace(solution=alone.solution._replace(rejection=rejection), parts=found.parts)

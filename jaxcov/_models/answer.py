@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcov._models.general.sieve import Sieve, no_sieve
 from jaxcov._solvers.problem import Solution
 
 # The models that can have made a fit. A fit holds a position, and its file holds the name.
@@ -15,7 +14,6 @@ NAMES = ("gaussian", "elliptical", "general", "few rows")
 class Answer(NamedTuple):
     solution: Solution
     model: Array  # a position in NAMES
-    sieve: Sieve  # scores rows under the general model
     parts: Any = None  # a pytree of what else the estimate is made of, or zeros
 
     def with_findings(self, findings: Array) -> "Answer":
@@ -27,6 +25,5 @@ class Answer(NamedTuple):
         return 1.0 if self.parts is None else jnp.where(self.parts.any(), self.parts, 1)
 
 
-def answer(name: str, solution: Solution, sieve: Sieve | None = None) -> Answer:
-    sieve = no_sieve(solution.frame) if sieve is None else sieve
-    return Answer(solution, jnp.int32(NAMES.index(name)), sieve)
+def answer(name: str, solution: Solution) -> Answer:
+    return Answer(solution, jnp.int32(NAMES.index(name)))

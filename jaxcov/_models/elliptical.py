@@ -25,13 +25,13 @@ from jaxcov._numerics.whitening import Frame, whiten
 from jaxcov._operator.frames import refit
 from jaxcov._runtime import loops
 from jaxcov._runtime.staging import blank, stage
-from jaxcov._solvers.detector import no_flags
 from jaxcov._solvers.problem import Problem, Solution, Solver, without
+from jaxcov._solvers.rejection import Rescaling
 from jaxcov._solvers.start import trimmed_start
 from jaxcov._status import Finding
 
 # Ranks are counted in cells of asinh(4 · log of squared length over its median).
-CELLS = 1024
+CELLS = 512
 REACH = 6.0
 # No row is stretched by more than this, or rounding noise near the centre would become signal.
 MAX_STRETCH = 30.0
@@ -43,19 +43,18 @@ STEADY = 0.004
 
 
 @stage()
-def radial_factors(whitened: Array, weights: Array, rank: Array) -> tuple[Array, Array]:
-    """What makes each row's length Gaussian and keeps the median's; and the log squared lengths."""
+def radial_map(whitened: Array, weights: Array, rank: Array) -> tuple[Law, Array]:
+    """From a log squared length to the log of the factor that makes it Gaussian, and keeps the
+    median's. Also the rows' log squared lengths."""
     lengths = jnp.log(jnp.sum(whitened**2, 1) + NEAREST)
     middle = quantile(lengths, weights, 0.5)
     position = jnp.clip((asinh(4 * (lengths - middle)) / REACH + 1) / 2, 0, 1 - 1e-6) * CELLS
-    cell = position.astype(jnp.int32)
-    count = total(weights)
-    ranks = cumulative(histogram(cell, weights, CELLS))
+    ranks = cumulative(histogram(position.astype(jnp.int32), weights, CELLS))
     law = log_distance_law(jnp.maximum(rank, 1), jnp.zeros_like(rank))
-    gaussian = law.quantile(ndtri(jnp.clip((ranks + 0.5) / (count + 1), 1e-7, 1 - 1e-7)))
-    target = gaussian[cell] + (position - cell) * (gaussian[cell + 1] - gaussian[cell])
-    change = target - law.quantile(jnp.zeros_like(rank)) - (lengths - middle)
-    return jnp.minimum(jnp.exp(change / 2), MAX_STRETCH), lengths
+    gaussian = law.quantile(ndtri(jnp.clip((ranks + 0.5) / (total(weights) + 1), 1e-7, 1 - 1e-7)))
+    knots = jnp.asarray(np.sinh(np.linspace(-REACH, REACH, CELLS + 1)) / 4, middle.dtype)
+    change = gaussian - law.quantile(jnp.zeros_like(rank)) - knots
+    return Law(middle + knots, jnp.minimum(change / 2, np.log(MAX_STRETCH).item())), lengths
 
 
 def heaviest_law(middle: Array) -> Law:
@@ -66,6 +65,13 @@ def heaviest_law(middle: Array) -> Law:
     deviates = jnp.asarray(np.linspace(-14, 14, KNOTS), middle.dtype)
     rise = np.log(0.5) - log_ndtr(-jnp.abs(deviates))
     return Law(middle + jnp.sign(deviates) * rise.astype(middle.dtype), deviates)
+
+
+class _Shape(NamedTuple):
+    refined: Frame  # whitens the rows as `rescaling` has moved them
+    rescaling: Rescaling
+    factors: Array
+    lengths: Array
 
 
 class _Repeat(NamedTuple):
@@ -82,15 +88,18 @@ def fit(problem: Problem, solver: Solver, *, centered: bool) -> Answer:
     budget = removal_budget(eps) * usable.sum()
 
     def repeat(weights: Array, frame: Frame, products: Array, repeats: Array) -> _Repeat:
-        def reshape(_: Array, state: tuple[Frame, Array, Array, Array]) -> tuple:
-            frame = state[0]
-            whitened = whiten(x, frame)
-            factors, lengths = radial_factors(whitened, weights, frame.rank)
-            refined = refit(frame, whitened * factors[:, None], weights, centered=centered).frame
-            return refined, frame.centre, factors, lengths
+        def reshape(_: Array, last: _Shape) -> _Shape:
+            whitened = whiten(x, last.refined)
+            table, lengths = radial_map(whitened, weights, last.refined.rank)
+            rescaling = Rescaling(last.refined, table)
+            factors = rescaling.factors(whitened)
+            refined = refit(last.refined, whitened * factors[:, None], weights, centered=centered)
+            return _Shape(refined.frame, rescaling, factors, lengths)
 
-        state = (frame, frame.centre, usable, usable)
-        _, centre, factors, lengths = loops.fori_loop(0, SHAPE_STEPS + 1, reshape, state)
+        knots = jnp.zeros(CELLS + 1, x.dtype)
+        shape = _Shape(frame, Rescaling(frame, Law(knots, knots)), usable, usable)
+        _, rescaling, factors, lengths = loops.fori_loop(0, SHAPE_STEPS + 1, reshape, shape)
+        centre = rescaling.frame.centre
         law = heaviest_law(quantile(lengths, weights, 0.5))
         gross = lengths > law.quantile(last_deviate(usable.sum()))
         rest = spend_budget(jnp.where(gross, 0, usable), lengths, usable, budget / 2)
@@ -98,10 +107,10 @@ def fit(problem: Problem, solver: Solver, *, centered: bool) -> Answer:
         offsets = jnp.where(posed.usable[:, None] > 0, x - centre, 0)
         posed = posed._replace(x=centre + factors[:, None] * offsets)
         solution = solver.solve(posed, centered=centered)
+        detector = solution.detector._replace(distance_law=law, directional=jnp.bool_(True))
         solution = solution._replace(
-            detector=solution.detector._replace(
-                distance_law=law, directional=jnp.bool_(True), flags=no_flags(x)
-            ),
+            detector=detector._replace(frame=rescaling.frame) if solver.is_tuned else detector,
+            rejection=solution.rejection._replace(rescaling=rescaling),
             findings=solution.findings & ~int(Finding.HEAVY_TAILS),
             products=products + solution.products + 2 * (SHAPE_STEPS + 1),
         )

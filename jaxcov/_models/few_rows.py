@@ -28,9 +28,9 @@ from jaxcov._operator.frames import fit_frame
 from jaxcov._operator.points import outer_products, split_moments
 from jaxcov._runtime import loops
 from jaxcov._runtime.staging import select, stage
-from jaxcov._solvers.detector import gaussian_detector, no_flags
-from jaxcov._solvers.problem import Problem, Solution, Solver, is_wide
-from jaxcov._solvers.suspects import no_suspects
+from jaxcov._solvers.detector import gaussian_detector
+from jaxcov._solvers.problem import Problem, Solution, Solver
+from jaxcov._solvers.rejection import FENCE_RAMP, Rejection
 
 # Added to the diagonal of the standardised covariance, where a Gaussian column has 2.2.
 RIDGE = 1.0
@@ -49,6 +49,7 @@ class Screening(NamedTuple):
     removed: Array  # each row's weight
     frame: Frame  # whitens the shrunk covariance
     law: Law  # of a good row's log squared distance
+    limit: Array  # the rows that are further than this are the removed ones
 
 
 @stage("centered")
@@ -68,15 +69,18 @@ def screen(whole: Problem, *, centered: bool) -> Screening:
         scores = jnp.log(norms * left_out_factor(norms, weights, total(weights)) + NEAREST)
         middle, spread = log_distance_scale(scores, usable, d)
         deviates = jnp.asarray(np.linspace(-1e3, 1e3, KNOTS), x.dtype)
-        far = scores > middle + spread * (last_deviate(usable.sum()) + margin)
+        cut = middle + spread * (last_deviate(usable.sum()) + margin)
         budget = removal_budget(problem.eps) * usable.sum()
-        weights = spend_budget(jnp.where(far, 0, usable), scores, usable, budget)
-        return Screening(usable - weights, frame, Law(middle + spread * deviates, deviates))
+        weights = spend_budget(jnp.where(scores > cut, 0, usable), scores, usable, budget)
+        limit = jnp.maximum(jnp.exp(cut), 1.001 * jnp.where(weights > 0, norms, 0).max())
+        law = Law(middle + spread * deviates, deviates)
+        return Screening(usable - weights, frame, law, jnp.sqrt(limit))
 
     longest = usable - trim_by_length(jnp.sum(standard**2, 1), usable, removal_budget(problem.eps))
     unset = Law(jnp.zeros(KNOTS, x.dtype), jnp.zeros(KNOTS, x.dtype))
-    last = loops.fori_loop(0, PASSES, judge, Screening(longest, plain, unset))
-    return last._replace(removed=spread_out(last.removed))
+    last = loops.fori_loop(0, PASSES, judge, Screening(longest, plain, unset, problem.eps))
+    is_far = jnp.linalg.norm(whiten(x, last.frame), axis=1) > last.limit
+    return last._replace(removed=spread_out(usable * is_far))
 
 
 def _top_eigenvalue(whitened: Array, weights: Array, centered: bool) -> Array:
@@ -97,31 +101,42 @@ def fit(whole: Problem, screening: Screening, solver: Solver, *, centered: bool)
     frame, products = fit_frame(x, weights, column_frame(columns), centered=centered)
     eigenvalue = _top_eigenvalue(whiten(x, frame) @ frame.projector, weights, centered)
     threshold = gaussian_edge(total(weights), frame.rank, centered=centered)
-    # The fit has the shape of the other models' only where one of them could have been taken.
-    suspects = no_suspects(x, 1, 1) if is_wide(whole.x) else no_suspects(x)
-    detector = gaussian_detector(frame, suspects, columns.rounding, weights.sum())
+    blank = solver.blank(whole)
+    detector = gaussian_detector(frame, blank.suspects, columns.rounding, weights.sum())
     solution = Solution(
         weights=kept,
         frame=frame,
         certificate=make_certificate(eigenvalue, threshold, problem.eps),
         detector=detector._replace(frame=screening.frame, distance_law=screening.law),
+        rejection=_rejecting(blank.rejection, screening),
+        outliers=kept == 0,
         findings=jnp.int32(0),
         products=(products + 2 * PASSES).astype(x.dtype),
-        trace=solver.no_trace(x),
+        trace=blank.trace,
     )
     return answer("few rows", solution)
 
 
+def _rejecting(rejection: Rejection, screening: Screening) -> Rejection:
+    """With a region for the rows that the screening removed, if there are any."""
+    frame, limit = screening.frame, screening.limit
+    mean = (frame.centre - rejection.centre) / frame.scale
+    matrix = jnp.pad(jnp.vstack([frame.transform, -mean @ frame.transform]), ((0, 0), (0, 1)))
+    regions = rejection.regions.append(matrix, jnp.stack([limit, jnp.inf, FENCE_RAMP * limit]))
+    return rejection._replace(regions=select(screening.removed.any(), regions, rejection.regions))
+
+
 @stage()
-def scored_by_ridge(found: Answer, screening: Screening) -> Answer:
-    """Up to two rows per column the shrunk distance ranks better, unless there are suspects."""
-    detector = found.solution.detector
-    forms, clusters = detector.suspects
-    short = detector.kept <= 2 * len(detector.rounding)
-    by_ridge = detector._replace(
-        frame=screening.frame, distance_law=screening.law, flags=no_flags(detector.kept)
+def joined(found: Answer, screening: Screening) -> Answer:
+    """A model's answer for the rows that the screening left, with what that found.
+
+    Up to two rows per column the shrunk distance ranks rows better, unless there are suspects.
+    """
+    solution, detector = found.solution, found.solution.detector
+    short = (detector.kept <= 2 * len(detector.rounding)) & (detector.suspects.forms.size == 0)
+    by_ridge = detector._replace(frame=screening.frame, distance_law=screening.law)
+    solution = solution._replace(
+        detector=select(short & screening.frame.scale.any(), by_ridge, detector),
+        rejection=_rejecting(solution.rejection, screening),
     )
-    chosen = select(
-        short & (forms.size + clusters.size == 0) & screening.frame.scale.any(), by_ridge, detector
-    )
-    return found._replace(solution=found.solution._replace(detector=chosen))
+    return found._replace(solution=solution)

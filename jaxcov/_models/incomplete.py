@@ -40,6 +40,7 @@ BOUND = 2.0
 
 class Completion(NamedTuple):
     rows: Array  # with conditional means in the holes
+    drawn: Array  # with random draws in them, as the model last saw the rows
     estimate: ColumnMoments  # with no Bessel factor
     holes: Array
     altered: Array  # whether there was any hole. If not, the model's own answer stands.
@@ -53,6 +54,7 @@ class Repeat(NamedTuple):
     going: Array | np.bool_
     answer: Any = None
     holes: Any = None
+    drawn: Any = None
 
 
 def _holes(problem: Problem, estimate: ColumnMoments, cellwise: bool) -> Array:
@@ -150,7 +152,7 @@ def maximise(problem: Problem, last: Repeat, *, plan: Plan) -> Completion:
     estimate, rows, converged = em.converge(
         problem, last.estimate, Cells(holes, weights, radial), plan, needed=altered
     )
-    return Completion(rows, estimate, holes=holes, altered=altered, converged=converged)
+    return Completion(rows, last.drawn, estimate, holes=holes, altered=altered, converged=converged)
 
 
 def moments_of(
@@ -177,14 +179,14 @@ def fit(
             problem, estimate, cellwise=cellwise, elliptical=elliptical
         )
         answer = judge(
-            problem._replace(
-                x=rows, drawn=holes, columns=problem.columns._replace(roundoff=roundoff)
-            )
+            problem._replace(x=rows, columns=problem.columns._replace(roundoff=roundoff))
         )
         estimate, repeats, going = _moved_on(
             problem, estimate, repeats, answer, holes, cellwise=cellwise
         )
-        return Repeat(estimate, repeats=repeats, going=going, answer=answer, holes=holes)
+        return Repeat(
+            estimate, repeats=repeats, going=going, answer=answer, holes=holes, drawn=rows
+        )
 
     unobserved, plan = check_overlap(problem), Plan(centered=centered, cellwise=cellwise)
     start = warm_start(problem, plan=plan)

@@ -132,13 +132,13 @@ def sum_over_rows(function: Callable[[Array, Array], Array], rows: Rows, weights
     return rows.fold(add, jnp.zeros(part.shape, part.dtype))
 
 
-def _row_sums(table: Array) -> Array:
+def row_sums(table: Array) -> Array:
     """For rows that are shorter than a SIMD vector, a product is three times as quick as a sum."""
     return table @ jnp.ones_like(table[0]) if table.shape[1] < LANES else table.sum(1)
 
 
 def squared_norms(rows: Rows) -> Array:
-    return rows.map(squared_norms) if isinstance(rows, Blocks) else _row_sums(rows**2)
+    return rows.map(squared_norms) if isinstance(rows, Blocks) else row_sums(rows**2)
 
 
 def inner_products(rows: Rows, vector: Array) -> Array:
@@ -152,4 +152,4 @@ def quadratic_values(rows: Rows, matrix: Array, vector: Array) -> Array:
     """y A yᵀ + b yᵀ for each row y, where A is `matrix` and b is `vector`."""
     if isinstance(rows, Blocks):
         return rows.map(lambda block: quadratic_values(block, matrix, vector))
-    return _row_sums((rows @ matrix + vector) * rows)
+    return row_sums((rows @ matrix + vector) * rows)

@@ -6,9 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcov._numerics.blocks import Blocks, is_long, sum_over_rows
 from jaxcov._numerics.quantiles import SLOTS, hash_rows, histogram, quantile
+from jaxcov._runtime import loops
 from jaxcov._runtime.batching import in_turn_on_cpu
-from jaxcov._runtime.kernels import once
+from jaxcov._runtime.kernels import once, put, sum_and_squares, take
 from jaxcov._runtime.staging import stage
 
 # Mantissa digits of the scale. Rescaling a column then moves its standardised values by < 1e-3.
@@ -16,6 +18,12 @@ SCALE_BITS = 11
 # A Gaussian rounded to steps of h times its scale ties h / 3.7 of its values at the median. The
 # scale itself is a whole number of steps, so h is at most 1.
 STEP_PER_TIE = 3.7
+# In a column that is mostly one value, bad cells can be most of the others, and so set its scale.
+# Its own is then taken to be at most NARROW_FACTOR times the deviation at this quantile.
+NARROW_LEVEL, NARROW_FACTOR = 0.05, 10.0
+# A sample's median and scale will do if they have this share of all the rows on either side, give
+# or take FEW_CELLS of them.
+QUARTER, FEW_CELLS = 0.25, 0.005
 
 
 class Columns(NamedTuple):
@@ -23,6 +31,7 @@ class Columns(NamedTuple):
     scale: Array  # always positive
     rounding: Array  # the step between neighbouring values in units of the scale, or zero
     tied: Array  # the share of the rows that equal the centre
+    narrowing: Array  # the column's own scale over `scale`: under 1 if bad cells have set that
     # The values' noise beyond the working type's, as shares of a column's centre and of its spread.
     roundoff: Array | np.ndarray | None = None
 
@@ -41,12 +50,24 @@ def describe_columns(x: Array, usable: Array, *, centered: bool) -> Columns:
     Leaving out the zero deviations keeps the scale positive when most values are tied.
     `usable` may also weigh each cell.
     """
-    cells = jnp.broadcast_to(usable.reshape(len(x), -1), x.shape)
-    centre = jnp.zeros(x.shape[1], x.dtype) if centered else quantile(x, usable, 0.5)
-    deviation = jnp.abs(x - centre)
+    x, cells = x.T, jnp.broadcast_to(usable.reshape(len(x), -1), x.shape).T
+    levels = np.array([0.5, 0.5, NARROW_LEVEL], x.dtype)
+    bits = np.array([64, SCALE_BITS, 3], np.int32)
+
+    def find(number: Array, found: Array) -> Array:
+        """The median, and then two quantiles of the nonzero deviations from it."""
+        offsets = jnp.where(number > 0, jnp.abs(x - found[0, :, None]), x)
+        weights = jnp.where((number > 0) & (offsets == 0), 0, cells)
+        level, digits = take(jnp.asarray(levels), number), take(jnp.asarray(bits), number)
+        return put(found, number, quantile(offsets.T, weights.T, level, digits))
+
+    centre, spread, narrow = loops.fori_loop(
+        int(centered), 3, find, jnp.zeros((3, len(x)), x.dtype)
+    )
+    deviation = jnp.abs(x - centre[:, None])
     apart = jnp.where(deviation > 0, cells, 0)
-    tied = once(1 - apart.sum(0) / jnp.maximum(cells.sum(0), 1e-6))
-    spread = quantile(deviation, usable, (1 + tied) / 2, bits=SCALE_BITS)
+    weight, differing = cells.sum(1), apart.sum(1)
+    tied = once(1 - differing / jnp.maximum(weight, 1e-6))
 
     # A constant column has no unit of its own, so it borrows one.
     narrowest = jnp.min(jnp.where(spread > 0, spread, jnp.inf))
@@ -55,24 +76,47 @@ def describe_columns(x: Array, usable: Array, *, centered: bool) -> Columns:
     scale = once(jnp.minimum(scale, jnp.finfo(x.dtype).max / 8))
 
     # Rounding ties values everywhere. A point mass ties them at the median at most.
-    at_spread = jnp.where(jnp.abs(deviation / scale - 1) < 2.0 ** (1 - SCALE_BITS), apart, 0)
-    rounded = at_spread.sum(0) > 0.5 * tied * apart.sum(0)
+    is_at_spread = jnp.abs(deviation - scale[:, None]) < 2.0 ** (1 - SCALE_BITS) * scale[:, None]
+    rounded = jnp.where(is_at_spread, apart, 0).sum(1) > 0.5 * tied * differing
     step = jnp.minimum(STEP_PER_TIE * tied, 1)
+    rounded &= tied * weight > 2.5 * jnp.maximum(cells.max(1), 1)
+    narrowing = jnp.clip(NARROW_FACTOR * narrow / scale, 1e-9, 1)
     return Columns(
-        centre,
-        scale,
-        once(
-            jnp.where(rounded & (tied * cells.sum(0) > 2.5 * jnp.maximum(usable.max(), 1)), step, 0)
-        ),
-        tied,
+        centre=centre,
+        scale=scale,
+        rounding=once(jnp.where(rounded, step, 0)),
+        tied=tied,
+        narrowing=once(jnp.where((tied > 0.5) & (tied < 1), narrowing, 1)),
     )
+
+
+def confirm_columns(
+    columns: Columns, x: Array, usable: Array, *, centered: bool
+) -> tuple[Columns, Array]:
+    """A sample's description with the ties of all the rows, and whether they bear the rest out."""
+
+    def shares(rows: Array, weights: Array) -> Array:
+        offsets = (rows - columns.centre) / columns.scale
+        tests = offsets < 0, offsets == 0, abs(offsets) < 0.5, abs(offsets) < 2
+        cells = jnp.where(jnp.isfinite(rows), weights[:, None], 0)
+        return jnp.stack([jnp.where(test, cells, 0).sum(0) for test in (True, *tests)])
+
+    sums = sum_over_rows(shares, Blocks(x) if is_long(x) else x, usable)
+    below, tied, near, within = jnp.minimum(sums[1:] / jnp.maximum(sums[0], 1e-6), 1)
+    is_middle = centered | (below <= 1 - QUARTER) & (below + tied >= QUARTER)
+    # Only values that differ from the centre say anything of the scale, and a few say little.
+    spare = QUARTER * (1 - tied) - FEW_CELLS
+    is_scale = (within - tied >= spare) & (1 - near >= spare)
+    rounding = jnp.minimum(columns.rounding, STEP_PER_TIE * tied)
+    return columns._replace(tied=tied, rounding=rounding), jnp.all(is_middle & is_scale)
 
 
 def lattice_steps(columns: Columns, eps: Array) -> Array:
     """How coarse each column is, in units of its scale: its rounding step, or the like for a column
     with more rows at the median than bad ones could account for, such as one that is half zeros."""
-    crowded = (columns.tied > jnp.minimum(1.3 * eps, 0.2) + 0.02) & (columns.tied < 1)
-    return once(jnp.where(crowded, jnp.minimum(STEP_PER_TIE * columns.tied, 1), columns.rounding))
+    crowded = (columns.tied > jnp.minimum(1.3 * eps, eps + 0.05) + 0.02) & (columns.tied < 1)
+    steps = jnp.where(crowded, jnp.minimum(STEP_PER_TIE * columns.tied, 1), columns.rounding)
+    return once(steps * columns.narrowing)
 
 
 @stage()
@@ -84,5 +128,5 @@ def repeat_share(x: Array, weights: Array) -> Array:
         single = jnp.hstack([single, (x - single).astype(jnp.float32)])
     bits = lax.bitcast_convert_type(jnp.where(single == 0, 0, single), jnp.uint32)
     mass = histogram(hash_rows(bits ^ (bits >> 15)), weights, SLOTS)
-    pairs = jnp.maximum(weights.sum() ** 2 - jnp.sum(weights**2), 1)
-    return (jnp.sum(mass**2) - jnp.sum(weights**2)) / pairs - 1 / SLOTS
+    weight, own = sum_and_squares(weights)
+    return (jnp.sum(mass**2) - own) / jnp.maximum(weight**2 - own, 1) - 1 / SLOTS

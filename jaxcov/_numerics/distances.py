@@ -15,15 +15,20 @@ NEAREST = 1e-10
 ROWS_BEYOND = 0.01
 
 
-def last_deviate(count: Array) -> Array:
-    """The normal deviate that a clean sample of this size is unlikely to reach.
+def upper_deviate(share: Array) -> Array:
+    """The normal deviate with this share beyond it, of at most one half.
 
     Hastings's formula (Abramowitz and Stegun 26.2.23) is within 0.0005 of `ndtri`, and compiles in
     a fifth of its time.
     """
-    t = jnp.sqrt(2 * jnp.log(jnp.maximum(count, 1) / ROWS_BEYOND))
+    t = jnp.sqrt(-2 * jnp.log(share))
     upper = 2.515517 + t * (0.802853 + t * 0.010328)
     return once(t - upper / (1 + t * (1.432788 + t * (0.189269 + t * 0.001308))))
+
+
+def last_deviate(count: Array) -> Array:
+    """The normal deviate that a clean sample of this size is unlikely to reach."""
+    return upper_deviate(ROWS_BEYOND / jnp.maximum(count, 1))
 
 
 def chi_squared(freedom: Array, deviate: ArrayLike) -> Array:
@@ -60,9 +65,7 @@ def trim_by_length(
     return jnp.where(norms <= slack * quantile(norms, weights, 1 - left_out), weights, 0)
 
 
-def median_and_spread(
-    values: Array, weights: Array, bits: int | None = None
-) -> tuple[Array, Array]:
+def median_and_spread(values: Array, weights: Array, bits: int = 64) -> tuple[Array, Array]:
     """The median, and the median deviation from it, scaled to be a Gaussian's deviation."""
     median = quantile(values, weights, 0.5, bits=bits)
     return median, quantile(jnp.abs(values - median), weights, 0.5, bits=bits) / QUARTILE

@@ -59,11 +59,12 @@ def lanczos(
         k, vector, basis, tridiagonal, polynomials, _ = state
         here, following, basis = slots == k, slots == k + 1, put(basis, k, vector)
         image = apply(vector.reshape(start.shape)).ravel()
-        alpha = jnp.sum(vector * image)
+        overlaps = basis @ image
         # Orthogonalising twice is enough (Parlett 1980).
-        image = loops.repeat(2, lambda _, image: image - (basis @ image) @ basis, image)
-        beta = jnp.sqrt(jnp.sum(image**2))
-        tridiagonal = jnp.where(here[:, None] & here, alpha, tridiagonal)
+        image -= overlaps @ basis
+        image -= (basis @ image) @ basis
+        beta = jnp.sqrt(image @ image)
+        tridiagonal = jnp.where(here[:, None] & here, overlaps, tridiagonal)
         size = jnp.maximum(tridiagonal.max(), tiny)
         done = ~(beta > 100 * resolution * size) | (k + 1 == steps)
         if may_stop_early:
@@ -90,7 +91,7 @@ def lanczos(
             done=done,
         )
 
-    unit = flat / jnp.maximum(jnp.sqrt(jnp.sum(flat**2)), tiny)
+    unit = flat / jnp.maximum(jnp.sqrt(jnp.sum(start**2)), tiny)
     first = _Recurrence(
         step=jnp.int32(0),
         vector=unit,

@@ -1,20 +1,22 @@
-"""Functions of small matrices, from products alone.
+"""Functions of small matrices: by LAPACK up to 64 columns, and beyond that from products alone.
 
-LAPACK would do, but on CPU it wakes a pool of BLAS threads that then spin on the cores which the
-next pass over the rows needs, and nearly double its time. Products also batch well under vmap.
+There LAPACK wakes a pool of BLAS threads on CPU, which then spin on the cores that the next pass
+over the rows needs, and nearly double its time.
 """
 
 from collections.abc import Callable
 from typing import TypeVar
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxcov._runtime import loops
 
 R = TypeVar("R")
 
+# Up to this size LAPACK runs on one thread.
+ONE_THREAD = 64
 # McWeeny's iteration moves an eigenvalue away from one half by a factor of 1.5 per step.
 MAX_PURIFICATIONS = 60
 # Newton–Schulz steps that reach float64 accuracy from eigenvalues in [1/2, 1].
@@ -27,7 +29,7 @@ SQUARINGS = 6
 
 def invert_lower(factor: Array) -> Array:
     """The inverse of a lower triangular matrix, by joining diagonal blocks of doubling size."""
-    if len(factor) > LARGEST_BY_PRODUCTS:
+    if not ONE_THREAD < len(factor) <= LARGEST_BY_PRODUCTS:
         return solve_triangular(factor, jnp.eye(len(factor), dtype=factor.dtype), lower=True)
     index = jnp.arange(len(factor), dtype=jnp.int32)
     on_diagonal = index[:, None] == index
@@ -76,6 +78,26 @@ def square_roots(matrix: Array) -> tuple[Array, Array]:
 
     tolerance = jnp.sqrt(jnp.finfo(matrix.dtype).eps / len(matrix))
     return _converge(step, (matrix, identity), tolerance, MAX_ROOT_STEPS)
+
+
+def roots_on_range(shares: Array) -> tuple[Array, Array, Array]:
+    """For a symmetric matrix between 0 and I: the projector onto its eigenvalues over one half,
+    and its square root and inverse root there, which are the identity elsewhere."""
+    identity = jnp.eye(len(shares), dtype=shares.dtype)
+    if len(shares) > ONE_THREAD:
+        projector = nearest_projector(shares)
+        root, inverse = square_roots(identity + (shares - identity) @ projector)
+        return (
+            jnp.where(jnp.trace(projector) > len(shares) - 0.5, identity, projector),
+            root,
+            inverse,
+        )
+    axes, values = lax.linalg.eigh(shares, symmetrize_input=False)
+    roots = jnp.sqrt(jnp.where(values > 0.5, values, 1))
+    # Only the small departures from the identity pass through the eigenvectors and their rounding.
+    changes = jnp.stack([jnp.where(values > 0.5, 0, -1), roots - 1, 1 / roots - 1])
+    projector, root, inverse = identity + (changes[:, None] * axes) @ axes.T
+    return projector, root, inverse
 
 
 def dominant_part(matrix: Array, squarings: int = SQUARINGS) -> Array:

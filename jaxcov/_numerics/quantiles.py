@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcov._numerics.blocks import total
 from jaxcov._runtime import loops
 from jaxcov._runtime.kernels import once, take
 from jaxcov._runtime.staging import stage
@@ -29,8 +28,8 @@ def _binades(dtype: np.dtype) -> np.ndarray:
     return np.concatenate([-powers[::-1], np.zeros(4), powers]).astype(dtype)
 
 
-@stage("bits")
-def quantile(values: Array, weights: Array, level: ArrayLike, *, bits: int | None = None) -> Array:
+@stage()
+def quantile(values: Array, weights: Array, level: ArrayLike, bits: ArrayLike = 64) -> Array:
     """The smallest value with at least `level` of the weight at or below it, along axis 0.
 
     The search runs over the float's sign and exponent and then over its mantissa, so it is exact
@@ -42,7 +41,7 @@ def quantile(values: Array, weights: Array, level: ArrayLike, *, bits: int | Non
     # Sums along the last axis are the quickest.
     values, weights = jnp.moveaxis(values, 0, -1), jnp.moveaxis(weights, 0, -1)
     mass, binades = weights.sum(-1), jnp.asarray(_binades(dtype))
-    place, fixed = np.dtype(f"uint{info.bits}").type, 0 if bits is None else info.nmant - bits
+    place, fixed = np.dtype(f"uint{info.bits}").type, jnp.maximum(info.nmant - bits, 0)
 
     def decode(position: Array) -> Array:
         """The float at this position in the order of all floats."""
@@ -74,20 +73,15 @@ def quantile(values: Array, weights: Array, level: ArrayLike, *, bits: int | Non
         return loops.fori_loop(0, passes, narrow, jnp.zeros(values.shape[:-1], place))
 
     position = loops.by_platform(cpu=lambda: search(1), accelerator=lambda: search(BITS_PER_LAUNCH))
-    return once(jnp.where(mass > 0, decode(position >> fixed << fixed), 0))
+    return once(
+        jnp.where(mass > 0, decode(position >> fixed.astype(place) << fixed.astype(place)), 0)
+    )
 
 
 def quantiles(values: Array, weights: Array, levels: ArrayLike) -> Array:
     """(levels, d): several for each column, to three digits. The weights are by row or by cell."""
     levels = jnp.asarray(levels, values.dtype)
     return loops.each(lambda level: quantile(values, weights, level, bits=10), levels)
-
-
-def shares_between(values: Array, weights: Array, edges: Array) -> Array:
-    """The shares of the weight below, between and above a few `edges`, along axis 0."""
-    values = values.T
-    below = loops.each(lambda edge: jnp.where(values < edge, weights, 0).sum(-1), edges)
-    return jnp.diff(below / total(weights), axis=0, prepend=0, append=1)
 
 
 @stage()

@@ -7,7 +7,6 @@ from jax import Array
 from jaxcov._runtime import loops
 from jaxcov._runtime.kernels import once
 from jaxcov._runtime.padding import padded_length
-from jaxcov._runtime.sharding import is_on_mesh
 
 # The seed of the key that `key=None` stands for.
 DEFAULT_SEED = 0
@@ -16,8 +15,6 @@ PILOT_ROWS = 8192
 PILOT_ROWS_PER_DIMENSION = 2
 # A pilot pays for itself only if it is at most one row in this many.
 MIN_STRIDE = 8
-# The same for the sample on which a very long table is certified.
-TESTED_ROWS, TESTED_ROWS_PER_DIMENSION, MIN_TESTED_STRIDE = 1 << 17, 256, 3
 
 
 def key_or_default(key: Array | None) -> Array:
@@ -73,14 +70,6 @@ def pilot_rows(key: Array, usable: Array, d: int) -> Array | None:
 def sample_rows(key: Array, usable: Array, d: int, size: int) -> Array | None:
     """`size` random rows, or None if that would not halve the table."""
     return spread_rows(key, usable, size) if padded_length(len(usable), d) > 2 * size else None
-
-
-def tested_size(x: Array) -> int:
-    """The rows in the sample for a spectral test, or 0 for all. An attack survives in a random
-    sample, and one this large has a threshold within a tenth of the whole table's."""
-    n, d = x.shape
-    size = max(TESTED_ROWS, TESTED_ROWS_PER_DIMENSION * d * (d + 3) // 2)
-    return size if padded_length(n, d) > MIN_TESTED_STRIDE * size and not is_on_mesh(x) else 0
 
 
 def first_rows(weights: Array, size: int) -> Array:

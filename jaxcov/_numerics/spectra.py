@@ -5,11 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcov._numerics.matrices import ONE_THREAD
 from jaxcov._runtime import loops
 
-# Up to this size LAPACK's eigensolver runs on one thread. Beyond it, it wakes a pool that spins for
-# a tenth of a second on the cores which the passes over the rows need.
-EXACT_SIZE = 64
 # Nodes of a quadrature. It is exact for polynomials of under twice this degree, and with 16 a
 # quadratic form's quantiles match the exact ones to about 0.2%, out to six normal deviates.
 NODES = 16
@@ -49,7 +47,7 @@ def _gauss_rule(matrix: Array, start: Array) -> tuple[Array, Array]:
 
 
 def spectrum(matrix: Array, vector: Array) -> Quadrature:
-    if len(matrix) <= EXACT_SIZE:
+    if len(matrix) <= ONE_THREAD:
         values, axes = jnp.linalg.eigh(matrix)
         return Quadrature(values, jnp.ones_like(values), (vector @ axes) ** 2)
     values, counts = _gauss_rule(matrix, jnp.eye(len(matrix), dtype=matrix.dtype))

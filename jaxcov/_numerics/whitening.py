@@ -4,17 +4,17 @@ A frame is refined, never computed afresh: the moments are taken of rows that th
 has already whitened, so no step works on a badly conditioned matrix twice.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
-from jax.typing import ArrayLike
+from numpy.typing import DTypeLike
 
-from jaxcov._numerics.blocks import Blocks, Rows, is_large, total
+from jaxcov._numerics.blocks import Blocks, Rows, is_long, total
 from jaxcov._numerics.columns import Columns
-from jaxcov._numerics.matrices import inverse_root, invert_lower, nearest_projector, square_roots
+from jaxcov._numerics.matrices import inverse_root, invert_lower, roots_on_range
 from jaxcov._runtime import loops
 from jaxcov._runtime.kernels import diagonal, once, times
 from jaxcov._runtime.staging import stage
@@ -24,12 +24,8 @@ NOISE_ROUNDOFFS = 32
 # Whitened coordinates stay under this, so that their squares can be summed in float32. A row this
 # far out has no weight, or else the next refinement brings it back inside.
 LIMIT = 1e13
-# A whitening is trusted once refining it stretches no direction by more than this.
-TRUSTED_STRETCH = 100.0
 # A ridge is at least this share of a column's variance, or rounding could outweigh it.
 RELATIVE_RIDGE = 1e-5
-# A given column is drowned in this many times its deviation. More would cost float32 its digits.
-DROWNED = 100.0
 
 
 class Frame(NamedTuple):
@@ -68,15 +64,31 @@ def column_frame(columns: Columns) -> Frame:
     return Frame(columns.centre, columns.scale, identity, identity, identity, columns.roundoff)
 
 
-def standardise(x: Array, frame: Frame, limit: Array | float = LIMIT) -> Array:
+class Scaling(Protocol):
+    """Anything with a centre and a scale for each column."""
+
+    @property
+    def centre(self) -> Array: ...
+
+    @property
+    def scale(self) -> Array: ...
+
+
+def standardise(x: Array, frame: Scaling, limit: Array | float = LIMIT) -> Array:
     """Centre, scale and clip the columns. NaN becomes zero."""
     standard = jnp.clip((x - frame.centre) / frame.scale, -limit, limit)
     return jnp.where(jnp.isnan(standard), 0, standard)
 
 
+def largest_standard(dtype: DTypeLike) -> float:
+    """Standardised values are clipped here, so that a frame's variances stay finite."""
+    return float(jnp.finfo(dtype).max) ** 0.5 / 20
+
+
 def _bounded(x: Array, frame: Frame) -> Array:
     """Standardised rows that `transform` cannot take past LIMIT."""
-    return standardise(x, frame, LIMIT / jnp.abs(frame.transform).sum(1))
+    least = LIMIT / largest_standard(x.dtype)
+    return standardise(x, frame, LIMIT / jnp.maximum(jnp.abs(frame.transform).sum(1), least))
 
 
 @stage()
@@ -84,14 +96,22 @@ def whiten(x: Array, frame: Frame) -> Array:
     return _bounded(x, frame) @ frame.transform
 
 
-def whiten_lazily(x: Array, frame: Frame) -> Blocks:
-    """`whiten(x, frame)` without the memory for it."""
-    return Blocks(x, Partial(_bounded, frame=frame), frame.transform)
+def with_constant(rows: Array) -> Array:
+    """The rows (y, 1), of which an affine map is one product."""
+    return jnp.pad(rows, ((0, 0), (0, 1)), constant_values=1)
 
 
-def whiten_in_blocks(x: Array, frame: Frame) -> Rows:
-    """`whiten(x, frame)`, as a copy only where the table is small enough for one."""
-    return whiten_lazily(x, frame) if is_large(x) else whiten(x, frame)
+def _bounded_with_constant(x: Array, frame: Frame) -> Array:
+    return with_constant(_bounded(x, frame))
+
+
+def whiten_extended(x: Array, frame: Frame, *, onto_range: bool = False) -> Rows:
+    """The whitened rows (y, 1). A long table's are made a block at a time, when they are read."""
+    transform = frame.transform @ frame.projector if onto_range else frame.transform
+    matrix = augment(transform, jnp.zeros_like(frame.centre))
+    if is_long(x):
+        return Blocks(x, Partial(_bounded_with_constant, frame=frame), matrix)
+    return _bounded_with_constant(x, frame) @ matrix
 
 
 def rounding_noise(frame: Frame, deviation: Array) -> Array:
@@ -148,59 +168,41 @@ def _padded_cholesky(covariance: Array, noise: Array, sizes: Array) -> Array:
 class Refinement(NamedTuple):
     frame: Frame
     forward: Array  # (y_new, 1) = (y_old, 1) @ forward
-    backward: Array  # its inverse
+    backward: Array  # an offset in the old frame's coordinates is one in the new frame's @ backward
     movement: Array  # about the spectral norm of the change in the whitened moments
-
-    @property
-    def is_trusted(self) -> Array:
-        """Whether the old frame was near enough for its rounding to have done no harm."""
-        stretch = jnp.maximum(jnp.abs(self.forward), jnp.abs(self.backward)).max()
-        return ~(stretch > TRUSTED_STRETCH)
 
 
 @stage()
-def refine(
-    frame: Frame,
-    mean: Array,
-    covariance: Array,
-    floor: Array | float = 0.0,
-    given: ArrayLike | None = None,
-) -> Refinement:
+def refine(frame: Frame, mean: Array, covariance: Array, floor: Array | float = 0.0) -> Refinement:
     """The frame that whitens rows with these moments in the coordinates of `frame`.
 
     `floor` is noise in `covariance` beyond rounding, as a deviation of each standardised column.
-    What the `given` columns explain is drowned in noise too, so that only residuals are in range.
     """
     d = len(mean)
     identity = jnp.eye(d, dtype=mean.dtype)
     with_columns = covariance @ frame.root
     deviation = jnp.sqrt(jnp.abs(jnp.sum(frame.root * with_columns, 0)))
     noise = (rounding_noise(frame, deviation) + floor)[:, None] * frame.transform
-    if given is not None:
-        noise += (with_columns * (DROWNED * given / jnp.maximum(deviation, 1e-6))).T
     factor = _padded_cholesky(covariance, noise.T @ noise, diagonal(covariance) + mean**2)
     inverse = invert_lower(factor)
 
     # Each eigenvalue is the share of a direction's padded variance that is signal.
     shares = inverse @ covariance @ inverse.T
     shares = (shares + shares.T) / 2
-    projector = nearest_projector(shares)
-    stretch, unstretch = square_roots(identity + (shares - identity) @ projector)
+    projector, stretch, unstretch = roots_on_range(shares)
     correction, undo = inverse.T @ unstretch, stretch @ factor.T
-    projector = jnp.where(jnp.trace(projector) > d - 0.5, identity, projector)
 
     centre = frame.centre + times(frame.root.T, mean) * frame.scale
     transform, root = frame.transform @ correction, undo @ frame.root
     # A direction that returns to the range magnifies the rounding in `root`; hence Newton's step.
     root += (identity - root @ transform) @ root
     refined = frame._replace(centre=centre, transform=transform, root=root, projector=projector)
-    # Clipped, its fourth power cannot overflow.
+    # Clipped, its eighth power cannot overflow.
     change = jnp.clip(undo.T @ undo - identity + jnp.outer(mean, mean), -10, 10)
-    # XLA would fuse the products of `matrix_power`, and take four times as long.
-    power = loops.repeat(2, lambda _, power: power @ power, change)
+    square = change.T @ change
     return Refinement(
         frame=refined,
         forward=augment(correction, -times(correction.T, mean)),
-        backward=augment(undo, mean),
-        movement=jnp.sum(power**2) ** 0.125,
+        backward=undo,
+        movement=jnp.sum((square.T @ square) ** 2) ** 0.125,
     )

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcov._numerics.blocks import Blocks, Rows, total
+from jaxcov._numerics.blocks import Rows, total
 from jaxcov._numerics.distances import chi_squared
 from jaxcov._numerics.lanczos import Ritz, lanczos
 from jaxcov._numerics.whitening import Frame
-from jaxcov._operator.points import blockwise_covariance, outer_products
+from jaxcov._operator.points import outer_products, whitened_covariance
 from jaxcov._runtime.kernels import once
 from jaxcov._runtime.staging import stage
 
@@ -75,8 +75,8 @@ class Spectrum(NamedTuple):
 @stage("centered", "steps")
 def spectral_test(
     rows: Rows,
-    weights: Array,
-    change: Array,
+    shares: Array,
+    count: Array,
     frame: Frame,
     start: Array,
     miss: Array | float,
@@ -85,19 +85,17 @@ def spectral_test(
     centered: bool,
     steps: int,
 ) -> Spectrum:
-    """The top of Ψ's spectrum, for the rows as `change` whitens them onto the frame's range.
+    """The top of Ψ's spectrum, for `rows` (y, 1) that are whitened onto the frame's range.
+
+    They have these `shares` of a total weight of `count`.
 
     Below the threshold it runs until an eigenvalue 10% above it could have hidden from a random
     `start` only with probability about `miss`. Above it, until the Ritz pair's relative residual
     is under `residual`. It never takes more than `steps` steps.
     """
-    d = rows.shape[1]
-    if isinstance(rows, Blocks):
-        mean = frame.onto_range
-        apply = blockwise_covariance(rows, weights, mean, centered=centered, change=change)
-    else:
-        apply = outer_products(rows, centered=centered, change=change).covariance(weights)
-    threshold = gaussian_edge(total(weights), frame.rank, centered=centered)
+    d = len(frame.centre)
+    apply = whitened_covariance(rows, shares, frame.onto_range, centered=centered)
+    threshold = gaussian_edge(count, frame.rank, centered=centered)
     ritz = lanczos(
         apply,
         start,
@@ -109,19 +107,12 @@ def spectral_test(
     return Spectrum(ritz, threshold)
 
 
+@stage("centered")
 def certify(
     key: Array, whitened: Array, weights: Array, frame: Frame, *, centered: bool
 ) -> Spectrum:
     """The spectral test at full length, for rows that `frame` has whitened."""
     start = outer_products(whitened, centered=centered).draw(key)
-    return spectral_test(
-        whitened,
-        weights,
-        frame.onto_range,
-        frame,
-        start,
-        0.0,
-        0.0,
-        centered=centered,
-        steps=FULL_STEPS,
-    )
+    apply = outer_products(whitened, centered=centered, change=frame.onto_range).covariance(weights)
+    threshold = gaussian_edge(total(weights), frame.rank, centered=centered)
+    return Spectrum(lanczos(apply, start, steps=FULL_STEPS), threshold)

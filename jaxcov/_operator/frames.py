@@ -2,11 +2,9 @@
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
-from jaxcov._numerics.blocks import Rows, sum_over_rows, total
-from jaxcov._numerics.whitening import Frame, Refinement, refine, whiten_in_blocks
-from jaxcov._operator.points import outer_products, split_moments
+from jaxcov._numerics.whitening import Frame, Refinement, refine, whiten_extended, with_constant
+from jaxcov._operator.points import moments_of
 from jaxcov._runtime import loops
 from jaxcov._runtime.staging import stage
 
@@ -19,32 +17,28 @@ MAX_PASSES = 6
 @stage("centered")
 def refit(
     frame: Frame,
-    whitened: Rows,
+    whitened: Array,
     weights: Array,
-    floor: Array | float = 0.0,
-    given: ArrayLike | None = None,
     *,
     centered: bool,
 ) -> Refinement:
-    """Refine `frame` to the weighted moments of the rows that it whitened. One product.
-
-    No standardised column is resolved more finely than its `floor`. See `refine` for `given`.
-    """
-    sums = sum_over_rows(
-        lambda rows, weights: outer_products(rows, centered=centered).accumulate(weights),
-        whitened,
-        weights,
-    )
-    return refine(frame, *split_moments(sums / total(weights)), floor, given)
+    """Refine `frame` to the weighted moments of the rows that it whitened. One product."""
+    return refine(frame, *moments_of(with_constant(whitened), weights, centered=centered))
 
 
 @stage("centered")
-def fit_frame(x: Array, weights: Array, frame: Frame, *, centered: bool) -> tuple[Frame, Array]:
-    """Refine `frame` until it whitens the weighted rows. Also returns the products used."""
+def fit_frame(
+    x: Array, weights: Array, frame: Frame, floor: Array | float = 0.0, *, centered: bool
+) -> tuple[Frame, Array]:
+    """`refit` until `frame` whitens the weighted rows. Also returns the products used.
+
+    No standardised column is resolved more finely than its `floor`.
+    """
 
     def step(state: tuple[Frame, Array, Array]) -> tuple[Frame, Array, Array]:
         frame, _, passes = state
-        refined = refit(frame, whiten_in_blocks(x, frame), weights, centered=centered)
+        moments = moments_of(whiten_extended(x, frame), weights, centered=centered)
+        refined = refine(frame, *moments, floor)
         return refined.frame, refined.movement, passes + 1
 
     frame, _, passes = loops.while_loop(

@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxcov._numerics.blocks import Blocks, Rows, quadratic_values, sum_over_rows, total
+from jaxcov._numerics.blocks import Rows, quadratic_values, row_sums, sum_over_rows, total
 from jaxcov._runtime.loops import varying
 
 
@@ -54,11 +55,15 @@ def _unit(vector: Array) -> Array:
     return vector / jnp.linalg.norm(vector)
 
 
+def _is_fixed(size: int, centered: bool) -> np.ndarray:
+    """The entries in which the outer products do not vary, or are not to count."""
+    constant = np.arange(size) == size - 1
+    return constant[:, None] | constant if centered else constant[:, None] & constant
+
+
 def unit_form(noise: Array, *, centered: bool) -> Array:
     """A symmetric form of unit length, in the space where the outer products vary."""
-    constant = jnp.arange(len(noise)) == len(noise) - 1
-    fixed = constant[:, None] | constant if centered else constant[:, None] & constant
-    return _unit(jnp.where(fixed, 0, noise + noise.T))
+    return _unit(jnp.where(_is_fixed(len(noise), centered), 0, noise + noise.T))
 
 
 def linear_form(direction: Array) -> Array:
@@ -92,25 +97,45 @@ def outer_products(rows: Rows, *, centered: bool = False, change: Array | None =
     return Points(project, element, lambda key: unit_form(_normal(key, element), centered=centered))
 
 
-def blockwise_covariance(
-    rows: Blocks, weights: Array, mean: Array, *, centered: bool, change: Array
-) -> Callable[[Array], Array]:
-    """`outer_products(...).covariance(weights)`, with both products of a block taken in one go.
+def extended_products(rows: Array) -> Points:
+    """`outer_products` for rows (y, 1) that already have their constant, in fewer steps."""
+    element = jax.ShapeDtypeStruct((rows.shape[1],) * 2, rows.dtype)
+    return Points(
+        lambda form: row_sums(rows @ form * rows),
+        element,
+        lambda key: unit_form(_normal(key, element), centered=False),
+    )
 
-    That needs the points' weighted `mean` beforehand. An error δ in it adds δδᵀ to Ψ, so it is of
-    second order and can only raise the top eigenvalue.
+
+def moments_of(rows: Rows, weights: Array, *, centered: bool) -> tuple[Array, Array]:
+    """The mean and the covariance of y, for rows (y, 1). If `centered`, the mean is zero."""
+    sums = sum_over_rows(lambda block, own: extended_products(block).accumulate(own), rows, weights)
+    moments = sums / jnp.maximum(sums[-1, -1], 1e-6)
+    return (
+        (jnp.zeros_like(moments[1:, 0]), moments[:-1, :-1]) if centered else split_moments(moments)
+    )
+
+
+def whitened_covariance(
+    rows: Rows, shares: Array, mean: Array, *, centered: bool
+) -> Callable[[Array], Array]:
+    """v ↦ Ψv in one pass over the rows (y, 1), for `shares` that sum to 1.
+
+    That needs the outer products' weighted `mean` beforehand. An error δ in it adds δδᵀ to Ψ, so it
+    is of second order and can only raise the top eigenvalue.
     """
 
     def apply(form: Array) -> Array:
-        changed, level = change @ form @ change.T, jnp.sum(mean * form)
+        level = jnp.sum(mean * form)
 
-        def scatter(block: Array, weights: Array) -> Array:
-            points = outer_products(block, centered=centered)
-            return points.accumulate(weights * (points.project(changed) - level))
+        def scatter(block: Array, shares: Array) -> Array:
+            points = extended_products(block)
+            return points.accumulate(shares * (points.project(form) - level))
 
-        image = change.T @ sum_over_rows(scatter, rows, weights) @ change / total(weights)
+        image = sum_over_rows(scatter, rows, shares)
         # The constant coordinate has summed the scores' deviations from `level`.
-        return image - image[-1, -1] * mean
+        image = (image + image.T) / 2 - image[-1, -1] * mean
+        return jnp.where(_is_fixed(len(mean), centered), 0, image)
 
     return apply
 

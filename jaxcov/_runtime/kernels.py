@@ -46,6 +46,14 @@ def times(matrix: Array, vector: Array) -> Array:
     return jnp.sum(matrix * vector, -1)
 
 
+def sum_and_squares(weights: Array) -> Array:
+    """Σw and Σw² of weights that are not negative, as one product. Each sum takes three kernels.
+
+    A million terms leave only three digits, which will do for a ratio of the two.
+    """
+    return jnp.stack([jnp.sign(weights), weights]) @ weights
+
+
 def diagonal(matrix: Array) -> Array:
     """`jnp.diagonal` of a small matrix, likewise."""
     return jnp.sum(jnp.where(np.eye(len(matrix), dtype=bool), matrix, 0), -1)

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcov._numerics.distances import NEAREST, last_deviate
@@ -11,11 +12,11 @@ from jaxcov._numerics.whitening import Frame, whiten
 from jaxcov._runtime import loops
 from jaxcov._runtime.staging import stage
 from jaxcov._solvers import nulls
-from jaxcov._solvers.suspects import MAX_FORMS, Suspects
-from jaxcov._solvers.tail import MARKS
+from jaxcov._solvers.suspects import Suspects
 
 # Rows that a test flagged score no less than this far under the cutoff, so above those it kept.
 FLAGGED_BAND = 0.1
+MARKS = np.linspace(-6, 6, 241)
 
 
 class Detector(NamedTuple):
@@ -25,20 +26,16 @@ class Detector(NamedTuple):
     rounding: Array
     kept: Array  # the weight that `frame` was fitted to
     directional: Array  # whether the suspects see a row's direction alone
-    # Where the tests flagged training rows; see `no_flags`. Early stored fits have none.
+    # (3, forms, MARKS): where the clusters, the forms and the distance had thinned the fitted rows.
+    # Only fits that were stored in format 2 or earlier have it.
     flags: Array | None = None
-
-
-def no_flags(like: Array) -> Array:
-    """For the clusters, the forms and the distance: whether each test flags a row at each mark."""
-    return jnp.zeros((3, MAX_FORMS, len(MARKS)), like.dtype)
 
 
 def gaussian_detector(frame: Frame, suspects: Suspects, rounding: Array, count: Array) -> Detector:
     count = jnp.maximum(count, 1)
     shape = nulls.geometry(frame, rounding)
-    law = nulls.distance_null(nulls.norm_law(count, shape), shape, True).lenient
-    return Detector(frame, suspects, law, rounding, count, jnp.bool_(False), no_flags(count))
+    law = nulls.allow_rounding(nulls.norm_law(count, shape), shape)
+    return Detector(frame, suspects, law, rounding, count, jnp.bool_(False))
 
 
 @stage()
@@ -49,48 +46,45 @@ def score_cutoff(detector: Detector) -> Array:
     return last_deviate(detector.kept * tests.astype(detector.kept.dtype))
 
 
+def distance_deviates(detector: Detector, norms: Array) -> Array:
+    """Of squared whitened lengths. They go on rising beyond the law's table."""
+    law, logs = detector.distance_law, jnp.log(norms + NEAREST)
+    return law.deviate(logs) + jnp.maximum(logs - law.points[-1], 0)
+
+
 def _prepare(detector: Detector, whitened: Array) -> tuple[Array, Array, nulls.Geometry]:
     """The rows as the suspects see them, and the normal deviates of their distances."""
     shape = nulls.geometry(detector.frame, detector.rounding)
-    norms = jnp.sum(whitened**2, 1) + NEAREST
-    factors = jnp.where(detector.directional, jnp.sqrt(shape.rank / norms), 1)
-    law, logs = detector.distance_law, jnp.log(norms)
-    # The law's table ends somewhere, and the farthest rows are still to be ranked.
-    return (
-        whitened * factors[:, None],
-        law.deviate(logs) + jnp.maximum(logs - law.points[-1], 0),
-        shape,
-    )
+    norms = jnp.sum(whitened**2, 1)
+    factors = jnp.where(detector.directional, jnp.sqrt(shape.rank / (norms + NEAREST)), 1)
+    return whitened * factors[:, None], distance_deviates(detector, norms), shape
 
 
 def outlier_scores(detector: Detector, x: Array) -> Array:
-    return whitened_scores(detector, whiten(x, detector.frame))
-
-
-def whitened_scores(detector: Detector, x: Array) -> Array:
     """Each row's largest normal deviate: by distance, along a form, or toward a cluster.
 
     A crowded stretch of a tail is flagged although lone rows further out are kept, so a row in such
     a stretch is raised to just under the cutoff.
     """
-    whitened, by_distance, shape = _prepare(detector, x)
+    whitened, by_distance, shape = _prepare(detector, whiten(x, detector.frame))
     forms, clusters = detector.suspects
     norms, cutoff = jnp.sum(whitened**2, 1), score_cutoff(detector)
 
     def raised(deviates: Array, size: Array, kind: int, index: Array | int) -> Array:
-        assert detector.flags is not None
+        if detector.flags is None:
+            return size
         flagged = jnp.interp(deviates, jnp.asarray(MARKS, x.dtype), detector.flags[kind, index])
         level = cutoff - FLAGGED_BAND * (1 - jnp.abs(deviates) / cutoff)
         return size + flagged * jnp.maximum(jnp.minimum(level, cutoff) - size, 0)
 
     def along_form(index: Array, best: Array) -> Array:
-        values, null = nulls.form_scores(whitened, forms.items[index], detector.kept, shape)
-        deviates = null.lenient.deviate(values)
+        values, law = nulls.form_scores(whitened, forms.items[index], detector.kept, shape)
+        deviates = law.deviate(values)
         return jnp.maximum(best, raised(deviates, jnp.abs(deviates), 1, index))
 
     def near_cluster(index: Array, best: Array) -> Array:
         values, law = nulls.cluster_scores(whitened, norms, clusters.items[index], shape)
-        deviates = nulls.distance_null(law, shape, False).lenient.deviate(values)
+        deviates = law.deviate(values)
         return jnp.maximum(best, raised(deviates, -deviates, 0, index))
 
     scores = raised(by_distance, by_distance, 2, 0)

@@ -1,4 +1,4 @@
-"""The three tail tests: on a row's norm, on a quadratic form, and on nearness to a point."""
+"""The distributions of a Gaussian row's norm, a quadratic form, and its distance to a point."""
 
 import math
 from typing import NamedTuple
@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcov._numerics.blocks import Rows, inner_products, quadratic_values
-from jaxcov._numerics.distances import NEAREST, left_out_factor, squared_distances
+from jaxcov._numerics.blocks import Rows, inner_products, quadratic_values, total
+from jaxcov._numerics.distances import NEAREST, QUARTILE, chi_squared, squared_distances
+from jaxcov._numerics.quantiles import quantiles
 from jaxcov._numerics.saddlepoint import (
     KNOTS,
     Law,
@@ -18,21 +19,16 @@ from jaxcov._numerics.saddlepoint import (
 )
 from jaxcov._numerics.whitening import Frame
 from jaxcov._runtime.kernels import once, spread, take, times
-from jaxcov._solvers.tail import Null
 
 # A form's tails are moved out by this share of its interquartile range, plus as much again for
 # every standard error of the median. Its law can have a sharp edge, as χ²₁ has at zero.
 SLACK = 0.04
 SLACK_ERRORS = 2.5
-# Good rows' scores along a Ritz vector are wider than their law by up to this times d/√n.
-OVERFIT = 0.4
 # Removing rows near a point pushes the whitening away from it, so the law expects fewer rows
 # there and the hole sustains itself. This much slack, in normal deviates, lets it close again.
 CLUSTER_SLACK = 0.4
 # A small ball holds at most this many times more lattice points, per axis, than its volume says.
 LATTICE_CROWDING = 2.0
-# A lattice is coarse if distances on it are about a fifth of a standard deviation apart.
-COARSE_LATTICE = 0.05
 # The log norms are called heavy-tailed when they are this much wider than Gaussian rows'.
 HEAVY_WIDTH = 1.15
 
@@ -54,7 +50,7 @@ def geometry(frame: Frame, rounding: Array) -> Geometry:
     return Geometry(frame.projector, jnp.maximum(frame.rank, 1), lattice)
 
 
-def _allow_rounding(law: Law, shape: Geometry) -> Law:
+def allow_rounding(law: Law, shape: Geometry) -> Law:
     """Widen the law of a log squared distance for values that are rounded, and so coincide."""
     ranks = range(1, len(shape.lattice) + 1)
     sides = [math.pi**0.5 * math.exp(-math.lgamma(rank / 2 + 1) / rank) for rank in ranks]
@@ -71,49 +67,39 @@ def _allow_rounding(law: Law, shape: Geometry) -> Law:
     return Law(once(law.points + jnp.where(is_upper, outward, 0)), deviates)
 
 
-def distance_null(law: Law, shape: Geometry, is_norm: Array | bool) -> Null:
-    """For log squared distances from the origin, or else from a cluster: its lower tail alone."""
-    points, deviates = _allow_rounding(law, shape)
-    deviates = jnp.where(is_norm, deviates, jnp.minimum(deviates + CLUSTER_SLACK, 0))
-    # On a coarse lattice the median distance jumps about, so it cannot be matched.
-    shift = is_norm & (jnp.sum(shape.steps**2) < COARSE_LATTICE * shape.rank**2)
-    return Null(
-        quartiles=law.quartiles,
-        lenient=Law(points, deviates),
-        shift=shift.astype(points.dtype),
-        stretch=jnp.ones_like(shape.rank),
-    )
-
-
 def norm_law(count: Array, shape: Geometry) -> Law:
     """Of a row's log squared distance under the whitening of `count` other rows."""
     law = log_ratio_law(shape.rank, jnp.maximum(count - shape.rank - 0.5, 0.5))
     return law._replace(points=law.points + jnp.log(spread(count, law.points) + 1))
 
 
-def norm_scores(norms: Array, fitted: Array, count: Array, shape: Geometry) -> tuple[Array, Law]:
-    """Each row's log squared distance from the other `fitted` rows, and its law."""
-    scores = jnp.log((norms + NEAREST) * left_out_factor(norms, fitted, count))
-    return scores, norm_law(count, shape)
+def new_norms(whitened: Array, count: Array, shape: Geometry) -> tuple[Array, Law]:
+    """The log squared distances of rows that had no part in the whitening, and their law."""
+    scores = jnp.log(jnp.sum(whitened**2, 1) + NEAREST)
+    return scores, allow_rounding(norm_law(count, shape), shape)
 
 
-def new_norms(whitened: Array, count: Array, shape: Geometry) -> tuple[Array, Null]:
-    """The same, with its null, for rows that are taken to have had no part in the whitening."""
-    scores, law = norm_scores(jnp.sum(whitened**2, 1), jnp.zeros_like(count), count, shape)
-    return scores, distance_null(law, shape, True)
+def has_heavy_tails(whitened: Array, weights: Array, rank: Array) -> Array:
+    """Whether the quartiles of the rows' log lengths lie further apart than Gaussian rows' do."""
+    low, high = quantiles(jnp.sum(whitened**2, 1) + NEAREST, weights, np.array([0.25, 0.75]))
+    usual_low, usual_high = chi_squared(rank, jnp.asarray([-QUARTILE, QUARTILE], rank.dtype))
+    # A quartile's sampling error adds about this much.
+    width = HEAVY_WIDTH + 2 / jnp.sqrt(total(weights))
+    return jnp.log(high / low) > width * jnp.log(usual_high / usual_low)
 
 
 def cluster_scores(
     whitened: Rows, norms: Array, centre: Array, shape: Geometry
 ) -> tuple[Array, Law]:
-    """Each row's log squared distance from the centre, and its law."""
+    """Each row's log squared distance from the centre, and the lower half of its law."""
     offset = jnp.minimum(jnp.sum(times(shape.projector, centre) ** 2), 1e6)
     scores = jnp.log(squared_distances(inner_products(whitened, centre), norms, centre))
-    return scores, log_distance_law(shape.rank, offset)
+    points, deviates = allow_rounding(log_distance_law(shape.rank, offset), shape)
+    return scores, Law(points, jnp.minimum(deviates + CLUSTER_SLACK, 0))
 
 
-def form_scores(whitened: Rows, form: Array, count: Array, shape: Geometry) -> tuple[Array, Null]:
-    """Each row's score (y, 1) V (y, 1)ᵀ on the whitening's range, and its null."""
+def form_scores(whitened: Rows, form: Array, count: Array, shape: Geometry) -> tuple[Array, Law]:
+    """Each row's score (y, 1) V (y, 1)ᵀ on the whitening's range, and its law."""
     quadratic = shape.projector @ form[:-1, :-1] @ shape.projector
     linear = times(shape.projector, form[-1, :-1])
     law, error = quadratic_law(quadratic, linear), 1 / jnp.sqrt(jnp.maximum(count, 1))
@@ -122,10 +108,5 @@ def form_scores(whitened: Rows, form: Array, count: Array, shape: Geometry) -> t
     curvature = jnp.abs(jnp.sum((shape.lattice @ quadratic) * shape.lattice, 1))
     lumps = 2 * jnp.abs(times(shape.lattice, linear)) + curvature / (shape.steps + 1e-20)
     slack = (quartiles[2] - quartiles[0]) * (SLACK + SLACK_ERRORS * error) + lumps.max()
-    slack = once(slack)
-    return quadratic_values(whitened, quadratic, 2 * linear), Null(
-        quartiles=quartiles,
-        lenient=law._replace(points=law.points + jnp.sign(law.deviates) * slack),
-        shift=jnp.ones_like(slack),
-        stretch=1 + OVERFIT * shape.rank * error,
-    )
+    lenient = law._replace(points=law.points + jnp.sign(law.deviates) * once(slack))
+    return quadratic_values(whitened, quadratic, 2 * linear), lenient

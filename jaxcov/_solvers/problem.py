@@ -11,18 +11,21 @@ from jax import Array
 
 from jaxcov._numerics.blocks import total
 from jaxcov._numerics.census import Census, take_census
-from jaxcov._numerics.columns import Columns, describe_columns, repeat_share
+from jaxcov._numerics.columns import Columns, confirm_columns, describe_columns, repeat_share
 from jaxcov._numerics.sampling import first_rows, key_or_default, pilot_rows, subsample
 from jaxcov._numerics.simplex import removal_budget
 from jaxcov._numerics.whitening import Frame
 from jaxcov._operator.certificate import Certificate
-from jaxcov._runtime.staging import stage
+from jaxcov._runtime import loops
+from jaxcov._runtime.staging import blank, stage
 from jaxcov._solvers.detector import Detector
+from jaxcov._solvers.rejection import Rejection, nothing_rejected
+from jaxcov._solvers.suspects import Suspects, no_suspects
 
 # With no more rows than this beyond the rank, every row's distance is much the same.
 SPARE_ROWS = 4
-# Under a trace, an array up to this long may be mostly padding, and gets every rule for few rows.
-SHORT_ARRAY = 512
+# `Filter`'s default. Each round can add a region to the rejection region.
+MAX_ROUNDS = 24
 
 # The adversary can make two rows identical with chance eps². Good rows count as discrete when the
 # chance is higher by this much, as it is for 30 distinct rows.
@@ -41,21 +44,17 @@ class Problem(NamedTuple):
     census: Census
     listener: Array | None = None  # who is to be told of each round
     crude: Array | np.bool_ = np.False_  # whether Algorithm 4's additive guarantee is enough
-    tentative: Array | np.bool_ = np.False_  # whether another model follows if this one fails
-    fixed: Array | np.bool_ = np.False_  # whether `usable` are the final weights
-    given: Array | np.ndarray | np.bool_ = np.False_  # the columns that a law is conditional on
-    drawn: Array | None = None  # (n, d): the cells of the whole table that stand in for holes
 
     def pilot(self, turn: Array | int = 0) -> "Problem":
         """The same problem on a random sample of the rows, which is another at each `turn`."""
         x, usable = subsample(self.sampled, turn, self.x, self.usable)
         return self._replace(x=x, usable=usable, sampled=None, rows=_count(usable))
 
-    def has_at_most(self, count: int) -> Array | bool:
-        """Whether so few rows are usable. A traced table is taken to have more if it is far longer,
-        so that its program need not hold the rules for small ones."""
+    def may_have_at_most(self, count: int) -> bool:
+        """Whether so few rows are usable. Under a trace only the array's length can tell, so that
+        a long table's program need not hold the rules for short ones."""
         if isinstance(self.rows, jax.core.Tracer):
-            return len(self.x) <= max(2 * count, SHORT_ARRAY) and self.rows <= count
+            return len(self.x) <= count
         return bool(jax.device_get(self.rows) <= count)
 
     def compact(self, size: int) -> tuple["Problem", Callable[[Array], Array]]:
@@ -87,6 +86,30 @@ def without(problem: Problem, removed: Array) -> Problem:
     return problem._replace(usable=usable, eps=eps, rows=count)
 
 
+def _describe(
+    x: Array, usable: Array, sampled: Array | None, *, centered: bool, holes: bool
+) -> Columns:
+    """From all the rows, or from the first sample that all the rows bear out: an adversary who
+    knows the key can fill a few samples, but not most."""
+
+    def describe(turn: Array | int) -> Columns:
+        sample, weights = subsample(sampled, turn, x, usable)
+        cells = jnp.where(jnp.isfinite(sample), weights[:, None], 0) if holes else weights
+        return describe_columns(sample, cells, centered=centered)
+
+    if sampled is None:
+        return describe(0)
+
+    def attempt(last: tuple[Columns, Array, Array]) -> tuple[Columns, Array, Array]:
+        return *confirm_columns(describe(last[2]), x, usable, centered=centered), last[2] + 1
+
+    def is_open(last: tuple[Columns, Array, Array]) -> Array:
+        return ~last[1] & (last[2] <= len(x) // len(sampled) // 2)
+
+    first = (blank(describe, 0), jnp.bool_(False), jnp.int32(0))
+    return loops.while_loop(is_open, attempt, first)[0]
+
+
 @stage("centered", "holes")
 def column_statistics(
     x: Array,
@@ -101,15 +124,14 @@ def column_statistics(
     key = key_or_default(key)
     usable, census = take_census(x, sample_weight, holes=holes)
     sampled = pilot_rows(key, usable, x.shape[1])
-    sample, weights = subsample(sampled, 0, x, usable)
-    cells = jnp.where(jnp.isfinite(sample), weights[:, None], 0) if holes else weights
+    columns = _describe(x, usable, sampled, centered=centered, holes=holes)
     return Problem(
         x=x[:0],
         usable=usable,
         eps=eps,
         key=key,
-        columns=describe_columns(sample, cells, centered=centered),
-        discrete=repeat_share(sample, weights) > eps**2 + REPEATED,
+        columns=columns,
+        discrete=repeat_share(x, usable) > eps**2 + REPEATED,
         sampled=sampled,
         rows=_count(usable),
         census=census,
@@ -128,10 +150,9 @@ def pose(
 ) -> Problem:
     """Find the usable rows and describe the columns. With `holes`, a row needs only one value."""
     problem = column_statistics(x, eps, key, sample_weight, centered=centered, holes=holes)
-    no = np.False_
     roundoff = np.zeros(2, x.dtype) if roundoff is None else roundoff
     problem = problem._replace(columns=problem.columns._replace(roundoff=roundoff))
-    return problem._replace(x=x, crude=no, tentative=no, fixed=no, given=np.zeros(x.shape[1], bool))
+    return problem._replace(x=x, crude=np.False_)
 
 
 class Solution(NamedTuple):
@@ -139,10 +160,26 @@ class Solution(NamedTuple):
     frame: Frame  # whitens the weighted rows
     certificate: Certificate
     detector: Detector
+    rejection: Rejection
+    outliers: Array  # the rows that the solver calls so, and those without weight
     findings: Array
     products: Array
     trace: Any = None
-    tested: Array | np.int32 = np.int32(0)  # the sample that the certificate is for; 0 for all rows
+
+
+class Blank(NamedTuple):
+    """A solver's records with nothing in them, so that all of its fits have one shape."""
+
+    suspects: Suspects
+    rejection: Rejection
+    trace: Any = None
+
+
+def blank_of(problem: Problem, *, forms: int, rounds: int = MAX_ROUNDS) -> Blank:
+    """With room for a region from each round, and one from the screening of few rows."""
+    forms, rounds = (1, 0) if is_wide(problem.x) else (forms, rounds)
+    rejection = nothing_rejected(problem.columns.centre, problem.columns.scale, rounds + 1)
+    return Blank(no_suspects(problem.x, forms), rejection)
 
 
 class MeanProblem(NamedTuple):
@@ -169,8 +206,8 @@ class Solver(Protocol):
     def solve(self, problem: Problem, *, centered: bool) -> Solution:
         """Weights for the guarantees of the paper's Algorithms 1 and 4."""
 
-    def no_trace(self, x: Array) -> Any:
-        """The trace of a fit that did not call the solver."""
+    def blank(self, problem: Problem) -> Blank:
+        """For a fit that did not call the solver."""
 
     def solve_mean(self, problem: MeanProblem) -> MeanSolution:
         """Weights for the guarantees of its Algorithms 2 and 5."""

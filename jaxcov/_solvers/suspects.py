@@ -5,14 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcov._numerics.whitening import Refinement
-from jaxcov._runtime import loops
-from jaxcov._runtime.kernels import put, take
-
-# Suspects that are remembered. Further forms push out the oldest; further clusters are left to
-# the forms, which find many at a time.
-MAX_FORMS = 24
-MAX_CLUSTERS = 6
+from jaxcov._runtime.kernels import take
 
 
 class Stack(NamedTuple):
@@ -28,12 +21,6 @@ class Stack(NamedTuple):
         size = jnp.minimum(self.size + count, len(self.items))
         return Stack(take(jnp.concatenate([items, self.items]), source), size)
 
-    def append(self, item: Array, wanted: Array) -> "Stack":
-        """With `item` as the oldest, if it is wanted and there is room."""
-        wanted &= self.size < len(self.items)
-        slot = jnp.where(wanted, self.size, len(self.items))
-        return Stack(self.items.at[slot].set(item, mode="drop"), self.size + wanted)
-
 
 class Suspects(NamedTuple):
     """Both are in whitened coordinates."""
@@ -41,21 +28,11 @@ class Suspects(NamedTuple):
     forms: Stack  # symmetric matrices V, which score a row by (y, 1) V (y, 1)ᵀ
     clusters: Stack  # points near which there are too many rows
 
-    def moved(self, refinement: Refinement) -> "Suspects":
-        """The same suspects in the coordinates of the refined frame."""
 
-        def move(index: Array, forms: Array) -> Array:
-            form = refinement.backward @ take(forms, index) @ refinement.backward.T
-            return put(forms, index, form / jnp.maximum(jnp.linalg.norm(form), 1e-20))
-
-        forms = loops.fori_loop(0, self.forms.size, move, self.forms.items)
-        centres = self.clusters.items @ refinement.forward[:-1, :-1] + refinement.forward[-1, :-1]
-        return Suspects(Stack(forms, self.forms.size), Stack(centres, self.clusters.size))
-
-
-def no_suspects(like: Array, forms: int = MAX_FORMS, clusters: int = MAX_CLUSTERS) -> Suspects:
+def no_suspects(like: Array, forms: int) -> Suspects:
+    """With room for so many forms."""
     d = like.shape[1]
     return Suspects(
         Stack(jnp.zeros((forms, d + 1, d + 1), like.dtype), jnp.int32(0)),
-        Stack(jnp.zeros((clusters, d), like.dtype), jnp.int32(0)),
+        Stack(jnp.zeros((1, d), like.dtype), jnp.int32(0)),
     )

@@ -21,8 +21,6 @@ from jaxcov.sklearn._repeats import distinct_rows
 
 # `contamination` may be 0.5, as in EllipticEnvelope, but eps must stay below it.
 _LARGEST_EPS = 0.499
-# How far under the cutoff the row scores that is flagged for want of any other.
-_TOKEN_MARGIN = 1e-3
 # How far over equal scores the offset lies that flags them all, even if they round another way.
 _TIE_MARGIN = 1e-6
 
@@ -35,10 +33,9 @@ class RobustOutlierDetector(OutlierMixin, RobustCovariance):
     Parameters
     ----------
     contamination : "auto" or float in (0, 0.5], default="auto"
-        "auto" flags as many rows as the evidence supports or, if that is none, the one most
-        outlying training row, unless it has copies. A number flags that fraction of the training
-        rows, and stands in for `eps` if it is larger. Rows with equal scores share a verdict.
-        With sample weights, it is a share of the weight.
+        "auto" flags the fit's own outliers, and so none in a clean table. A number flags that
+        fraction of the training rows, and stands in for `eps` if it is larger. Rows with equal
+        scores share a verdict. With sample weights, it is a share of the weight.
     false_alarm_rate : float in (0, 1), default=None
         In place of `contamination`: flag this share of good *new* rows, by the fit's p-values.
     eps, model, solver, shrinkage, incomplete, cellwise
@@ -59,7 +56,6 @@ class RobustOutlierDetector(OutlierMixin, RobustCovariance):
     }
 
     false_alarm_rate: float | None = None
-    _token_outlier: np.ndarray | None = None
 
     def __init__(
         self,
@@ -103,21 +99,11 @@ class RobustOutlierDetector(OutlierMixin, RobustCovariance):
 
     def _fit(self, x: np.ndarray, names: Names | None, sample_weight: ArrayLike | None) -> None:
         super()._fit(x, names, sample_weight)
-        self._token_outlier = None
+        self.offset_ = -float(self.result_.score_cutoff)
         if self.false_alarm_rate is not None:
             self.offset_ = -self.result_._cutoff_at(float(self.false_alarm_rate))
-            return
-        scores, self.offset_ = self._scores(x), -float(self.result_.score_cutoff)
-        if not isinstance(self.contamination, str):
-            self.offset_ = _cut(scores, self.contamination, sample_weight, self.offset_)
-            return
-        if sample_weight is not None:
-            scores[np.asarray(sample_weight) == 0] = np.nan
-        # scikit-learn requires a detector to flag some training row, even in clean data. Moving the
-        # cutoff for that would flag new rows too, and a row with copies is not alone.
-        farthest = x[np.nanargmin(scores)].copy()
-        if not np.nanmin(scores) < self.offset_ and _copies(x, farthest).sum() == 1:
-            self._token_outlier = farthest
+        elif not isinstance(self.contamination, str):
+            self.offset_ = _cut(self._scores(x), self.contamination, sample_weight, self.offset_)
 
     def score_samples(self, X: ArrayLike) -> np.ndarray:
         """The outlier score, negated so that lower is more outlying. NaN for a dropped row."""
@@ -161,14 +147,7 @@ class RobustOutlierDetector(OutlierMixin, RobustCovariance):
         return table.for_given_rows(super()._estimate(table.rows, names, eps, table.weights))
 
     def _scores(self, x: np.ndarray) -> np.ndarray:
-        scores = -np.array(self.result_.outlier_scores(x), np.float64)
-        if self._token_outlier is not None:
-            scores[_copies(x, self._token_outlier)] = self.offset_ - _TOKEN_MARGIN
-        return scores
-
-
-def _copies(x: np.ndarray, row: np.ndarray) -> np.ndarray:
-    return ((x == row) | (np.isnan(x) & np.isnan(row))).all(axis=1)
+        return -np.array(self.result_.outlier_scores(x), np.float64)
 
 
 def _cut(scores: np.ndarray, share: float, sample_weight: ArrayLike | None, cutoff: float) -> float:

@@ -27,7 +27,9 @@ class DistinctRows(NamedTuple):
     def for_given_rows(self, fit: CovarianceFit) -> CovarianceFit:
         weights = np.where(self.places < 0, 0, np.asarray(fit.weights)[self.places])
         return fit._with(
-            weights=jnp.asarray(weights), _weightless=jnp.asarray(np.sum(self.places < 0))
+            weights=jnp.asarray(weights),
+            _outliers=jnp.asarray((self.places < 0) | np.asarray(fit.outliers)[self.places]),
+            _weightless=jnp.asarray(np.sum(self.places < 0)),
         )
 
 

@@ -70,7 +70,7 @@ def test_the_progress_bar_shows_the_steps_of_kept_programs(run):
     run("fit", "table.npy")
     with jax.no_tracing():
         result = run("fit", "table.npy", "--progress", "--json")
-    assert re.search(r"Gaussian model.*Scoring the rows", result.stderr, re.S)
+    assert re.search(r"Filtering the rows.*Scoring the rows", result.stderr, re.S)
     assert 1 in json.loads(result.stdout)["outliers"]
 
 

@@ -124,21 +124,18 @@ def test_an_attack_with_many_parts_takes_few_products_and_few_good_rows():
     assert np.median(products) <= 35
 
 
-@pytest.mark.parametrize(
-    ("shape", "copies", "sample"), [((1_000_001, 24), 0, 1 << 17), ((200_001, 64), 1, 0)]
-)
+@pytest.mark.parametrize(("shape", "copies"), [((1_000_001, 24), 1), ((200_001, 64), 1)])
 @pytest.mark.slow
-def test_reading_in_blocks_saves_copies_of_the_table(shape, copies, sample):
+def test_reading_in_blocks_saves_copies_of_the_table(shape, copies):
     x, bad = attacked(attacks.hidden_direction, shape)
     program = jax.jit(lambda x: jaxcov.robust_covariance(x, model="gaussian")).lower(x).compile()
     assert program.memory_analysis().temp_size_in_bytes < (copies + 0.75) * x.nbytes
     fit = program(x)
     assert excess(fit.covariance, x, bad) <= 0.25
-    assert (fit.certified, fit.sampled_rows) == (True, sample)
-    assert (f"sample of {sample} rows" in str(fit)) == (sample > 0)
+    assert fit.certified
     whole = paper.outer_products(fit.whiten(x)).covariance(fit.weights)
     top = lanczos(whole, jnp.asarray(gaussian((shape[1] + 1,) * 2)), steps=16).values[0]
-    assert 0.95 * top <= fit.certificate.eigenvalue <= (1.1 if sample else 1.005) * top
+    assert 0.95 * top <= fit.certificate.eigenvalue <= 1.005 * top
 
 
 @pytest.mark.parametrize("eps", [0.2, 0.3, 0.4])

@@ -45,8 +45,12 @@ def assert_calibrated(found):
     assert 0.75 < found[1] < 1.3, found
 
 
-@pytest.mark.parametrize("law", LAWS)
-@pytest.mark.parametrize("attack", [None, attacks.shell, attacks.hidden_direction])
+# Beside a flag, rows that leave no gap are kept.
+@pytest.mark.parametrize(
+    ("law", "attack"),
+    [(law, attack) for law in LAWS for attack in (None, attacks.shell)]
+    + [(law, attacks.hidden_direction) for law in LAWS if law != "a flag"],
+)
 def test_the_rate_holds_for_any_shape_and_under_attack(law, attack):
     def spoil(x):
         first = int(law == "a flag")  # which stays one

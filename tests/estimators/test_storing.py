@@ -73,9 +73,9 @@ def test_a_pickle_names_no_class(saved):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_the_arrays_are_those_of_format_2(kind):
+def test_the_arrays_are_those_of_format_3(kind):
     """If this fails, raise the version and add a step to `migrations.py`."""
-    recorded = json.loads((Path(__file__).parents[1] / "stored/format-2.json").read_text())
+    recorded = json.loads((Path(__file__).parents[1] / "stored/format-3.json").read_text())
     expected = [
         name for kinds, names in recorded.items() if kind in kinds.split() for name in names
     ]
@@ -123,7 +123,7 @@ def test_other_files_are_refused_by_name(saved, tmp_path):
 
     def newer(parts):
         return parts | {
-            "manifest.json": json.dumps(json.loads(parts["manifest.json"]) | {"version": 3})
+            "manifest.json": json.dumps(json.loads(parts["manifest.json"]) | {"version": 4})
         }
 
     def with_a_pickle(parts):
@@ -133,7 +133,7 @@ def test_other_files_are_refused_by_name(saved, tmp_path):
     def without_weights(parts):
         return {name: part for name, part in parts.items() if name != "fit.weights.npy"}
 
-    with pytest.raises(ValueError, match="format 3 by a newer jaxcov"):
+    with pytest.raises(ValueError, match="format 4 by a newer jaxcov"):
         jaxcov.load(rewritten(path, tmp_path / "newer", newer))
     (tmp_path / "pickle").write_bytes(pickle.dumps(fit))
     others = [rewritten(path, tmp_path / f.__name__, f) for f in (with_a_pickle, without_weights)]

@@ -1,4 +1,4 @@
-"""The default's choice between the law and counts, from both sides."""
+"""Where the default lies between the Gaussian model's answer and the general model's."""
 
 import re
 
@@ -11,53 +11,35 @@ from sklearn.datasets import load_diabetes
 
 import jaxcov
 from jaxcov import Status, attacks
-from jaxcov._estimators.verdicts import removed_rows
-from jaxcov._models.refutation import against_columns
-from jaxcov._solvers.problem import pose
-from tests.samples import SHAPE, attacked, excess, gaussian, own_error
+from tests.corruptions import Corruption, excesses
+from tests.samples import SHAPE, attacked, excess, gaussian, own_error, student
 
 pytestmark = pytest.mark.optimised
 
 N, D = SHAPE
 LONG = (10_000, 8)
-RNG = np.random.default_rng(0)
-ODD_COLUMNS = {
-    "flag": lambda n: RNG.random(n) < 0.3,
-    "count": lambda n: RNG.poisson(0.4, n),
-    "skewed": lambda n: RNG.lognormal(size=n),
-}
+# The worst that tests/corruptions.py has found, for this loop and for earlier forms of it.
+WORST = [
+    (0.1, Corruption(0.34, 0.31, 0.67, 0.31, 0.16, 0.59, 0.95, 1.0, 0.92)),
+    (0.1, Corruption(0.34, 0.33, 0.74, 0.29, 0.0, 0.56, 0.83, 1.0, 1.0)),
+    (0.1, Corruption(0.52, 0.49, 0.71, 0.23, 0.37, 0.58, 0.28, 0.68, 0.89)),
+    (0.2, Corruption(0.15, 0.59, 0.87, 0.0, 0.43, 0.8, 0.72, 0.4, 0.0)),
+    (0.03, Corruption(0.67, 0.01, 0.96, 0.45, 0.8, 0.12, 0.92, 0.0, 0.77)),
+]
 
 
-def student(freedom, shape, seed=0):
-    lengths = np.random.default_rng(seed).chisquare(freedom, (shape[0], 1)) / freedom
-    return gaussian(shape, seed) / np.sqrt(lengths)
+@pytest.mark.parametrize(("eps", "corruption"), WORST)
+def test_the_worst_known_corruptions_cost_a_few_units_and_are_reported(eps, corruption):
+    auto, named, status = excesses(corruption, LONG, eps)
+    assert named < 1.5
+    assert auto < named + 4.5
+    assert status.has(Status.AMBIGUOUS)
 
 
-def refuted(x, eps):
-    problem = pose(x.astype(np.float32), np.float32(eps), None, centered=False)
-    return np.asarray(against_columns(problem)) > 0
-
-
-@given(
-    eps=st.floats(0, 0.45),
-    hole=st.floats(-3, 3),
-    heap=st.floats(-4, 4),
-    width=st.sampled_from([0, 0.1, 1, 100]),
-    both_sides=st.booleans(),
-)
-def test_no_corruption_refutes_a_gaussian_column(eps, hole, heap, width, both_sides):
-    x = gaussian().copy()
-    for column in x.T:
-        rows = np.argsort(abs((abs(column) if both_sides else column) - hole))[: int(eps * N)]
-        column[rows] = heap + width * column[: len(rows)].copy()
-    assert not refuted(x, eps).any()
-
-
-def test_columns_of_other_shapes_are_refuted_and_rounded_ones_are_not():
-    x = gaussian().astype(float)
-    x[:, :3] = np.transpose([column(N) for column in ODD_COLUMNS.values()])
-    x[:, 3], x[:, 4] = np.round(2 * x[:, 3]), 7
-    assert refuted(x, 0.1).tolist() == [True] * 3 + [False] * 5
+@given(st.builds(Corruption, *[st.floats(0, 1)] * 9), st.sampled_from([0.03, 0.1, 0.2]))
+def test_no_corruption_takes_the_default_far_from_the_gaussian_model(corruption, eps):
+    auto, named, status = excesses(corruption, LONG, eps)
+    assert auto < named + (4.5 if status.has(Status.AMBIGUOUS) else 1.5)
 
 
 @pytest.mark.parametrize("attack", [attacks.smear, attacks.power_tail])
@@ -78,10 +60,10 @@ def test_a_plain_attack_is_not_ambiguous(attack):
 
 def test_an_ambiguous_status_says_by_how_much_and_how_to_choose(tmp_path):
     x = attacked(attacks.smear, LONG, replace="tail")[0]
-    fit, by_law, by_counts = (
+    fit, thinned, unthinned = (
         jaxcov.robust_covariance(x, model=model) for model in ("auto", "gaussian", "general")
     )
-    apart = jaxcov.metrics.multiplicative_error(by_counts.covariance, by_law.covariance)
+    apart = jaxcov.metrics.multiplicative_error(unthinned.covariance, thinned.covariance)
     said = re.search(r"relative error of (\d+\.\d+)", fit.status.message)
     assert float(said[1]) == pytest.approx(float(apart), rel=0.1)
     assert 'model="gaussian"' in fit.status.message
@@ -93,35 +75,11 @@ def test_an_ambiguous_status_says_by_how_much_and_how_to_choose(tmp_path):
     assert jaxcov.load(tmp_path / "fit").status.message == fit.status.message
 
 
-def test_a_row_that_one_reading_keeps_does_not_count_as_removed():
-    clear, ambiguous = (
-        jaxcov.robust_covariance(attacked(attacks.smear, LONG, replace=choice)[0])
-        for choice in ("random", "tail")
-    )
-    weights = np.resize(np.float32([0, 0.48, 0.52, 1]), LONG[0])
-    for fit, removed in (clear, weights < 0.5), (ambiguous, weights == 0):
-        np.testing.assert_array_equal(removed_rows(fit._with(weights=weights)), removed)
-
-
-@pytest.mark.parametrize("freedom", [6, 8, 15])
-def test_an_ordinary_tail_is_left_alone(freedom):
+@pytest.mark.parametrize(("freedom", "limit"), [(4, 0.1), (6, 0.1), (8, 0.3), (15, 0.3)])
+def test_a_heavy_tail_is_left_alone_and_a_slight_one_loses_little(freedom, limit):
     x = student(freedom, SHAPE)
     auto, named = (jaxcov.robust_covariance(x, model=model) for model in ("auto", "gaussian"))
-    assert own_error(auto.covariance, x) < 0.1 < own_error(named.covariance, x)
-
-
-@pytest.mark.parametrize("name", ODD_COLUMNS)
-@pytest.mark.parametrize("slope", [0, 3])
-def test_columns_that_are_gaussian_given_an_odd_one_keep_their_defence(name, slope):
-    x, bad = attacked(attacks.smear, LONG, factor=5)
-    odd = ODD_COLUMNS[name](len(x))
-    mixing = np.eye(D)
-    mixing[0, 1:] = slope
-    fit = jaxcov.robust_covariance(np.column_stack([odd, x[:, 1:]]) @ mixing)
-    unmixing = np.linalg.inv(mixing)
-    covariance = unmixing.T @ fit.precise_covariance() @ unmixing
-    assert excess(covariance[1:, 1:], x[:, 1:], bad) < 0.7 < 5 < excess(np.cov(x.T), x, bad)
-    assert covariance[0, 0] == pytest.approx(odd.var(), rel=0.2)
+    assert own_error(auto.covariance, x) < min(limit, own_error(named.covariance, x))
 
 
 @pytest.mark.parametrize("others", ["skewed", "heavy", "flags"])
@@ -151,18 +109,18 @@ def test_a_price_with_an_extra_zero_is_gross_for_what_the_other_columns_predict(
     assert fit.predict_outliers(new).mean() < 0.03
 
 
-def test_a_law_that_spends_its_budget_and_earns_no_certificate_is_refuted():
+def test_a_published_table_with_a_flag_is_not_thinned():
     x = load_diabetes(scaled=False).data
     for seed in range(3):
         fit = jaxcov.robust_covariance(x, key=jax.random.key(seed))
         assert not fit.status.has(Status.AMBIGUOUS)
-        assert jaxcov.metrics.multiplicative_error(fit.covariance, np.cov(x.T)) < 0.01
+        assert fit.weights.sum() == len(x) - fit.outliers.sum() > 0.98 * len(x)
 
 
 @pytest.mark.slow
 def test_a_batch_takes_each_tables_own_way():
     smeared = attacked(attacks.smear)[0]
-    beside = np.column_stack([ODD_COLUMNS["flag"](N), smeared[:, 1:]])
+    beside = np.column_stack([np.arange(N) % 3 == 0, smeared[:, 1:]])
     forged = attacked(attacks.smear, replace="tail")[0]
     tables = np.stack([smeared, beside, forged, np.exp(gaussian())]).astype(np.float32)
     fits = jax.jit(jax.vmap(jaxcov.robust_covariance))(tables)

@@ -7,14 +7,13 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from jaxcov._numerics.columns import describe_columns, finite_rows, repeat_share
-from jaxcov._numerics.quantiles import interpolate, quantile, shares_between
+from jaxcov._numerics.quantiles import interpolate, quantile
 from jaxcov._numerics.sampling import pilot_rows, pilot_size, subsample
 from tests.samples import KEY, as_on_an_accelerator, gaussian
 
 FLOATS = st.floats(width=32, allow_nan=False, allow_infinity=False, allow_subnormal=False)
 COUNTS = arrays(np.float32, 16, elements=st.integers(0, 4)).filter(np.any)
 ACCELERATED = jax.jit(quantile.__wrapped__)
-SHARES = jax.jit(shares_between)
 
 
 @given(arrays(np.float32, (16, 2), elements=FLOATS), COUNTS, st.sampled_from([0.25, 0.5, 1.0]))
@@ -92,13 +91,3 @@ def test_interpolate_is_numpys(seed):
     x = np.append(2 * rng.normal(size=50), knots[::10]).astype(np.float32)
     found = interpolate(*map(jnp.asarray, (x, knots, values)))
     np.testing.assert_allclose(found, np.interp(x, knots, values), atol=1e-5)
-
-
-@given(seed=st.integers(0, 1000))
-def test_shares_between_edges_are_numpys_histogram(seed):
-    rng = np.random.default_rng(seed)
-    values, weights = rng.normal(size=(50, 2)).astype(np.float32), rng.random(50)
-    edges = np.sort(rng.normal(size=4)).astype(np.float32)
-    expected = [np.histogram(v, [-np.inf, *edges, np.inf], weights=weights)[0] for v in values.T]
-    found = SHARES(values, weights, edges)
-    np.testing.assert_allclose(found.T, expected / weights.sum(), atol=1e-6)

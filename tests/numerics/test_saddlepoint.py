@@ -67,7 +67,7 @@ def test_the_quadrature_gives_the_law_of_the_exact_spectrum(kind, seed, linear):
     matrix = (axes * values) @ axes.T / (np.linalg.norm(values) or 1)
     vector = (linear if values.any() else 1) * rng.standard_normal(LARGE) / LARGE**0.5
     form = jnp.asarray(matrix, jnp.float32), jnp.asarray(vector, jnp.float32)
-    with mock.patch.object(spectra, "EXACT_SIZE", LARGE):
+    with mock.patch.object(spectra, "ONE_THREAD", LARGE):
         exact = saddlepoint.quadratic_law(*form)
     law = quadratic_law(*form)
     assert np.isfinite(law).all()

@@ -9,8 +9,8 @@ from scipy.linalg import expm
 import jaxcov
 from jaxcov import paper
 from jaxcov._numerics import blocks
-from jaxcov._numerics.whitening import augment
-from jaxcov._operator.points import blockwise_covariance, unit_form
+from jaxcov._numerics.whitening import with_constant
+from jaxcov._operator.points import unit_form, whitened_covariance
 from tests.samples import KEY, dense_outer_products, gaussian, optimised, root_with
 
 ROWS = gaussian((301, 3))
@@ -57,16 +57,17 @@ def test_the_covariance_matches_the_dense_one():
 
 
 @pytest.mark.parametrize("centered", [False, True])
-@pytest.mark.parametrize("layout", ["blocks", "stored"])
+@pytest.mark.parametrize("layout", [jnp.asarray, blocks.Blocks])
 def test_one_pass_gives_the_covariance_plus_the_square_of_the_means_error(
     monkeypatch, layout, centered
 ):
     monkeypatch.setattr(blocks, "BLOCK", 100)
-    form, noise, error = gaussian((3, 4, 4))
-    change, error = augment(noise[:3, :3], noise[3, :3]), unit_form(error, centered=centered)
-    points = paper.outer_products(jnp.asarray(ROWS), centered=centered, change=change)
-    rows, mean = LAYOUTS[layout](jnp.asarray(ROWS)), points.mean(WEIGHTS) + error
-    found = blockwise_covariance(rows, WEIGHTS, mean, centered=centered, change=change)(form)
+    form, error = (unit_form(noise, centered=centered) for noise in gaussian((2, 4, 4)))
+    points, rows = paper.outer_products(jnp.asarray(ROWS), centered=centered), with_constant(ROWS)
+    mean = points.mean(WEIGHTS) + error
+    found = whitened_covariance(layout(rows), WEIGHTS / WEIGHTS.sum(), mean, centered=centered)(
+        form
+    )
     expected = points.covariance(WEIGHTS)(form) + jnp.sum(error * form) * error
     np.testing.assert_allclose(found, expected, atol=1e-3)
 

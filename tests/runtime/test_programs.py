@@ -126,7 +126,6 @@ ENTRIES = {
     "vmap": lambda: jax.vmap(jaxcov.robust_covariance)(X[None]),
     "scores": lambda: opened("c479677", "gaussian").outlier_scores(X),
     "precision": lambda: opened("c479677", "gaussian").precision,
-    "cutoff": lambda: opened("c479677", "gaussian").score_cutoff,
     "batch": lambda: opened("c479677", "batch").mahalanobis(np.stack([X, X])),
     "inverse transform": lambda: opened("c479677", "components").inverse_transform(X[:, :2]),
     "attack": lambda: jaxcov.attacks.shell(KEY, X, 0.1),

@@ -6,7 +6,7 @@ from jaxcov import CellwiseFit, CovarianceFit
 from jaxcov._cli.analysis.result import Analysis, CellScores
 from jaxcov._cli.analysis.settings import Settings
 from jaxcov._cli.files.tables import Table
-from jaxcov._estimators.verdicts import judge, removed_rows
+from jaxcov._estimators.verdicts import judge
 from jaxcov._estimators.wide import ComponentScores
 from jaxcov._fits.inspection import uses_holes
 from jaxcov._models.cells import CUTOFF
@@ -36,7 +36,7 @@ def score_rows(
         cleaned[~np.isfinite(values).any(axis=1)] = np.nan
         _round_replaced(cleaned, values, fit)
     fitted = table.usable_rows(uses_holes=uses_holes(fit))
-    removed = fitted & removed_rows(fit) if settings else False
+    removed = fitted & np.asarray(fit.outliers) if settings else False
     ranking = None if components is None else components.poison
     found = judge(
         fit, values, used, removed=removed, false_alarm_rate=false_alarm_rate, ranking=ranking

@@ -14,12 +14,9 @@ from jaxcov._runtime.programs import programs_called_by
 
 # What the user is told, by the module that a stage is from.
 _DOING = {
-    "refutation": "Checking the rows' shape",
     "few_rows": "Screening few rows",
-    "small_groups": "Looking for masked groups",
-    "gaussian": "Fitting the Gaussian model",
+    "auto": "Filtering the rows",
     "elliptical": "Fitting the elliptical model",
-    "model": "Fitting the general model",
     "skewed_cells": "Choosing the columns' scales",
     "incomplete": "Filling in cells",
     "components": "Finding principal components",

@@ -13,13 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcov._numerics.blocks import squared_norms, total
-from jaxcov._numerics.matrices import dominant_part
 from jaxcov._numerics.pursuit import Turn, pursue
-from jaxcov._operator.points import linear_form
 from jaxcov._runtime import loops
-from jaxcov._runtime.kernels import take
-from jaxcov._runtime.staging import stage
+from jaxcov._runtime.kernels import take, times
 
 # The starts in one search, and their steps. A random start finds a direction soon only in few
 # dimensions, so only there does the first search use many.
@@ -70,33 +66,28 @@ class _Best(NamedTuple):
     searches: Array
 
 
-def leading_directions(form: Array, noise: Array, count: int) -> Array:
-    """Random mixtures of a form's dominant eigenvectors."""
-    return (dominant_part(form[:-1, :-1]) @ noise[:-1]).T[:count]
-
-
-@stage()
-def least_gaussian_form(
+def least_gaussian_direction(
     whitened: Array,
-    weights: Array,
+    shares: Array,
+    weight: Array,
     projector: Array,
+    rank: Array,
     top: Array,
     noise: Array,
     extra: Array | int = 0,
 ) -> tuple[Array, Array]:
-    """The form that scores a row by one direction, and whether that is significantly non-Gaussian.
+    """A unit vector, and whether the rows are significantly non-Gaussian along it.
 
-    The rows have covariance `projector`. The first start is the direction of skew, which finds a
-    group on one side in more columns than random starts do. Then come the dominant eigenvectors of
-    Ψ's `top` Ritz vector, which in many columns save a round on all the rows, and columns of
-    `noise`. Up to `extra` more follow until one succeeds. The step is FastICA's, with each start's
-    contrast refitted to its own moments.
+    The rows' covariance is a `projector` of this `rank`, and they have these `shares` of a total
+    `weight`. The first start is the direction of skew, which finds a group on one side in more
+    columns than random starts do. Then come mixtures of the main axes of Ψ's (d, d) `top`
+    eigenvector, and columns of `noise`. Up to `extra` more follow until one succeeds. The step is
+    FastICA's, with each start's contrast refitted to its own moments.
     """
     d = whitened.shape[1]
     count, steps = (MANY_STARTS, MANY_STEPS) if d <= FEW_COLUMNS else (FEW_STARTS, FEW_STEPS)
     metric, means = (jnp.asarray(part, whitened.dtype) for part in _contrasts())
-    shares, rank = weights / total(weights), jnp.round(jnp.trace(projector))
-    needed = jnp.where(rank > 0, SIGNIFICANT * (rank + 4), jnp.inf) / total(weights)
+    needed = jnp.where(rank > 0, SIGNIFICANT * (rank + 4), jnp.inf) / weight
     degrees = np.arange(LOWEST, HIGHEST + 1)
     above = degrees[:, None, None] - LOWEST
     bits = [1 << place for place in range((HIGHEST - LOWEST).bit_length())]
@@ -116,9 +107,11 @@ def least_gaussian_form(
         inertia = jnp.where(index > needed, CAUTIOUS, BOLD) * index
         return Turn(shares * slope**3 * pulls, overshoot=1.0, inertia=inertia), index
 
-    skew = (shares * (squared_norms(whitened) - rank)) @ whitened
-    leading = leading_directions(top, noise, FEW_STARTS - 1)
-    first = jnp.vstack([skew, leading, noise[:d, FEW_STARTS:count].T])
+    skew = jnp.sum((shares[:, None] * (whitened**2 - rank / d)).T @ whitened, 0)
+    for _ in range(3):
+        top = top.T @ top
+    mixtures = times(top, noise[:d, 1:FEW_STARTS].T[:, None])
+    first = jnp.vstack([skew, mixtures, noise[:d, FEW_STARTS:count].T])
 
     def search(best: _Best) -> _Best:
         # Scrambling the noise gives fresh starts, and takes less time to compile than drawing them.
@@ -131,10 +124,11 @@ def least_gaussian_form(
         directions, _, index = pursue(
             whitened, starts, contrast, starts[:, :1], length, projector=projector
         )
-        departure = index.max()
+        winner = jnp.argmax(index)
+        departure = take(index.ravel(), winner)
         return _Best(
             direction=jnp.where(
-                departure > best.departure, take(directions, jnp.argmax(index)), best.direction
+                departure > best.departure, take(directions, winner), best.direction
             ),
             departure=jnp.maximum(departure, best.departure),
             settled=best.departure > needed,
@@ -150,4 +144,4 @@ def least_gaussian_form(
         jnp.zeros_like(noise[1:, 0]), jnp.full_like(needed, -1), jnp.bool_(False), jnp.int32(0)
     )
     best = loops.while_loop(unfinished, search, none)
-    return linear_form(best.direction), best.departure > needed
+    return best.direction, best.departure > needed

@@ -1,158 +1,289 @@
-"""The filtering loop: whiten, judge, search, repeat.
+"""The filtering loop. Each round whitens the kept rows, counts them along some scores, and takes
+the first of these steps that removes anything:
 
-The rule says how rows are judged, and what is searched for. Everything else is the same for all.
+1. Cut a tail beyond a gap that no natural tail would have.
+2. Once: remove the lone values beyond the fences.
+3. Thin the tail that is most in excess of a Gaussian's. No cut follows that.
+
+So there are two answers: the weights before any thinning, and those after it. The default returns
+a point between them, as near the first as the table's departure from a Gaussian allows.
 """
 
-from typing import Generic, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcov._numerics.blocks import squared_norms
-from jaxcov._numerics.simplex import removal_budget, spend_budget
-from jaxcov._operator.certificate import Spectrum, spectral_test
-from jaxcov._operator.frames import refit
-from jaxcov._operator.points import unit_form
+from jaxcov._numerics.columns import lattice_steps
+from jaxcov._numerics.simplex import removal_budget
+from jaxcov._numerics.whitening import Frame, column_frame
+from jaxcov._operator.frames import fit_frame
 from jaxcov._runtime import loops
-from jaxcov._runtime.staging import blank
-from jaxcov._solvers.filter.rule import Rule, S, Setup, WeightedFrame, reshuffled
-from jaxcov._solvers.filter.state import (
-    FilterState,
-    Plan,
-    advance,
-    is_overdrawn,
-    is_unchanged,
-    weight_change,
-)
-from jaxcov._solvers.filter.storage import Stored, store, tested_rows, whitened_rows
-from jaxcov._solvers.problem import Problem
+from jaxcov._runtime.kernels import together
+from jaxcov._runtime.staging import select
+from jaxcov._solvers.filter import normality, rounds
+from jaxcov._solvers.filter.fences import fence_rows
+from jaxcov._solvers.filter.gaps import USUAL_EPS, Cut
+from jaxcov._solvers.filter.rounds import Plan, Removal, Table, Top, Whitened
+from jaxcov._solvers.filter.scores import LENGTH, Scores
+from jaxcov._solvers.filter.tails import Summary
+from jaxcov._solvers.filter.thinning import Thinning, best_thinning
+from jaxcov._solvers.problem import Problem, blank_of
 from jaxcov._solvers.progress import report
+from jaxcov._solvers.rejection import Fences, Regions
 
-# The weights are taken as settled after this many passes. The first few can overshoot, under a
-# whitening that bad rows have bent.
-MAX_PASSES, FIRST_PASSES = 8, 3
+# What the loop has come to. In the last round it only whitens and tests the final weights.
+CUTTING, FENCED, THINNING, LAST, DONE = range(5)
+# A column with this share of its rows at the median is a flag or a count, and no rounded Gaussian.
+MOSTLY_TIED = 0.45
+# An attack on Gaussian rows can have more clusters than there are rounds. So a cut of under MINOR
+# harm gives way to a thinning that removes MANY_TIMES as much, within NEARLY eps of a Gaussian.
+MINOR, MANY_TIMES, NEARLY = 1.0, 3.0, 1.0
 
-
-class _Pass(NamedTuple, Generic[S]):
-    state: FilterState[S]
-    stored: Stored  # the rows, under the frame before this pass
-    change: Array  # from those coordinates to the new frame's
-    settled: Array
-    passes: Array
-
-
-def filter_rows(
-    problem: Problem, rule: Rule[S], setup: Setup, noise: Array, first: FilterState[S], plan: Plan
-) -> FilterState[S]:
-    """Filter until the search finds nothing new."""
-
-    def one_round(before: FilterState[S]) -> FilterState[S]:
-        fresh = reshuffled(noise, MAX_PASSES * before.progress.rounds)
-        last = _settle(problem, rule, setup, fresh, before, plan)
-
-        def look() -> tuple[FilterState[S], Array]:
-            state, spectrum = _test(problem, last, fresh, plan)
-            suspects, found = loops.cond(
-                before.progress.finished,
-                lambda: (state.suspects, jnp.bool_(False)),
-                lambda: rule.search(
-                    problem, state.fit, spectrum, state.suspects, fresh if plan.thorough else None
-                ),
-            )
-            return state._replace(suspects=suspects), found
-
-        moot = is_unchanged(before, last.state)
-        state, found = loops.cond(moot, lambda: (last.state, jnp.bool_(False)), look)
-        progress = advance(problem, setup, before, state, found, plan)
-        report(problem, progress.rounds, plan.max_rounds)
-        return state._replace(progress=progress)
-
-    return loops.while_loop(lambda state: ~state.progress.done, one_round, first)
+# A whitening in which a column's deviation is this many times its robust scale has too few digits
+# for the ordinary rows, so the next one starts afresh.
+SWAMPED = 1e3
 
 
-def _settle(
-    problem: Problem, rule: Rule[S], setup: Setup, noise: Array, first: FilterState[S], plan: Plan
-) -> _Pass[S]:
-    """Judge the rows and whiten by the result, until the two agree."""
-    usable, finished = problem.usable, first.progress.finished
-    resolution = jnp.where(finished, 0, setup.resolution)
+class Unthinned(NamedTuple):
+    """The answer before any thinning."""
 
-    def one_pass(last: _Pass[S]) -> _Pass[S]:
-        state, fit = last.state, last.state.fit
-        stored = store(problem.x, fit.frame, whole=plan.thorough, spare=last.stored)
-        rows = whitened_rows(problem.x, stored)
+    weights: Array
+    root: Array  # R, with RᵀR the covariance of the standardised rows
+    regions: Array  # how many there were
+    wanted: Array  # the weight that the cuts and the fences would remove if there were no budget
+    needed_eps: Array  # for the most harmful cut that is left, or infinity if none is
+    harm: Array  # of that cut
 
-        def judge() -> tuple[Array, Array, S]:
-            fresh = reshuffled(noise, last.passes) if plan.thorough else None
-            judgement = rule.judge(problem, fit, rows, squared_norms(rows), state.suspects, fresh)
-            budget = removal_budget(problem.eps) * usable.sum()
-            weights = spend_budget(judgement.weights, judgement.evidence, usable, budget)
-            return weights, jnp.sum(usable - judgement.weights), judgement.suspects
 
-        weights, wanted, suspects = loops.cond(
-            state.started & ~finished, judge, lambda: (fit.weights, state.wanted, state.suspects)
+class Outcome(NamedTuple):
+    """Where the estimate lies between the two answers."""
+
+    departure: Array  # of the thinned rows from a Gaussian
+    apart: Array  # the unthinned answer's error against the thinned one
+    share: Array  # of the way from the thinned answer to the unthinned one
+    wanted: Array  # the most weight that the tests have wanted, within the budget or not
+    cut_short: Array  # 1 if the rounds ran out
+
+
+class State(NamedTuple):
+    weights: Array  # after every step so far
+    frame: Frame  # whitens the rows under the `blended` weights that the last round began with
+    top: Top  # for those weights
+    form: Array  # along which rows were last thinned, in the frame's coordinates, or zero
+    regions: Regions
+    fences: Fences
+    unthinned: Unthinned
+    summary: Array  # the fields of `outcome`, which as one array take one kernel to update
+    phase: Array
+    exact: Array  # whether the next spectral test must take all the rows
+    rounds: Array
+    products: Array
+
+    @property
+    def outcome(self) -> Outcome:
+        return Outcome(*self.summary)
+
+    @property
+    def blended(self) -> Array:
+        """The estimate's weights. They are `weights` until the last round."""
+        return self.weights + self.outcome.share * (self.unthinned.weights - self.weights)
+
+
+def column_steps(problem: Problem, model: str) -> Array:
+    """How far apart neighbouring values are in each standardised column. To the Gaussian model a
+    column that is nearly constant is a constant one under attack."""
+    columns = problem.columns
+    if model != "gaussian":
+        return lattice_steps(columns, problem.eps)
+    return jnp.where(columns.tied < 1 - removal_budget(problem.eps), columns.rounding, 0)
+
+
+def filter_rows(problem: Problem, plan: Plan) -> State:
+    table, first = rounds.prepare(problem, column_steps(problem, plan.model)), _first(problem, plan)
+
+    def one_round(state: State) -> State:
+        weights, is_last = state.blended, state.phase == LAST
+        # Until the last round no column is resolved more finely than its steps, so that the rare
+        # values of a flag are not long rows.
+        floor = jnp.where(is_last | (plan.model == "gaussian"), 0, table.steps / 2)
+        is_swamped = ~jnp.all(jnp.abs(state.frame.root) < SWAMPED)
+        start = loops.cond(is_swamped, lambda: first.frame, lambda: state.frame)
+        frame, products = fit_frame(problem.x, weights, start, floor, centered=plan.centered)
+        white = rounds.whiten_kept(problem, weights, frame)
+        top = rounds.top_of_spectrum(table, white, plan, exact=state.exact | is_last)
+        change = frame.root @ state.frame.transform
+        state = state._replace(
+            frame=frame,
+            top=top,
+            form=change @ state.form @ change.T,
+            products=state.products + products + top.products + 4 * ~is_last,
         )
-        refined = refit(fit.frame, rows, weights, resolution, problem.given, centered=plan.centered)
-        late = last.passes >= FIRST_PASSES
-        steady = weight_change(fit.weights, weights) < 0.5 + setup.steady * fit.kept
-        settled = state.started & steady & ~(refined.movement > _tolerance(fit, plan))
-        return _Pass(
-            state=state._replace(
-                fit=WeightedFrame(weights, jnp.maximum(weights.sum(), 1), refined.frame),
-                suspects=suspects.moved(refined),
-                started=state.started | refined.is_trusted | late,
-                wanted=wanted,
-                products=state.products + 2 + state.suspects.products,
-            ),
-            stored=stored,
-            change=refined.forward,
-            settled=settled | late & is_overdrawn(problem, wanted, fit),
-            passes=last.passes + 1,
+        return loops.cond(
+            is_last,
+            lambda: state._replace(phase=jnp.int32(DONE)),
+            lambda: _filter_once(table, white, state, plan),
         )
 
-    stored = blank(lambda: store(problem.x, first.fit.frame, whole=plan.thorough))
-    return loops.while_loop(
-        lambda last: ~last.settled & (last.passes < MAX_PASSES),
-        one_pass,
-        _Pass(first, stored, change=first.top, settled=jnp.bool_(False), passes=jnp.int32(0)),
+    return loops.while_loop(lambda state: state.phase != DONE, one_round, first)
+
+
+class Proposal(NamedTuple):
+    """What a round's two tests would remove."""
+
+    removal: Removal  # the cut if there is one, and otherwise the thinning
+    is_cut: Array
+    is_along_form: Array  # whether its score comes from the round's form, as all but the length do
+    worst: Cut  # the most harmful cut, whether or not eps allows it
+
+
+def _filter_once(table: Table, white: Whitened, state: State, plan: Plan) -> State:
+    """Cut, fence or thin the whitened rows, and decide whether another round follows."""
+    eps, rows = table.problem.eps, table.weight
+    is_cutting, removed = state.phase < THINNING, rows - white.kept
+    room = removal_budget(eps) * rows - removed
+    form, is_guessed = rounds.choose_form(table, white, state.top, state.form, plan)
+    scores, summary = rounds.examine(table, white, form)
+    departures = _departure(table, scores, summary, plan)
+    # Once the spectral test passes, a search may only take as many rows as could be bad. It would
+    # otherwise chase the holes that an adversary has left, and make deeper ones.
+    to_guess = jnp.minimum(normality.OVERSHOOT * eps * rows - removed, room)
+    to_thin = jnp.where(is_guessed, to_guess, room)
+    thinning = best_thinning(
+        scores,
+        summary,
+        rows=rows,
+        room=to_thin,
+        is_called_for=(state.top.eigenvalue > state.top.threshold) & ~table.problem.discrete,
+        is_guessed=is_guessed & ~table.problem.discrete,
+    )
+    proposal = _propose(table, white, scores, summary, thinning, departures[0], is_cutting, plan)
+    is_cut, removal = proposal.is_cut, proposal.removal
+
+    fences, weights, beyond = loops.cond(
+        ~is_cut & (state.phase == CUTTING),
+        lambda: fence_rows(table, white, scores, summary, room),
+        lambda: (state.fences, state.weights, jnp.zeros_like(room)),
+    )
+    is_fenced = (beyond > 0) & (room > 0)
+    so_far = Unthinned(
+        weights=weights,
+        root=white.frame.projector @ white.frame.root,
+        regions=state.regions.used,
+        wanted=jnp.maximum(removed + beyond, state.unthinned.wanted),
+        needed_eps=proposal.worst.eps,
+        harm=proposal.worst.harm,
+    )
+    unthinned = loops.cond(is_cutting, lambda: so_far, lambda: state.unthinned)
+
+    # A group that is set apart, and a standard error over eps, is no corruption of Gaussian rows.
+    over = jnp.maximum(unthinned.needed_eps - normality.OVERSHOOT * eps, 0)
+    has_group = (rows * over**2 > eps) & (over < jnp.inf)
+    departure = jnp.where(has_group & (plan.model == "auto"), jnp.inf, departures[0])
+    wanted = jnp.where(~is_cut & (departure < normality.FAR), thinning.wanted, 0)
+    is_thinned = ~is_fenced & (wanted > 0) & (to_thin > 0.5)
+    weights, regions = loops.cond(
+        is_cut | is_thinned,
+        lambda: (
+            removal.applied(table, weights),
+            state.regions.append(removal.matrix, removal.interval),
+        ),
+        lambda: (weights, state.regions),
     )
 
-
-def _tolerance(fit: WeightedFrame, plan: Plan) -> Array | float:
-    """How far a settled whitening may move. One from a pilot is off by that sample's noise too."""
-    if plan.thorough:
-        return plan.settled
-    noise = 2.5 * jnp.sqrt(fit.frame.rank / fit.kept)
-    return plan.settled + jnp.where(fit.weights.sum() > 0, 0, noise)
-
-
-def _test(
-    problem: Problem, last: _Pass[S], noise: Array, plan: Plan
-) -> tuple[FilterState[S], Spectrum]:
-    """The top of Ψ's spectrum for the settled weights."""
-    state, fit = last.state, last.state.fit
-    start = unit_form(noise[:, : len(noise)], centered=plan.centered) + state.top
-    if plan.thorough:
-        # Most attacks add variance, so their forms overlap the identity far more than a random one.
-        # Later rounds go without it: random mixtures of directions separate the rows better.
-        identity = jnp.pad(fit.frame.projector, (0, 1)) / (len(noise) - 1) ** 0.5
-        start += jnp.where(state.progress.rounds == 0, identity, 0)
-    rows, weights = tested_rows(problem, last.stored, fit.weights)
-    spectrum = spectral_test(
-        rows,
-        weights,
-        last.change @ fit.frame.onto_range,
-        fit.frame,
-        start,
-        plan.miss,
-        plan.residual,
-        centered=plan.centered,
-        steps=plan.lanczos_steps,
+    report(table.problem, state.rounds + 1, plan.max_rounds)
+    has_removed = is_cut | is_fenced | is_thinned
+    is_going = has_removed | ~state.top.is_exact
+    is_over = ~is_going | (state.rounds + 1 >= plan.max_rounds)
+    apart = jnp.where(is_cutting, 0, _error_of(unthinned.root, white.frame))
+    radius = normality.radius(jnp.maximum(departure, departures[1]), eps)
+    outcome = Outcome(
+        departure=departure,
+        apart=apart,
+        share=jnp.where(is_over & ~is_cutting, jnp.where(radius < apart, radius / apart, 1), 0),
+        wanted=jnp.maximum(removed + wanted, state.outcome.wanted),
+        cut_short=is_going.astype(eps.dtype),
     )
-    values, vectors, steps = spectrum.ritz
+    # The frame is not the estimate's if the weights have moved, or if a column's steps hid a part.
+    is_stale = has_removed | (outcome.share > 0) | table.steps.any() & (white.rank < len(form))
+    phase = jnp.where(is_thinned, THINNING, jnp.maximum(state.phase, FENCED * ~is_cut))
     return state._replace(
-        top=jnp.where(values[0] > spectrum.threshold, 0, vectors[0]),
-        eigenvalue=values[0],
-        threshold=spectrum.threshold,
-        products=state.products + 2 * len(weights) / len(problem.x) * steps.astype(start.dtype),
-    ), spectrum
+        weights=weights,
+        form=jnp.where(is_thinned & proposal.is_along_form, form, state.form),
+        regions=regions,
+        fences=fences,
+        unthinned=unthinned,
+        summary=together(*outcome),
+        phase=jnp.where(is_over, jnp.where(is_stale, LAST, DONE), phase).astype(jnp.int32),
+        exact=~has_removed,
+        rounds=state.rounds + 1,
+    )
+
+
+def _propose(
+    table: Table,
+    white: Whitened,
+    scores: Scores,
+    summary: Summary,
+    thinning: Thinning,
+    departure: Array,
+    may_cut: Array,
+    plan: Plan,
+) -> Proposal:
+    """A cut that eps allows goes before the `thinning`."""
+    eps = table.problem.eps
+    cut, worst = rounds.cuts_beyond_gaps(table, white, scores, summary, may_cut, plan)
+    is_minor = (cut.harm < MINOR) & (thinning.wanted > MANY_TIMES * cut.size) & (departure < NEARLY)
+    is_cut = (cut.eps <= eps) & ~is_minor
+    tail = jnp.where(is_cut, cut.tail, thinning.tail)
+    removal = Removal(
+        *scores.region(tail, jnp.where(is_cut, cut.border, thinning.borders)),
+        factors=jnp.where(is_cut, 0, thinning.factors),
+    )
+    if plan.is_short:
+        masked, needed = rounds.cut_of_a_masked_group(table, white, plan)
+        goes_first = may_cut & (needed <= eps) & (cut.eps > jnp.maximum(needed, USUAL_EPS))
+        is_cut, removal = is_cut | goes_first, select(goes_first, masked, removal)
+        worst = worst._replace(eps=jnp.where(worst.eps < jnp.inf, worst.eps, needed))
+    length, count = 2 * len(table.steps) + LENGTH, len(scores.offset)
+    is_along_form = (tail != length) & (tail != count + length)
+    return Proposal(removal=removal, is_cut=is_cut, is_along_form=is_along_form, worst=worst)
+
+
+def _error_of(root: Array, frame: Frame) -> Array:
+    """‖Σ^(−1/2) RᵀR Σ^(−1/2) − I‖_F for a `root` R, on the range of the Σ that `frame` whitens."""
+    factor = root @ (frame.transform @ frame.projector)
+    return jnp.linalg.norm(factor.T @ factor - frame.projector)
+
+
+def _departure(table: Table, scores: Scores, summary: Summary, plan: Plan) -> Array:
+    """Of the kept rows from a Gaussian. A model that is named is taken at its word."""
+    problem, rows = table.problem, table.weight
+    eps, tied = problem.eps, problem.columns.tied
+    if plan.model != "auto":
+        return jnp.full_like(eps, shape=2, fill_value=0 if plan.model == "gaussian" else jnp.inf)
+    deficits = normality.deficits(scores, summary, eps)
+    deficit = jnp.where(jnp.append(tied < 1, True), deficits, 0).max()
+    departure = normality.departure(deficit, summary.kept, eps, rows)
+    is_discrete = jnp.any((tied < 1) & (tied > jnp.maximum(MOSTLY_TIED, eps + 0.1)))
+    return jnp.where(is_discrete | problem.discrete, jnp.inf, departure)
+
+
+def _first(problem: Problem, plan: Plan) -> State:
+    columns, zero, no = problem.columns, jnp.zeros_like(problem.eps), jnp.bool_(False)
+    frame = column_frame(columns)
+    nothing = blank_of(problem, forms=1, rounds=plan.max_rounds).rejection
+    return State(
+        weights=problem.usable,
+        frame=frame,
+        top=Top(zero, zero, frame.root, is_exact=no, products=zero),
+        form=0 * frame.root,
+        regions=nothing.regions,
+        fences=nothing.fences,
+        unthinned=Unthinned(problem.usable, frame.root, jnp.int32(0), zero, zero, zero),
+        summary=jnp.zeros(len(Outcome._fields), zero.dtype),
+        phase=jnp.int32(CUTTING),
+        exact=no,
+        rounds=jnp.int32(0),
+        products=zero,
+    )

@@ -8,16 +8,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcov._numerics.census import kept_share
 from jaxcov._numerics.simplex import removal_budget
 from jaxcov._operator.certificate import FULL_STEPS, make_certificate
 from jaxcov._operator.points import vectors
 from jaxcov._runtime.batching import in_turn_on_cpu
 from jaxcov._solvers.detector import gaussian_detector
 from jaxcov._solvers.primal_dual.certification import refine_until_certified
-from jaxcov._solvers.primal_dual.diagnosis import diagnose
+from jaxcov._solvers.primal_dual.diagnosis import FORMS, diagnose
 from jaxcov._solvers.primal_dual.refinement import (
     Bounding,
-    Trace,
     empty_trace,
     first_state,
     refine_bound,
@@ -26,10 +26,12 @@ from jaxcov._solvers.primal_dual.restraint import restrain
 from jaxcov._solvers.primal_dual.sdp import LANCZOS_STEPS, SHARPNESS, Budget
 from jaxcov._solvers.primal_dual.win_win import READMISSIONS, win_win
 from jaxcov._solvers.problem import (
+    Blank,
     MeanProblem,
     MeanSolution,
     Problem,
     Solution,
+    blank_of,
     check_counts,
 )
 from jaxcov._status import Finding, flag
@@ -109,13 +111,16 @@ class PrimalDual:
             frame=frame,
             certificate=make_certificate(eigenvalue, threshold, problem.eps),
             detector=gaussian_detector(frame, suspects, problem.columns.rounding, weights.sum()),
+            rejection=self.blank(problem).rejection,
+            outliers=kept_share(weights, problem.usable) < 0.5,
             findings=findings,
             products=(products + state.rounds + 2 * FULL_STEPS).astype(weights.dtype),
             trace=state.trace if self.trace else None,
         )
 
-    def no_trace(self, x: Array) -> Trace | None:
-        return empty_trace(x) if self.trace else None
+    def blank(self, problem: Problem) -> Blank:
+        trace = empty_trace(problem.x) if self.trace else None
+        return blank_of(problem, forms=FORMS)._replace(trace=trace)
 
     @in_turn_on_cpu
     def solve_mean(self, problem: MeanProblem) -> MeanSolution:

@@ -9,7 +9,6 @@ from jaxcov._operator.certificate import certify
 from jaxcov._solvers import nulls
 from jaxcov._solvers.problem import Problem
 from jaxcov._solvers.suspects import Suspects, no_suspects
-from jaxcov._solvers.tail import tail_test
 
 # Directions kept for the outlier scores.
 FORMS = 8
@@ -19,14 +18,12 @@ def diagnose(problem: Problem, frame: Frame, *, centered: bool) -> tuple[Suspect
     """The directions in which all the rows, bad ones too, vary too much; and whether their lengths
     are heavy-tailed."""
     whitened, count = whiten(problem.x, frame), jnp.maximum(problem.usable.sum(), 1)
-    scores, null = nulls.new_norms(whitened, count, nulls.geometry(frame, problem.columns.rounding))
+    scores, law = nulls.new_norms(whitened, count, nulls.geometry(frame, problem.columns.rounding))
     last = last_deviate(count)
-    near = problem.usable * (scores < null.lenient.quantile(last))
+    near = problem.usable * (scores < law.quantile(last))
     ritz, threshold = certify(problem.key, whitened, near, frame, centered=centered)
     size = jnp.sum(ritz.values[:FORMS] > threshold, dtype=jnp.int32)
     strongest_last = ritz.vectors[size - 1 - jnp.arange(FORMS)]
-    suspects = no_suspects(whitened)
+    suspects = no_suspects(whitened, FORMS)
     suspects = suspects._replace(forms=suspects.forms.extend(strongest_last, size))
-    return suspects, tail_test(
-        scores, problem.usable, null, problem.usable.sum()
-    ).width > nulls.HEAVY_WIDTH
+    return suspects, nulls.has_heavy_tails(whitened, problem.usable, frame.rank)

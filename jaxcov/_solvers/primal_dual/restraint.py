@@ -34,14 +34,14 @@ def restrain(problem: Problem, last: Certified, *, centered: bool) -> tuple[Cert
     trimming did no more than it could have done to Gaussian rows. Also says whether it did."""
     weights, frame, eps = last.state.outcome.weights, last.frame, problem.eps
     whitened, count = whiten(problem.x, frame), jnp.maximum(weights.sum(), 1)
-    scores, null = nulls.new_norms(whitened, count, nulls.geometry(frame, problem.columns.rounding))
-    reach = null.lenient.quantile(last_deviate(count))
+    scores, law = nulls.new_norms(whitened, count, nulls.geometry(frame, problem.columns.rounding))
+    reach = law.quantile(last_deviate(count))
     near = jnp.where(scores - LONGER < reach, problem.usable, weights)
     share = 1 - count / jnp.maximum(near.sum(), 1)
 
     def reconsider() -> tuple[Certified, Array]:
         wider = refit(frame, whitened, near, centered=centered)
-        root = wider.backward[:-1, :-1]
+        root = wider.backward
         moved = jnp.linalg.norm(frame.projector @ root.T @ root @ frame.projector - frame.projector)
         ritz, edge = certify(
             problem.key, whiten(problem.x, wider.frame), near, wider.frame, centered=centered

@@ -125,13 +125,19 @@ def test_the_reports_fit_measures_rows_in_the_tables_units():
     assert_allclose(distances[whole], analysis.distances[whole], rtol=1e-4, atol=1e-5)
 
 
+def assert_close(covariance, expected):
+    """In units of the columns' deviations, since a correlation near zero has few digits."""
+    units = np.sqrt(np.outer(np.diag(expected), np.diag(expected)))
+    assert_allclose(covariance / units, expected / units, atol=1e-5)
+
+
 def test_units_beyond_float32s_range(run):
     units = np.array([2.0**-90, 1, 2.0**70])
     np.save("scaled.npy", X * units)
     plain, scaled = (
         json.loads(run("fit", name, "--json").stdout) for name in ("table.csv", "scaled.npy")
     )
-    assert_allclose(scaled["covariance"], plain["covariance"] * np.outer(units, units), rtol=1e-5)
+    assert_close(scaled["covariance"] / np.outer(units, units), plain["covariance"])
 
 
 def test_the_terminal_says_when_the_components_overflow(run):
@@ -164,7 +170,7 @@ def test_every_format_gives_one_result(run):
     for name in ("table.npy", "table.parquet", "table.xlsx", "table.tsv"):
         for source, stdin in ((name, None), ("-", Path(name).read_bytes())):
             found = json.loads(run("fit", source, "--json", stdin=stdin).stdout)
-            assert_allclose(found["covariance"], expected["covariance"], rtol=1e-4)
+            assert_close(found["covariance"], expected["covariance"])
             assert found["outliers"] == expected["outliers"]
 
 
@@ -272,8 +278,8 @@ def test_bad_input_gets_one_message(run, args, code, message):
 
 def test_advice_names_the_flags(run):
     found = json.loads(run("fit", "table.csv", "--eps", "0.005", "--json").stdout)
-    assert "Raise --eps" in found["message"]
-    assert found["verdict"]["headline"].startswith("Unreliable: ")
+    assert "If those rows are bad, --eps" in found["message"]
+    assert found["verdict"]["headline"].startswith("Use with care: ")
     (advised,) = re.findall(r"again with --eps ([\d.]*\d)", found["verdict"]["next_step"])
     found = json.loads(run("fit", "table.csv", "--eps", advised, "--json").stdout)
     assert (found["verdict"]["level"], found["verdict"]["next_step"]) == ("sound", None)

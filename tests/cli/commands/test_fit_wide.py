@@ -13,7 +13,7 @@ def write_planted(n=39, d=80, bad=3):
 
     The components are then tested in 10 columns, a width that scikit-learn's checks compile too.
     """
-    x = np.random.default_rng(0).standard_normal((n, d))
+    x = np.random.default_rng(2).standard_normal((n, d))
     x[:bad] = 0.5 * x[:bad] + 0.87
     pd.DataFrame(x).add_prefix("c").to_csv("table.csv", index=False)
     return x

@@ -62,8 +62,8 @@ def test_the_verdict_is_plain_and_no_failure_looks_sound(status, eps, model):
         assert eps < float(larger) < 0.5
 
 
-def test_two_readings_are_a_doubt_with_a_size_and_a_way_to_choose():
-    found = verdict(int(SHAPE) | int(ambiguity(np.float32(0.5))))
+def test_an_ambiguous_fit_is_a_doubt_with_a_size_and_a_way_to_choose():
+    found = verdict(int(SHAPE | Status.AMBIGUOUS) | int(ambiguity(np.float32(0.5))))
     assert found.level == "caution"
     assert "by up to 50%" in found.trust
     assert "--model general" in found.next_step

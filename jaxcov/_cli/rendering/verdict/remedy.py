@@ -9,6 +9,7 @@ from jaxcov._cli.analysis.groups import column_to_group_by
 from jaxcov._cli.analysis.result import Analysis
 from jaxcov._cli.rendering.verdict.trust import fails_its_test
 from jaxcov._fits.inspection import related_columns
+from jaxcov._status import advised_eps
 
 # The values of --eps that are suggested. A fit may remove twice its eps, so one that fell short
 # needs at least that much.
@@ -26,6 +27,8 @@ def next_step(analysis: Analysis) -> str | None:
     misfits = has(Status.TOO_MANY_OUTLIERS | Status.HEAVY_TAILS) or fails_its_test(analysis)
     if misfits and settings.model in ("gaussian", "elliptical") and not analysis.fit.certified:
         return "Run again with --model auto, which tells bad rows from rows of another shape."
+    if larger := advised_eps(analysis.fit.status):
+        return f"If the group that was kept is in error, run again with --eps {larger:g}."
     if has(Status.TOO_MANY_OUTLIERS):
         return _with_more_bad_rows(settings.eps)
     if has(Status.OUT_OF_STEPS) and settings.solver != "filter":

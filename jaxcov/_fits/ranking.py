@@ -24,7 +24,9 @@ from jaxcov._runtime import loops
 CORE, CONCENTRATIONS, RIDGE = 0.8, 4, 1e-3
 # Rows that stand for the table. They are dealt into sets, and the distances to the nearest of each
 # set are averaged, which is steadier than one nearest neighbour and needs no sorting.
-ANCHORS, SETS = 256, 8
+# A shorter table has an anchor for each row, and at least FEWEST_ANCHORS.
+ANCHORS, FEWEST_ANCHORS, SETS = 1024, 512, 16
+GOLDEN = (5**0.5 - 1) / 2
 # The normal deviates at which the measures' laws are tabulated, on at most this many rows.
 DEVIATES = np.linspace(-2.4, 2.4, 7)
 CALIBRATION_ROWS = 1024
@@ -70,17 +72,33 @@ def _measures(ranking: Ranking, rows: Array, fitted: Array | None = None) -> Arr
     squares, others = loops.scan(nearest, None, sets)[1]
     if fitted is not None:
         # A row that meets more anchors than it can have been itself has real copies.
-        squares = jnp.where(jnp.sum(squares < others, 0) < 1 + ANCHORS / fitted, others, squares)
+        squares = jnp.where(
+            jnp.sum(squares < others, 0) < 1 + FEWEST_ANCHORS / fitted, others, squares
+        )
         in_core = jnp.log(from_core + RIDGE) < ranking.laws[0, EDGE_OF_CORE]
         from_core *= left_out_factor(from_core, in_core.astype(rows.dtype), CORE * fitted)
     to_neighbour = jnp.sqrt(jnp.maximum(squares, 0)).mean(0)
     return jnp.log(jnp.stack([from_core, to_neighbour**2]) + RIDGE)
 
 
-def _evenly(weights: Array, count: int) -> Array:
-    """This many rows, at even steps of the weight."""
-    places = jnp.asarray((np.arange(count) + 0.5) / count, weights.dtype) * weights.sum()
+def _evenly(weights: Array, runs: Array, count: Array | int, *, phase: float) -> Array:
+    """A row from each of these `runs`, where the weight is cut into `count` equal ones.
+
+    The place within a run follows the golden ratio, so that no period of the rows is special.
+    """
+    runs, step = runs.astype(weights.dtype), weights.sum() / jnp.asarray(count, weights.dtype)
+    places = (runs + 0.5) * step + ((runs * GOLDEN + phase) % 1 - 0.5) * jnp.maximum(step - 1, 0)
     return jnp.minimum(jnp.searchsorted(jnp.cumsum(weights), places), len(weights) - 1)
+
+
+def _dealt(deals: Array) -> Array:
+    """The run of each anchor. A deal gives one run to each set, starting from a different one.
+
+    Anchors beyond so many `deals` repeat earlier ones of their own set.
+    """
+    slots = jnp.arange(ANCHORS, dtype=deals.dtype)
+    deal = slots // SETS % deals
+    return SETS * deal + (slots + deal * (deal + 1) // 2) % SETS
 
 
 def fit_ranking(x: Array, weights: Array, frame: Frame, steps: Array) -> Ranking:
@@ -98,8 +116,9 @@ def fit_ranking(x: Array, weights: Array, frame: Frame, steps: Array) -> Ranking
     _, centre, transform = loops.fori_loop(
         0, CONCENTRATIONS, concentrate, (jnp.sum(rows**2, 1), scale, frame.transform)
     )
-    picked = rows[_evenly(weights, CALIBRATION_ROWS)]
-    anchors = picked[:: CALIBRATION_ROWS // ANCHORS]
+    picked = rows[_evenly(weights, jnp.arange(CALIBRATION_ROWS), CALIBRATION_ROWS, phase=0.0)]
+    count = SETS * (jnp.clip(weights.sum(), FEWEST_ANCHORS, ANCHORS).astype(jnp.int32) // SETS)
+    anchors = rows[_evenly(weights, _dealt(count // SETS), count, phase=0.5)]
     ranking = Ranking(frame.centre, scale, centre, transform, anchors, no_ranking(x).laws)
     ranks = np.array([int(CALIBRATION_ROWS * NormalDist().cdf(deviate)) for deviate in DEVIATES])
     return ranking._replace(laws=jnp.sort(_measures(ranking, picked), 1)[:, ranks])

@@ -1,1 +1,0 @@
-"""The general model, in `model`, and the tests that it is made of."""

@@ -1,0 +1,60 @@
+"""Fences around the columns, their residuals and the length, for lone values that are far out.
+
+One such value does too little harm for the gap test. So each tail is continued from two of its own
+quantiles as Tukey's z · exp(h·z²/2), to where it would hold no row of the table.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcov._numerics.distances import ROWS_BEYOND, upper_deviate
+from jaxcov._runtime.kernels import once, spread
+from jaxcov._solvers.filter.rounds import Table, Whitened
+from jaxcov._solvers.filter.scores import LENGTH, Scores, places
+from jaxcov._solvers.filter.tails import Summary, outer_shares
+from jaxcov._solvers.rejection import Fences
+
+# In Gaussian rows the log ratio of the two quantiles has a standard error of this over the root of
+# the rows. So much is not taken for a heavy tail.
+NOISE = 1.8
+# The fence stands this many times further out than the tail would reach.
+MARGIN = 1.35
+# Fences that would remove more than the budget move out by the least of these factors that will do.
+WIDENINGS = np.exp(0.1 * np.expm1(np.linspace(0, 5, 8)))
+
+
+def fit_fences(scores: Scores, summary: Summary, rank: Array) -> Fences:
+    d, kept = scores.points.shape[1], summary.kept
+    fenced = slice(2 * d + 1)
+    shares = jnp.append(outer_shares(kept), ROWS_BEYOND / (4 * d * jnp.maximum(kept, 1)))
+    inner, outer, last = upper_deviate(shares)
+    steps = scores.resolution[fenced] + 0.01
+    near, far = summary.outer[0, :, fenced] + steps, summary.outer[1, :, fenced] + 2 * steps
+    kept = spread(kept, far)
+    heaviness = jnp.maximum(jnp.log(far / near * inner / outer) - NOISE / jnp.sqrt(kept), 0)
+    growth = heaviness * (last**2 - outer**2) / (outer**2 - inner**2)
+    reach = jnp.exp(-growth) * outer / (MARGIN * last * far)
+
+    # A fitted row has pulled the whitening toward itself, so new ones lie further out than these.
+    place, gain = places(d)[fenced], scores.gain[fenced]
+    pull = jnp.where((place < -d) | (place == LENGTH), jnp.maximum(1 - (rank + 1) / kept, 0), 1)
+    middle = summary.median[0, fenced] / gain + scores.offset[fenced]
+    return Fences(
+        matrix=scores.matrix,
+        middle=middle / jnp.where(place == LENGTH, jnp.sqrt(pull[0]) + 1e-6, 1),
+        reach=once(reach * gain * pull * np.array([place <= LENGTH, place < LENGTH])),
+    )
+
+
+def fence_rows(
+    table: Table, white: Whitened, scores: Scores, summary: Summary, room: Array
+) -> tuple[Fences, Array, Array]:
+    """The fences, widened until at most `room` lies beyond them; the weights inside; and the weight
+    that lay beyond them at first."""
+    fences = fit_fences(scores, summary, white.rank)
+    overshoot, limits = table.map(fences.overshoot), jnp.asarray(WIDENINGS, room.dtype)
+    beyond = white.weights @ (overshoot[:, None] > limits).astype(room.dtype)
+    limit = jnp.where(beyond <= jnp.maximum(room, 0), limits, jnp.inf).min()
+    weights = jnp.where(overshoot > limit, 0, white.weights)
+    return fences._replace(reach=fences.reach / limit), weights, beyond[0]

@@ -1,0 +1,89 @@
+"""How far a table is from Gaussian, by a measure that eps of its rows cannot make large.
+
+An adversary can add rows anywhere, but can take away only eps of them. So cut a Gaussian into bins
+and add up the mass that the rows lack in each: for the true Gaussian, that *deficit* is at most eps
+plus sampling noise. It says how far the estimate may move from the Gaussian test's answer.
+"""
+
+from statistics import NormalDist
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import erf, xlogy
+
+from jaxcov._runtime.kernels import once, spread
+from jaxcov._solvers.filter.scores import LENGTH_SPREAD, Scores
+from jaxcov._solvers.filter.tails import Summary
+
+# The bins are equally likely under the Gaussian with a score's median and quartiles.
+BINS = 12
+EDGES = np.array([NormalDist().inv_cdf(k / BINS) for k in range(1, BINS)])
+# Bad rows move the median and the log of the spread by at most REACH · eps / (1 − eps).
+# The Gaussian that leaves the least deficit is sought there, on a grid.
+REACH, GRID = 2.6, np.linspace(-1, 1, 11)
+# Sampling adds under NOISE over the root of the rows to a deficit, and rounding this many steps.
+NOISE, ROUNDING = 1.7, 0.25
+# The Gaussian test may remove this multiple of eps before that counts against it. From eps = 0.1 on
+# the multiple is 1 + OVERLAP · eps², since a larger attack takes ever more good rows with it.
+OVERSHOOT, OVERLAP = 1.1, 10.0
+# Beyond this eps the radius takes the departure in ever smaller units, down to FINEST. In units of
+# a large eps every table would be near a Gaussian, and would lose its own tails.
+LARGE_EPS, FINEST = 0.2, 0.05
+# No unit is under this over the root of the rows, or at a tiny eps noise would refute a Gaussian.
+FINEST_IN_NOISE = 0.7
+# With SHORT rows a deficit can hide in its noise, so the table counts as one eps from Gaussian. A
+# departure under IGNORED, as the Gaussian test itself leaves, counts as none.
+SHORT, IGNORED = 300.0, 0.2
+# The radius is this many units of eps·ln(1/eps) per eps of departure, and infinite from FAR on.
+RADIUS, FAR = 4.0, 1.3
+
+
+def deficits(scores: Scores, summary: Summary, eps: Array) -> Array:
+    """(d + 1,) of each column and of the Mahalanobis length, beyond their noise."""
+    d, dtype = scores.points.shape[1], eps.dtype
+    own, is_length = slice(d, 2 * d + 1), (np.arange(d + 1) == d)[:, None]
+    edges = jnp.asarray(EDGES, dtype)
+    median, step = summary.median[0, own, None], scores.resolution[own, None]
+    width = jnp.where(is_length, 1, summary.spread[own, None])
+    # The length's quantiles over its median are by Wilson and Hilferty's cube root.
+    root = spread(jnp.maximum(scores.offset[2 * d], 1), jnp.zeros((d + 1, BINS - 1)))
+    stretch = jnp.maximum(1 + edges * root * 18**0.5 / (9 * root**2 - 2), 0) ** 1.5
+    offsets = jnp.where(is_length, (median + root / LENGTH_SPREAD) * (stretch - 1), width * edges)
+    beyond = summary.tails.weight_beyond(once(median + offsets), d, smear=step)
+    seen = -jnp.diff(beyond / summary.kept, axis=1, prepend=1, append=0)
+
+    shifts, widths = (jnp.asarray(grid[..., None], dtype) for grid in np.meshgrid(GRID, GRID))
+    eps, rows = (spread(value, shifts * edges) for value in (eps, summary.kept))
+    reach = REACH * eps / (1 - eps) + 1 / jnp.sqrt(rows)
+    below = once(erf((edges - reach * shifts) * jnp.exp(reach * widths) / 2**0.5) / 2)
+    gaussians = jnp.diff(below, axis=-1, prepend=-0.5, append=0.5)
+    # The length's spread follows from the dimension, and is not free.
+    gaussians = jnp.where(is_length[..., None, None] & (widths != 0), 1, gaussians)
+    lacking = jnp.maximum(gaussians - seen[:, None, None], 0).sum(-1).min((1, 2))
+    rounding = ROUNDING * jnp.minimum(step / (width + 1e-6), 1)[:, 0]
+    return jnp.maximum(lacking - NOISE / jnp.sqrt(spread(summary.kept, lacking)) - rounding, 0)
+
+
+def departure(deficit: Array, kept: Array, eps: Array, rows: Array) -> Array:
+    """How far from a Gaussian the rows are, once the Gaussian test has `kept` so many of them.
+
+    Returns two values: in units of eps, and in the finer units that the radius uses at a large eps.
+    """
+    largest = jnp.maximum(2 * LARGE_EPS - eps, FINEST)
+    units = jnp.stack([eps, jnp.minimum(eps, largest)])
+    rows = spread(rows, units)
+    units = jnp.maximum(units, FINEST_IN_NOISE / jnp.sqrt(rows))
+    eps = spread(eps, units)
+    allowed = eps * jnp.maximum(OVERSHOOT, 1 + OVERLAP * eps**2)
+    excess = deficit + jnp.maximum(1 - kept / rows - allowed, 0)
+    return jnp.maximum(excess / units + SHORT / rows - IGNORED, 0)
+
+
+def radius(departure: Array, eps: Array) -> Array:
+    """The error that the estimate may have against the Gaussian test's answer.
+
+    It is of the order of the paper's Theorem 1.2 unless the departure is near FAR.
+    """
+    room = 1 - (departure / FAR) ** 2
+    return jnp.where(room > 0, -RADIUS * xlogy(eps, eps) * departure / room, jnp.inf)

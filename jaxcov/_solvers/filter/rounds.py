@@ -1,0 +1,285 @@
+"""What one round does with the rows: test them, count them along its scores, and try cuts."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from jaxcov._numerics.blocks import Blocks, Rows, is_large, is_long, sum_over_rows, total
+from jaxcov._numerics.histograms import both_tails, count
+from jaxcov._numerics.sampling import first_rows, random_bits, random_normal, subsample
+from jaxcov._numerics.whitening import Frame, whiten, whiten_extended
+from jaxcov._operator.certificate import spectral_test
+from jaxcov._operator.points import moments_of, unit_form
+from jaxcov._runtime import loops
+from jaxcov._solvers.filter import gaps, masked_groups
+from jaxcov._solvers.filter.ica import extra_starts, least_gaussian_direction
+from jaxcov._solvers.filter.scores import (
+    FIRST_POINT,
+    PLAIN,
+    Scores,
+    choose_scores,
+    dense_points,
+    places,
+)
+from jaxcov._solvers.filter.tails import Summary, summarise
+from jaxcov._solvers.filter.thinning import BINS
+from jaxcov._solvers.problem import SPARE_ROWS, Problem
+from jaxcov._solvers.rejection import extended, score_by
+
+# The chance that the spectral test stops before it sees an eigenvalue 10% over the threshold, and
+# the relative residual at which it stops above it. With a larger residual, the cuts along its form
+# would vary with the random start. A long table's steps are dear, so it has other values.
+MISS, RESIDUAL = 0.02, 2e-4
+MISS_IF_LONG, RESIDUAL_IF_LONG = 0.3, 0.08
+# The cuts of each size whose harm is measured. Each takes three products.
+CANDIDATES, CANDIDATES_IF_LONG = 6, 1
+# With fewer rows per column, any cut changes the covariance beyond measure.
+ROWS_PER_COLUMN = 2
+# Columns of noise beyond a square, for the starts of FastICA.
+SPARE_NOISE = 24
+
+
+class Plan(NamedTuple):
+    """What is static about a run."""
+
+    model: str  # "auto", "gaussian" or "general"
+    centered: bool
+    is_short: bool  # whether the rule for short tables applies
+    max_rounds: int
+    lanczos_steps: int
+    starts: int | None
+
+
+class Table(NamedTuple):
+    """What stays the same from round to round."""
+
+    problem: Problem
+    rows: Rows  # standardised and extended
+    weight: Array  # of all the usable rows
+    steps: Array  # between neighbouring values of each standardised column
+    noise: Array
+
+    def map(self, function: Callable[[Array], Array]) -> Array:
+        return self.rows.map(function) if isinstance(self.rows, Blocks) else function(self.rows)
+
+
+class Whitened(NamedTuple):
+    """The rows under one round's weights, whitened onto the range of their covariance and
+    extended by a 1."""
+
+    frame: Frame
+    rank: Array
+    weights: Array
+    kept: Array  # their sum
+    rows: Rows
+    # A long table's directions are proposed by a sample of its rows. Otherwise that is all of them.
+    sample: Array
+    sample_shares: Array
+    sample_kept: Array
+
+
+class Top(NamedTuple):
+    """Ψ's top eigenpair."""
+
+    eigenvalue: Array
+    threshold: Array  # that Gaussian rows keep to
+    form: Array  # (d, d)
+    is_exact: Array  # whether all the rows gave it, and not a sample
+    products: Array
+
+
+class Removal(NamedTuple):
+    """Rows whose signed score is past each border have their weight multiplied by its factor."""
+
+    matrix: Array  # of the score, for `rejection.score_by`
+    sign: Array
+    borders: Array  # (BINS + 1,) ascending
+    factors: Array
+
+    def applied(self, table: Table, weights: Array) -> Array:
+        values = self.sign * table.map(lambda rows: score_by(self.matrix, rows))
+        factors = jnp.ones_like(values)
+        for border, factor in zip(self.borders, self.factors, strict=True):
+            factors = jnp.where(values > border, factor, factors)
+        return weights * factors
+
+    @property
+    def interval(self) -> Array:
+        """Of the rows that get no weight, with a ramp over those that lose half, for `Regions`."""
+        is_past = self.factors <= jnp.asarray([[0], [0.5]], self.factors.dtype)
+        limit, halved = jnp.where(is_past, self.borders, jnp.inf).min(1)
+        ramp = jnp.where(limit < jnp.inf, jnp.maximum(limit - halved, 0.02 * jnp.abs(limit)), 1)
+        low, high = (
+            jnp.where(self.sign > 0, limit, -jnp.inf),
+            jnp.where(self.sign > 0, jnp.inf, -limit),
+        )
+        return jnp.stack([low, high, ramp + 1e-6])
+
+
+def prepare(problem: Problem, steps: Array) -> Table:
+    x, d, extend = problem.x, problem.x.shape[1], Partial(extended, scaling=problem.columns)
+    bits = random_bits(problem.key, (d + 1) * (d + 1 + SPARE_NOISE), stream=2)
+    # It is drawn in float32, so that float64 follows the same path.
+    noise = random_normal(bits).reshape(d + 1, -1).astype(x.dtype)
+    rows = Blocks(x, extend) if is_long(x) else extend(x)
+    return Table(problem, rows, weight=total(problem.usable), steps=steps, noise=noise)
+
+
+def whiten_kept(problem: Problem, weights: Array, frame: Frame) -> Whitened:
+    rows = whiten_extended(problem.x, frame, onto_range=True)
+    x, own = subsample(problem.sampled, 0, problem.x, weights)
+    sample = whiten_extended(x, frame, onto_range=True)
+    sample = sample.stored().source if isinstance(sample, Blocks) else sample
+    return Whitened(
+        frame=frame,
+        rank=frame.rank,
+        weights=weights,
+        kept=total(weights),
+        rows=rows,
+        sample=sample,
+        sample_shares=own / total(own),
+        sample_kept=total(own),
+    )
+
+
+def top_of_spectrum(table: Table, white: Whitened, plan: Plan, *, exact: Array) -> Top:
+    """In a long table a sample is tried first, and is enough to propose a form if it fails."""
+    x, frame, d = table.problem.x, white.frame, len(table.steps)
+    # Most attacks add variance, so their forms overlap the identity far more than a random one.
+    start = unit_form(table.noise[:, : d + 1], centered=plan.centered)
+    start += jnp.pad(frame.projector, (0, 1)) / d**0.5
+
+    def test(rows: Rows, shares: Array, kept: Array, miss: float, residual: float) -> Top:
+        ritz, threshold = spectral_test(
+            rows,
+            shares,
+            kept,
+            frame,
+            start,
+            miss,
+            residual,
+            centered=plan.centered,
+            steps=plan.lanczos_steps,
+        )
+        part = len(shares) / len(x)
+        products = part * (1 + 2 * ritz.steps.astype(x.dtype))
+        form = ritz.vectors[0, :-1, :-1]
+        return Top(ritz.values[0], threshold, form, jnp.bool_(part == 1), products)
+
+    def on_all_rows() -> Top:
+        rows = white.rows
+        rows = rows.stored() if isinstance(rows, Blocks) and not is_large(x) else rows
+        return test(rows, white.weights / white.kept, white.kept, MISS_IF_LONG, RESIDUAL_IF_LONG)
+
+    sample = white.sample, white.sample_shares, white.sample_kept
+    if table.problem.sampled is None:
+        return test(*sample, MISS, RESIDUAL)
+    sampled = test(*sample, MISS_IF_LONG, RESIDUAL)
+    return loops.cond(
+        exact | (sampled.eigenvalue <= sampled.threshold), on_all_rows, lambda: sampled
+    )
+
+
+def choose_form(
+    table: Table, white: Whitened, top: Top, last: Array, plan: Plan
+) -> tuple[Array, Array]:
+    """The quadratic form to score rows by, and whether it is a guess that Ψ did not call for.
+
+    Once the spectral test passes, the guess is FastICA's direction, or else the `last` form: each
+    whitening shows a little more of an attack that has been thinned.
+    """
+
+    def guess() -> tuple[Array, Array]:
+        form = jnp.where(last.any(), last, top.form)
+        direction, found = least_gaussian_direction(
+            white.sample[:, :-1],
+            white.sample_shares,
+            white.sample_kept,
+            white.frame.projector,
+            white.rank,
+            form,
+            table.noise,
+            extra_starts(table.problem.eps, len(last), plan.starts),
+        )
+        return jnp.where(found, jnp.outer(direction, direction), form), found | last.any()
+
+    if plan.model == "general":
+        return top.form, jnp.bool_(False)
+    return loops.cond(top.eigenvalue <= top.threshold, guess, lambda: (top.form, jnp.bool_(False)))
+
+
+def examine(table: Table, white: Whitened, form: Array) -> tuple[Scores, Summary]:
+    """The round's scores, and their tails over all the rows."""
+    problem, frame = table.problem, white.frame
+    points = dense_points(white.sample, white.sample_shares, white.rank)
+    scores = choose_scores(problem.columns, table.steps, frame, white.rank, form, points)
+    mass = sum_over_rows(lambda rows, own: count(scores(rows), own), table.rows, white.weights)
+    return scores, summarise(both_tails(mass), white.kept)
+
+
+def cuts_beyond_gaps(
+    table: Table, white: Whitened, scores: Scores, summary: Summary, wanted: Array, plan: Plan
+) -> tuple[gaps.Cut, gaps.Cut]:
+    """The gap test's next cut and its most harmful one, if any is `wanted`."""
+    problem, projector, root = table.problem, white.frame.projector, white.frame.root
+
+    def harm_of(tail: Array, border: Array, size: Array) -> Array:
+        """exp ‖ln C‖_F − 1, where C is the whitened covariance of the rows that the cut leaves.
+
+        The norm is taken beyond what the loss of any rows of that `size` would give.
+        """
+        matrix, sign, border = scores.region(tail, border)
+        is_kept = sign * table.map(lambda rows: score_by(matrix, rows)) <= border
+        _, covariance = moments_of(white.rows, white.weights * is_kept, centered=plan.centered)
+        _, changes = lax.linalg.eigh(covariance - projector, symmetrize_input=False)
+        by_chance = -jnp.sqrt(size) * jnp.log1p(-white.rank / white.kept)
+        change = jnp.linalg.norm(jnp.log(jnp.maximum(1 + changes, 1e-6)))
+        harm = jnp.expm1(jnp.maximum(change - by_chance, 0))
+        # Rows that only break an exact relation, as a rounded total does, are not gross: they must
+        # also double a column's variance. Among a few distinct rows, any one of them can do that.
+        factor = jnp.where(problem.discrete, gaps.GROSS, 2).astype(size.dtype)
+        lost = jnp.sum(root * ((projector - factor * covariance) @ root), 0)
+        is_gross = (lost.max() > 0) & (1 + changes[0] < 1 / gaps.GROSS)
+        # The Gaussian model thins such a group instead, as far as the budget goes.
+        return jnp.where(is_gross & (plan.model != "gaussian"), harm, jnp.minimum(harm, gaps.GROSS))
+
+    # Among a few distinct rows each is a group, so only far values count. Being far from a dense
+    # point is never evidence.
+    place = places(len(projector))
+    is_distance = (place >= -len(projector)) & (place < 0) | (place == PLAIN)
+    has_tail = np.concatenate([np.ones_like(is_distance), place < FIRST_POINT])
+    tested = has_tail & (np.tile(is_distance, 2) | ~problem.discrete)
+    tested &= wanted & (white.kept > ROWS_PER_COLUMN * white.rank + SPARE_ROWS)
+    return gaps.best_cuts(
+        summary,
+        scores,
+        tested,
+        harm_of,
+        eps=problem.eps,
+        rows=table.weight,
+        candidates=CANDIDATES if problem.sampled is None else CANDIDATES_IF_LONG,
+    )
+
+
+def cut_of_a_masked_group(table: Table, white: Whitened, plan: Plan) -> tuple[Removal, Array]:
+    """The rule for short tables: its cut, and the eps that this needs, or infinity."""
+    frame, x, own = white.frame, table.problem.x, white.weights
+    if len(x) > masked_groups.MOST_ROWS:
+        rows = first_rows(own, masked_groups.MOST_ROWS)
+        x, own = x[jnp.minimum(rows, len(x) - 1)], own.at[rows].get(mode="fill", fill_value=0)
+    group = masked_groups.strongest_group(whiten(x, frame), own, centered=plan.centered)
+    direction = frame.transform @ group.direction
+    mean = (frame.centre - table.problem.columns.centre) / frame.scale
+    column = np.arange(len(mean) + 1) == jnp.where(group.is_two_sided, 0, len(mean))
+    matrix = jnp.append(direction, -mean @ direction)[:, None] * column
+    borders = jnp.full(BINS + 1, group.border)
+    removed = table.weight - white.kept + group.size
+    is_possible = group.is_real & (2 * removed < table.weight)
+    needed = jnp.where(
+        is_possible, gaps.least_eps(removed + 1 - jnp.sqrt(removed), table.weight), jnp.inf
+    )
+    return Removal(matrix, jnp.ones_like(needed), borders, jnp.zeros_like(borders)), needed

@@ -1,0 +1,171 @@
+"""The scores along which a round looks for bad rows. They are the columns of one array.
+
+    d   each column's residual given the others
+    d   the table's columns
+    1   the Mahalanobis length
+    2   the lengths within the subspaces where a quadratic form is large, and where it is negative
+    2   the two main axes of that form, which is usually Ψ's top eigenvector
+    1   the length of the standardised row, which no group can mask
+    32  nearness to dense points, along which a tight cluster is a far tail
+
+Each is shifted and scaled to be roughly standard normal for Gaussian rows.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcov._numerics.blocks import row_sums
+from jaxcov._numerics.columns import Columns
+from jaxcov._numerics.distances import QUARTILE
+from jaxcov._numerics.whitening import Frame
+from jaxcov._runtime.kernels import diagonal, once, spread, take
+from jaxcov._solvers.rejection import squares
+
+# The places of the scores that follow the first 2d.
+LENGTH, LARGE, NEGATIVE, FIRST_AXIS, LAST_AXIS, PLAIN, FIRST_POINT = range(7)
+POINTS = 32
+# A Gaussian row's length has about this standard deviation, in any dimension.
+LENGTH_SPREAD = 0.7
+# A subspace holds the eigenvalues over this share of the most extreme one of their sign, unless
+# they are under NEGLIGIBLE in a form of unit norm.
+SUBSPACE, NEGLIGIBLE = 0.4, 0.01
+# Squared distances, per dimension: a row's neighbours are within the first, and nearness levels
+# off within the second, so that a few copies of a good row are no cluster.
+NEIGHBOURHOOD, SOFTENING = 0.3, 0.06
+
+# The point that lies far away has 11% of the rows longer than its own, and so many times a typical
+# row's length.
+DISTANT, FAR_AWAY = 28, 5.0
+
+
+def places(d: int) -> np.ndarray:
+    """Of all the scores: negative for the residuals and the columns."""
+    return np.arange(-2 * d, FIRST_POINT + POINTS, dtype=np.int32)
+
+
+def _in_order(linear: Array, lengths: Array, nearness: Array) -> Array:
+    """From values for the 3d coordinates, the four lengths and the points, along the last axis."""
+    d = linear.shape[-1] // 3
+    first, axes = linear[..., : 2 * d], [linear[..., 2 * d : 2 * d + 1], linear[..., -1:]]
+    return jnp.concatenate([first, lengths[..., :3], *axes, lengths[..., 3:], nearness], -1)
+
+
+class Scores(NamedTuple):
+    # (d + 1, 3d): from an extended row to its residuals, its columns, and its whitened coordinates
+    # along the form's axes
+    matrix: Array
+    subspaces: Array  # (3d, 4): 1 for each of those coordinates that a length takes in
+    points: Array  # (POINTS, d) along the form's axes
+    softening: Array  # added to a squared distance from a point
+    offset: Array  # (k,) a score is (its raw value − offset) · gain
+    gain: Array
+    resolution: Array  # (k,) what a score moves by when a discrete column takes its next value
+
+    def __call__(self, rows: Array) -> Array:
+        """(n, k) for extended rows."""
+        d = self.points.shape[1]
+        image = rows @ self.matrix
+        lengths = squares(image) @ self.subspaces
+        apart = lengths[:, :1] + jnp.sum(self.points**2, 1) - 2 * image[:, 2 * d :] @ self.points.T
+        nearness = lax.rsqrt(jnp.maximum(apart, 0) + self.softening)
+        return (_in_order(image, jnp.sqrt(lengths), nearness) - self.offset) * self.gain
+
+    def region(self, tail: Array, borders: Array) -> tuple[Array, Array, Array]:
+        """One of the 2k tails in the terms of `rejection.score_by`: its matrix, a sign, and the
+        `borders` as values of the signed score, which grows along the tail."""
+        d = self.points.shape[1]
+        index, side, coordinate, subspace, point = take(jnp.asarray(_parts(d)), tail)
+        direction = take(self.matrix.T, jnp.maximum(coordinate, 0)) * (coordinate >= 0)
+        inside = take(self.subspaces.T, jnp.maximum(subspace, 0)) * (subspace >= 0)
+        factor = (self.matrix * inside)[:, d:]
+        centre = take(self.points, jnp.maximum(point, 0)) * (point >= 0)
+        factor = factor[:, :d] + factor[:, d:] - (np.arange(d + 1) == d)[:, None] * centre
+
+        raw = side * borders / take(self.gain, index) + take(self.offset, index)
+        distances = jnp.sqrt(jnp.maximum(jnp.maximum(raw, 1e-15) ** -2 - self.softening, 0))
+        sign = jnp.where(point >= 0, -side, side).astype(raw.dtype)
+        matrix = once(jnp.hstack([factor, direction[:, None]]))
+        return matrix, sign, once(sign * jnp.where(point >= 0, distances, raw))
+
+
+def _parts(d: int) -> np.ndarray:
+    """For each tail: its score, its side, and the coordinate, subspace and point that make up that
+    score, or −1."""
+    rest = [
+        (-1, 0, -1),
+        (-1, 1, -1),
+        (-1, 2, -1),
+        (2 * d, -1, -1),
+        (3 * d - 1, -1, -1),
+        (-1, 3, -1),
+    ]
+    parts = [(j, -1, -1) for j in range(2 * d)] + rest + [(-1, 0, j) for j in range(POINTS)]
+    return np.array([(j, side, *own) for side in (1, -1) for j, own in enumerate(parts)], np.int32)
+
+
+def dense_points(rows: Array, weights: Array, rank: Array) -> Array:
+    """Some whitened `rows` (y, 1) at even ranks by length, each moved to its neighbours' mean.
+
+    Every group of a few percent gets a point, in whatever order the rows come. One point lies far
+    away instead, in the mean direction of the longer rows. Nearness to it is a projection, which
+    shows a loose group when a few rows of a heavy tail have taken Ψ's top eigenvector.
+    """
+    norms, count = row_sums(rows**2), (jnp.sign(weights) @ rows)[-1]
+    order = jnp.argsort(jnp.where(weights > 0, norms, jnp.inf), stable=False)
+    picked = take(order, jnp.asarray((np.arange(POINTS) + 0.5) / POINTS, norms.dtype) * count)
+    apart = norms[:, None] + take(norms, picked) - 2 * rows @ take(rows, picked).T
+    is_distant = np.arange(POINTS) == DISTANT
+    pulls = jnp.where(
+        norms[:, None] > take(norms, picked), lax.rsqrt(spread(norms[:, None], apart)), 0
+    )
+    sums = (jnp.where(is_distant, pulls, apart <= NEIGHBOURHOOD * rank) * weights[:, None]).T @ rows
+    lengths = jnp.sqrt(jnp.sum(sums[:, :-1] ** 2, 1) / jnp.maximum(rank, 1)) / FAR_AWAY
+    return sums[:, :-1] / (jnp.where(is_distant, lengths, sums[:, -1])[:, None] + 1e-30)
+
+
+def choose_scores(
+    columns: Columns, steps: Array, frame: Frame, rank: Array, form: Array, points: Array
+) -> Scores:
+    """For a (d, d) `form` and for `points`, both in the coordinates that `frame` whitens to.
+
+    `steps` are the distances between neighbouring values of the standardised columns.
+    """
+    d, transform = len(steps), frame.transform
+    axes, values = lax.linalg.eigh(form, symmetrize_input=False)
+    whitening = jnp.vstack([transform, (columns.centre - frame.centre) / frame.scale @ transform])
+    precision = whitening @ transform.T
+    plain = jnp.where(np.eye(d + 1, d, dtype=bool), QUARTILE / columns.narrowing, 0)
+    matrix = once(
+        jnp.hstack([precision * lax.rsqrt(diagonal(precision[:d])), plain, whitening @ axes])
+    )
+
+    large = values > jnp.maximum(SUBSPACE * values[-1], NEGLIGIBLE)
+    negative = values < jnp.minimum(SUBSPACE * values[0], -NEGLIGIBLE)
+    inside = jnp.stack([jnp.ones_like(large), large, negative, jnp.zeros_like(large)], 1)
+    first = np.zeros((2 * d, 4), bool)
+    first[d:, -1] = True
+    subspaces = once(jnp.vstack([first, inside]).astype(form.dtype))
+    dimensions = jnp.where(np.arange(4) == 0, rank, subspaces.sum(0))
+
+    moves = steps[:, None] * matrix[:-1]
+    squared_moves = moves**2 @ subspaces
+    roots = jnp.sqrt(dimensions)
+    length_moves = (jnp.sqrt(dimensions + squared_moves.max(0)) - roots) / LENGTH_SPREAD
+    softening = once(SOFTENING * rank + squared_moves[:, 0].sum() + 1e-6)
+    points = points @ axes
+    usual = lax.rsqrt(rank + jnp.sum(points**2, 1) + softening)
+    ones = jnp.ones_like(matrix[0])
+    return Scores(
+        matrix=matrix,
+        subspaces=subspaces,
+        points=points,
+        softening=softening,
+        offset=_in_order(0 * ones, roots, usual),
+        gain=_in_order(
+            ones, jnp.full_like(roots, 1 / LENGTH_SPREAD), d**0.5 / LENGTH_SPREAD / usual
+        ),
+        resolution=once(_in_order(jnp.abs(moves).max(0), length_moves, jnp.zeros_like(usual))),
+    )

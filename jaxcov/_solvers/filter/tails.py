@@ -1,0 +1,54 @@
+"""What the tests know of each score's two tails."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcov._numerics.distances import QUARTILE
+from jaxcov._numerics.histograms import Tails
+
+# The gap test measures a tail in units of the distance beyond which this share of the rows lie.
+# It does not depend on eps, so that no evidence does.
+REFERENCE = 0.11
+# The fences continue a tail from the points with these shares of the rows beyond them. In a short
+# table they move inward, to have at least FEWEST rows beyond them, but never past MOST.
+SHARES, FEWEST, MOST = np.array([0.2, 0.014]), np.array([10, 4]), np.array([0.4, 0.2])
+
+
+class Summary(NamedTuple):
+    """The arrays are (2, k): for the upper tail of each score, and for the lower."""
+
+    tails: Tails
+    kept: Array  # the weight that was counted
+    median: Array
+    # Distances from the median:
+    quartile: Array
+    reference: Array
+    outer: Array  # (2, 2, k) at `outer_shares`
+
+    @property
+    def spread(self) -> Array:
+        """(k,) the standard deviation of a Gaussian with these quartiles."""
+        return (self.quartile[0] + self.quartile[1]) / (2 * QUARTILE)
+
+
+def outer_shares(kept: Array) -> Array:
+    return jnp.clip(
+        jnp.asarray(FEWEST, kept.dtype) / kept, *jnp.asarray([SHARES, MOST], kept.dtype)
+    )
+
+
+def summarise(tails: Tails, kept: Array) -> Summary:
+    levels = jnp.concatenate([jnp.asarray([0.5, 0.25, REFERENCE], kept.dtype), outer_shares(kept)])
+    found = tails.quantiles(levels * kept)
+    distances = found - found[0]
+    return Summary(
+        tails=tails,
+        kept=kept,
+        median=found[0],
+        quartile=distances[1],
+        reference=distances[2],
+        outer=distances[3:],
+    )
