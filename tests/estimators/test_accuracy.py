@@ -164,7 +164,7 @@ def test_redundant_columns_blunt_no_search(attack):
         assert fit.rank == 6
         assert excess(fit.covariance[:6, :6], x, bad) <= 0.25
         assert fit.weights[~bad].mean() > 0.97
-        assert fit.products < 100
+        assert fit.products < 1.3 * jaxcov.robust_covariance(x).products
 
 
 def test_a_pilot_sample_of_padding_alone_is_survived():

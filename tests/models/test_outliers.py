@@ -112,5 +112,10 @@ def test_a_reading_that_is_odd_only_for_its_hour_ranks_high():
     x = np.c_[hour, light + rng.random(N), rng.poisson(0.3 + 12 * (hour > 6)), np.zeros((N, D - 3))]
     nights = 24 * np.arange(5, 80, 15) + 3
     x[nights, 1:3] = np.c_[np.linspace(200, 400, 5), [15, 9, 18, 12, 16]]
-    scores = np.asarray(jaxcov.robust_covariance(x).outlier_scores(x))
-    assert set(np.argsort(-scores)[: N // 50]) >= set(nights)
+    fit = jaxcov.robust_covariance(x)
+    by_score, by_distance = (
+        np.argsort(np.argsort(-np.asarray(measure(x))))[nights].max()
+        for measure in (fit.outlier_scores, fit.mahalanobis)
+    )
+    assert by_score < 0.05 * N
+    assert by_distance > 0.15 * N

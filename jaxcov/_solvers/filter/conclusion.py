@@ -34,7 +34,7 @@ def conclude(problem: Problem, state: State, model: str) -> tuple[Solution, Arra
     is_restored = outcome.share > RESTORED
     is_thinned = (outcome.apart > 0) & ~is_restored
     outliers = jnp.where(is_restored, unthinned.weights, state.weights) == 0
-    usual = normality.departure(0 * eps, rows, eps, rows)[0] + GAUSSIAN_ENOUGH
+    usual = normality.departure(0 * eps, 0 * rows, rows, eps, rows)[0] + GAUSSIAN_ENOUGH
     passes = (outcome.departure < usual) & ~is_far_off(top.eigenvalue, top.threshold, eps)
 
     is_left = (unthinned.needed_eps > eps) & (unthinned.needed_eps < jnp.inf) & (eps > 0)

@@ -144,7 +144,7 @@ def _filter_once(table: Table, white: Whitened, state: State, plan: Plan) -> Sta
     room = removal_budget(eps) * rows - removed
     form, is_guessed = rounds.choose_form(table, white, state.top, state.form, plan)
     scores, summary = rounds.examine(table, white, form)
-    departures = _departure(table, scores, summary, plan)
+    departures = _departure(table, scores, summary, state.unthinned.wanted, plan)
     # Once the spectral test passes, a search may only take as many rows as could be bad. It would
     # otherwise chase the holes that an adversary has left, and make deeper ones.
     to_guess = jnp.minimum(normality.OVERSHOOT * eps * rows - removed, room)
@@ -256,7 +256,7 @@ def _error_of(root: Array, frame: Frame) -> Array:
     return jnp.linalg.norm(factor.T @ factor - frame.projector)
 
 
-def _departure(table: Table, scores: Scores, summary: Summary, plan: Plan) -> Array:
+def _departure(table: Table, scores: Scores, summary: Summary, cut: Array, plan: Plan) -> Array:
     """Of the kept rows from a Gaussian. A model that is named is taken at its word."""
     problem, rows = table.problem, table.weight
     eps, tied = problem.eps, problem.columns.tied
@@ -264,7 +264,7 @@ def _departure(table: Table, scores: Scores, summary: Summary, plan: Plan) -> Ar
         return jnp.full_like(eps, shape=2, fill_value=0 if plan.model == "gaussian" else jnp.inf)
     deficits = normality.deficits(scores, summary, eps)
     deficit = jnp.where(jnp.append(tied < 1, True), deficits, 0).max()
-    departure = normality.departure(deficit, summary.kept, eps, rows)
+    departure = normality.departure(deficit, cut, summary.kept, eps, rows)
     is_discrete = jnp.any((tied < 1) & (tied > jnp.maximum(MOSTLY_TIED, eps + 0.1)))
     return jnp.where(is_discrete | problem.discrete, jnp.inf, departure)
 

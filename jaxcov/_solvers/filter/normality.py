@@ -24,8 +24,9 @@ EDGES = np.array([NormalDist().inv_cdf(k / BINS) for k in range(1, BINS)])
 REACH, GRID = 2.6, np.linspace(-1, 1, 11)
 # Sampling adds under NOISE over the root of the rows to a deficit, and rounding this many steps.
 NOISE, ROUNDING = 1.7, 0.25
-# The Gaussian test may remove this multiple of eps before that counts against it. From eps = 0.1 on
-# the multiple is 1 + OVERLAP · eps², since a larger attack takes ever more good rows with it.
+# The tests may remove this multiple of eps before that counts against a Gaussian. Or, if that is
+# more, eps + OVERLAP · e³, where e is what the cuts have left of eps: the larger an attack without a
+# gap, the more good rows are thinned with it.
 OVERSHOOT, OVERLAP = 1.1, 10.0
 # Beyond this eps the radius takes the departure in ever smaller units, down to FINEST. In units of
 # a large eps every table would be near a Gaussian, and would lose its own tails.
@@ -65,8 +66,8 @@ def deficits(scores: Scores, summary: Summary, eps: Array) -> Array:
     return jnp.maximum(lacking - NOISE / jnp.sqrt(spread(summary.kept, lacking)) - rounding, 0)
 
 
-def departure(deficit: Array, kept: Array, eps: Array, rows: Array) -> Array:
-    """How far from a Gaussian the rows are, once the Gaussian test has `kept` so many of them.
+def departure(deficit: Array, cut: Array, kept: Array, eps: Array, rows: Array) -> Array:
+    """How far from a Gaussian the rows are, once so many are `cut` and, after thinning, `kept`.
 
     Returns two values: in units of eps, and in the finer units that the radius uses at a large eps.
     """
@@ -75,7 +76,7 @@ def departure(deficit: Array, kept: Array, eps: Array, rows: Array) -> Array:
     rows = spread(rows, units)
     units = jnp.maximum(units, FINEST_IN_NOISE / jnp.sqrt(rows))
     eps = spread(eps, units)
-    allowed = eps * jnp.maximum(OVERSHOOT, 1 + OVERLAP * eps**2)
+    allowed = jnp.maximum(OVERSHOOT * eps, eps + OVERLAP * (eps - cut / rows) ** 3)
     excess = deficit + jnp.maximum(1 - kept / rows - allowed, 0)
     return jnp.maximum(excess / units + SHORT / rows - IGNORED, 0)
 
