@@ -44,7 +44,7 @@ def run(context: Context) -> Report:
     seeds = range(context.pick(10, 3))
     # MinCovDet warns of singular cores, and jaxcov of a rate that 89 rows do not resolve.
     with warnings.catch_warnings(action="ignore"):
-        tables = context.track(context.pick(list(TABLES), ["diabetes"]), "tables")
+        tables = context.track(context.pick(list(TABLES), ["breast cancer"]), "tables")
         trials = pd.DataFrame(
             [row for name in tables for seed in seeds for row in trial(name, seed)]
         )

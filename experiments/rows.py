@@ -11,7 +11,7 @@ ROWS = (300, 1000, 3000, 10_000)
 
 def run(context: Context) -> Report:
     capacity, d = context.shape(*sweeps.SHAPE)
-    sizes = context.track(context.pick(ROWS, (1000, capacity)), "rows")
+    sizes = context.track(context.pick(ROWS, (1500, capacity)), "rows")
     trials = pd.concat(sweeps.compare(context, (n, d), capacity=capacity) for n in sizes)
     figure, _ = sweeps.plot(
         trials, "n", "rows, n", f"The worst of four attacks at d = {d}, eps = 0.1"

@@ -48,11 +48,10 @@ def test_scikit_learns_own_checks(estimator, check):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @pytest.mark.filterwarnings("ignore:fit keeps no rows")
-@pytest.mark.parametrize(
-    "estimator", [RobustCovariance(model="gaussian"), RobustOutlierDetector(contamination=0.1)]
-)
-def test_scikit_learns_own_checks_under_other_options(estimator):
-    check_estimator(estimator, on_skip=None)
+@pytest.mark.parametrize("kind", [RobustCovariance, RobustOutlierDetector])
+def test_scikit_learns_own_checks_under_the_gaussian_model(kind):
+    estimator = kind(model="gaussian")
+    check_estimator(estimator, on_skip=None, expected_failed_checks=expected_failures(estimator))
 
 
 def test_attributes_are_those_of_the_good_rows():

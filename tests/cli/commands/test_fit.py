@@ -5,6 +5,7 @@ import re
 from html.parser import HTMLParser
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -115,6 +116,16 @@ def test_json_is_the_librarys_fit(run):
     assert set(found["outliers"]) >= PLANTED
     assert len(found["outliers"]) <= len(PLANTED) + 5
     assert (found["columns"], found["incomplete_rows"]) == (["a", "b", "t"], [201])
+
+
+@pytest.mark.parametrize("attack", [jaxcov.attacks.smear, jaxcov.attacks.ladder])
+def test_the_command_flags_the_fits_own_outliers(run, attack):
+    rows = np.exp(0.3 * np.random.default_rng(0).normal(size=X.shape))
+    x = np.asarray(attack(jax.random.key(0), rows, 0.08).x, float)
+    pd.DataFrame(x, columns=["a", "b", "t"]).to_csv("table.csv", index=False)
+    found = json.loads(run("fit", "table.csv", "--json").stdout)["outliers"]
+    assert found
+    assert found == (1 + np.flatnonzero(jaxcov.robust_covariance(x).outliers)).tolist()
 
 
 def test_the_reports_fit_measures_rows_in_the_tables_units():
