@@ -48,6 +48,11 @@ def test_gross_values_go_although_they_are_a_little_more_than_eps():
     assert own_error(fit.covariance, x[260:]) < 0.1
 
 
+def test_the_tails_of_lognormal_columns_are_not_cut():
+    for seed in range(20):
+        assert jaxcov.robust_covariance(np.exp(gaussian(seed=seed))).outliers.sum() <= 2
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_a_ramp_in_heavy_tailed_rows_is_cut(seed):
     x, rng = student(5, seed=seed), np.random.default_rng(seed)

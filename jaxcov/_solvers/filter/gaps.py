@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from jaxcov._runtime import loops
 from jaxcov._runtime.kernels import once, spread, take
-from jaxcov._solvers.filter.scores import FIRST_POINT, Scores, places
+from jaxcov._solvers.filter.scores import FIRST_POINT, LENGTH, NEGATIVE, Scores, places
 from jaxcov._solvers.filter.tails import Summary
 
 # The edges' distances from the median, as multiples of the first, and the pairs that are compared.
@@ -74,20 +74,24 @@ def evidence_of_gaps(summary: Summary, scores: Scores) -> tuple[Array, Array, Ar
     core = FIRST_EDGE * jnp.minimum(summary.quartile[0], summary.quartile[1])
     first, median = jnp.clip(core, least, unit)[..., None], summary.median[..., None]
     borders, beyond = summary.tails.past(median + first * jnp.asarray(EDGES, first.dtype))
-    borders, beyond, median, unit = (
-        a.reshape(unit.size, -1) for a in (borders, beyond, median, unit)
+    # A length in ν dimensions folds skewed rows at their mean, which moves its median outward and
+    # makes its tail look heavy. So it is measured from 1/ν of the lower tail's unit further back.
+    place = places(scores.points.shape[1])
+    is_folded = np.outer([True, False], (place >= LENGTH) & (place <= NEGATIVE))
+    back = jnp.where(is_folded, summary.reference[::-1], 0)
+    borders, beyond, median, unit, back = (
+        a.reshape(unit.size, -1) for a in (borders, beyond, median, unit, back)
     )
-
+    dimensions = jnp.tile(jnp.maximum(scores.offset**2, 1), 2)[:, None]
     steps = jnp.tile(scores.resolution, 2)[:, None] * np.array([0, STEP], "f4")[:, None, None]
-    logs = once(jnp.log(jnp.maximum(borders - median - steps, NARROWEST / 2) / unit))
+    distances = jnp.maximum(borders - median - steps, NARROWEST / 2)
+    logs = once(jnp.log((dimensions * distances + back) / (dimensions * unit + back)))
     near = logs[0][:, NEAR]
     width = jnp.maximum(logs[1][:, FAR] - near, 1e-3)
     fall = width * (1 + jnp.maximum(near, 0) + width / 2)
     allowed = jnp.exp(-fall)
     # A dense point may be one of the rows, which is no evidence of a cluster.
-    counted = jnp.maximum(
-        beyond - np.tile(places(scores.points.shape[1]) >= FIRST_POINT, 2)[:, None], 0
-    )
+    counted = jnp.maximum(beyond - np.tile(place >= FIRST_POINT, 2)[:, None], 0)
     share = jnp.clip(counted[:, FAR] / jnp.maximum(counted[:, NEAR], 1e-3), 1e-6, 1 - 1e-6)
     ratio = share * (jnp.log(share) + fall) + (1 - share) * jnp.log((1 - share) / (1 - allowed))
     evidence = jnp.minimum(counted[:, NEAR], MOST_ROWS) * ratio

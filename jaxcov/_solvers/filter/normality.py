@@ -25,8 +25,8 @@ REACH, GRID = 2.6, np.linspace(-1, 1, 11)
 # Sampling adds under NOISE over the root of the rows to a deficit, and rounding this many steps.
 NOISE, ROUNDING = 1.7, 0.25
 # The tests may remove this multiple of eps before that counts against a Gaussian. Or, if that is
-# more, eps + OVERLAP · e³, where e is what the cuts have left of eps: the larger an attack without a
-# gap, the more good rows are thinned with it.
+# more, eps + OVERLAP · e³, where e is what the cuts have left of eps: the larger an attack without
+# a gap, the more good rows are thinned with it.
 OVERSHOOT, OVERLAP = 1.1, 10.0
 # Beyond this eps the radius takes the departure in ever smaller units, down to FINEST. In units of
 # a large eps every table would be near a Gaussian, and would lose its own tails.

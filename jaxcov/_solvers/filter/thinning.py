@@ -129,11 +129,11 @@ def _excess(beyond: Array, expected_beyond: Array) -> tuple[Array, Array]:
     seen_window, expected_window = (
         _in_windows(weights, WINDOW) + 1e-9 for weights in (beyond, expected_beyond)
     )
-    ratio = seen_window / expected_window
-    deviance = 2 * expected_window * (ratio * jnp.log(ratio) - ratio + 1)
-    in_excess = (deviance > SIGNIFICANCE**2) & (ratio > EXCESS)
+    surprise = once(seen_window * jnp.log(seen_window / expected_window))
+    deviance = 2 * (surprise - seen_window + expected_window)
+    in_excess = (deviance > SIGNIFICANCE**2) & (seen_window > EXCESS * expected_window)
     is_crowded = jnp.any(in_excess[..., None, :] & (_BIN >= _OTHER) & (_BIN < _OTHER + WINDOW), -1)
-    is_crowded &= seen > expected + BIN_ERRORS * jnp.sqrt(expected)
+    is_crowded &= jnp.maximum(seen - expected, 0) ** 2 > BIN_ERRORS**2 * expected
     is_mostly_bad = is_crowded & (expected_beyond < MOSTLY_BAD * beyond) | (_OTHER[0] == BINS)
     outright = jnp.any(is_mostly_bad[..., None, :] & (_BIN >= _OTHER), -1)
     return once(jnp.where(outright, seen, is_crowded * (seen - expected))), outright
