@@ -69,7 +69,7 @@ def run(context: Context) -> Report:
     planted, ranked = [], []
     # MinCovDet warns of the singular cores that it finds in discrete columns.
     with warnings.catch_warnings(action="ignore"):
-        for table in context.track(context.pick(list(TABLES), ["breast cancer"]), "tables"):
+        for table in context.track(context.pick(list(TABLES), ["diabetes"]), "tables"):
             for attack in context.pick(PLANTED, ("clean", "shell")):
                 planted += [row for seed in seeds for row in errors(table, attack, seed)]
         for table in context.pick(list(CLASSES), []):

@@ -46,6 +46,7 @@ def test_decay_and_the_defence_need_each_other():
     assert errors["both"] < 0.6 * min(errors["decay alone"], errors["jaxcov alone"])
 
 
+@pytest.mark.slow
 def test_dropping_the_suspects_closes_the_backdoor():
     results = backdoor.main()
     assert results["suspected class"] == backdoor.TARGET

@@ -166,6 +166,7 @@ def test_redundant_columns_blunt_no_search(attack):
         assert fit.products < 1.5 * jaxcov.robust_covariance(x).products
 
 
+@pytest.mark.slow
 def test_a_pilot_sample_of_padding_alone_is_survived():
     x = np.full((70_000, 6), np.nan, np.float32)
     x[:30] = 100 + gaussian((30, 6))

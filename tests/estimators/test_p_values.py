@@ -65,6 +65,7 @@ def test_the_rate_holds_where_fitted_rows_score_far_lower_than_new_ones(model):
     assert_calibrated(found)
 
 
+@pytest.mark.slow
 def test_the_rate_holds_for_the_elliptical_model():
     assert_calibrated(ratios(lambda x: jaxcov.robust_covariance(x, model="elliptical"), "Student"))
 

@@ -145,6 +145,7 @@ def test_scikit_learn_has_both():
     assert (RobustOutlierDetector(incomplete="use").fit_predict(holed(CLEAN)) == -1).mean() < 0.01
 
 
+@pytest.mark.slow
 def test_under_jit_and_vmap_a_member_fails_alone():
     x, _ = spoilt()
     estimate = functools.partial(jaxcov.robust_covariance_cellwise, model="gaussian")

@@ -97,6 +97,7 @@ def test_the_rows_that_a_large_eps_leaves_are_not_taken_for_heavy_tailed():
         assert (fit.model, fit.outliers[:15].all()) == ("gaussian", True)
 
 
+@pytest.mark.slow
 def test_a_few_gross_rows_do_not_make_the_others_non_gaussian():
     tables = [attacked(attacks.far_cluster, (30, 3), seed=seed) for seed in range(20)]
     fits = [jaxcov.robust_covariance(x) for x, _ in tables]

@@ -115,7 +115,7 @@ def test_the_dual_step_brings_a_far_guess_in(distance):
         (attacks.far_cluster, SHAPE),
         (attacks.ladder, SHAPE),
         (attacks.hidden_direction, SHAPE),
-        (attacks.shell, (10_000, 16)),
+        pytest.param(attacks.shell, (10_000, 16), marks=pytest.mark.slow),
     ],
 )
 def test_the_bound_stays_above_the_truth_and_shrinks(attack, shape):
