@@ -140,8 +140,8 @@ def _ambiguous(apart: float | None) -> str:
     size = "" if apart is None else f" The two estimates differ by a relative error of {apart:.2f}."
     return (
         f"A natural tail and an attack both explain the rows.{size} This one keeps the tail as far "
-        "as a small multiple of eps·ln(1/eps) allows, in part by giving rows a part of their "
-        "weight. The rows cannot decide this, so go by their source. If some may be planted, use "
+        "as an error of a few times eps·ln(1/eps) allows, so its rows may have fractional weights. "
+        "The rows cannot decide this, so go by their source. If some may be planted, use "
         'model="gaussian". If such tails are usual for your data, use model="general".'
     )
 

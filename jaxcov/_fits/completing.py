@@ -84,15 +84,16 @@ def in_own_units(
     )
 
 
-def as_complete(metric: Metric, x: Array) -> Array:
-    """For a row with holes, the whole row that points the same way and is as unlikely."""
+def as_complete(metric: Metric, x: Array) -> tuple[Array, Array]:
+    """For a row with holes, the whole row that points the same way and is as unlikely, and the row
+    with conditional means in its holes."""
     holes, law = ~jnp.isfinite(x), law_of(metric)
     found = condition(law, x, holes)
     whole = jnp.maximum(full_distance(law, found), NEAREST)
     stretch = jnp.sqrt(whole / law.distance(found.filled))[:, None]
     rows = jnp.where(holes, law.restore(found.filled), x)
-    rows = jnp.where(holes.any(1, keepdims=True), law.mean + stretch * (rows - law.mean), rows)
-    return jnp.where(holes.all(1, keepdims=True), jnp.nan, rows)
+    longer = jnp.where(holes.any(1, keepdims=True), law.mean + stretch * (rows - law.mean), rows)
+    return jnp.where(holes.all(1, keepdims=True), jnp.nan, longer), rows
 
 
 def cell_scores(metric: Metric, blur: Array | None, unskewed: Unskewed | None, x: Array) -> Array:

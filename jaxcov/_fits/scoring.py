@@ -106,15 +106,8 @@ def _succeeded(estimate: Estimate) -> Array:
 
 def _of_whole_rows(estimate: Estimate, x: Array, function: Callable[[Array], Array]) -> Array:
     """If the fit uses rows with holes, each is measured as an equally unlikely whole one."""
-    rows = x if estimate.blur is None else completing.as_complete(estimate.metric, x)
+    rows = x if estimate.blur is None else completing.as_complete(estimate.metric, x)[0]
     return or_nan(jnp.isfinite(rows).all(1) & _succeeded(estimate), function(rows))
-
-
-def _of_judged_rows(estimate: Estimate, x: Array, function: Callable[[Array], Array]) -> Array:
-    judged, rows = completing.as_judged(estimate.metric, estimate.unskewed, x)
-    return or_nan(
-        _succeeded(estimate)[None], _of_whole_rows(estimate._replace(metric=judged), rows, function)
-    )
 
 
 @stage()
@@ -153,14 +146,24 @@ def _ranked_or(tested: Array, rule: Deciders, x: Array, fitted: Array | None = N
     return loops.cond(rule.is_general, lambda: deviates(ranking, x, fitted), lambda: tested)
 
 
-def scores_of_whole_rows(rule: Deciders, x: Array, fitted: Array | None = None) -> Array:
-    """Rows that were `fitted` with these weights are scored as if each had been left out."""
-    rule, x = lax.stop_gradient((rule, x))
-    count = rule.detector.kept
-    moved = _left_out(rule.detector.frame, x, fitted, count)
+def scores_of_whole_rows(
+    rule: Deciders, x: Array, fitted: Array | None = None, filled: Array | None = None
+) -> Array:
+    """Rows that were `fitted` with these weights are scored as if each had been left out.
+
+    Where `x` stands for rows with holes, they are rejected only if they are as `filled` too.
+    Lengthening a row can take its good cells past a fence, and filling it makes it too short.
+    """
+    rule, x, filled = lax.stop_gradient((rule, x, filled))
+    frame, count = rule.detector.frame, rule.detector.kept
+    moved = _left_out(frame, x, fitted, count)
     tested = detector.outlier_scores(rule.detector, moved)
     unusual = _ranked_or(tested, rule, x, None if fitted is None else count)
     scores = rejection.outlier_scores(rule.rejection, moved, unusual, rule.cutoff)
+    if filled is not None:
+        moved = _left_out(frame, filled, fitted, count)
+        as_filled = rejection.outlier_scores(rule.rejection, moved, unusual, rule.cutoff)
+        scores = jnp.minimum(scores, as_filled)
     scores = jnp.maximum(scores, jnp.where(rule.with_detector, tested, -jnp.inf))
     if rule.off_range_gain is None:
         return scores
@@ -170,7 +173,11 @@ def scores_of_whole_rows(rule: Deciders, x: Array, fitted: Array | None = None) 
 
 
 def outlier_scores(rule: Deciders, x: Array, fitted: Array | None = None) -> Array:
-    return _of_judged_rows(rule.estimate, x, lambda rows: scores_of_whole_rows(rule, rows, fitted))
+    estimate = rule.estimate
+    judged, x = completing.as_judged(estimate.metric, estimate.unskewed, x)
+    rows, filled = (x, None) if estimate.blur is None else completing.as_complete(judged, x)
+    scores = scores_of_whole_rows(rule, rows, fitted, filled)
+    return or_nan(jnp.isfinite(rows).all(1) & _succeeded(estimate), scores)
 
 
 def predict_outliers(rule: Deciders, x: Array) -> Array:
@@ -186,7 +193,9 @@ def direction_scores(rule: Deciders, x: Array) -> Array:
             _ranked_or(detector.direction_scores(fixed.detector, rows), fixed, rows),
         )
 
-    return _of_judged_rows(rule.estimate, x, score)
+    judged, x = completing.as_judged(rule.estimate.metric, rule.estimate.unskewed, x)
+    scores = _of_whole_rows(rule.estimate._replace(metric=judged), x, score)
+    return or_nan(_succeeded(rule.estimate)[None], scores)
 
 
 def impute(estimate: Estimate, x: Array) -> Array:

@@ -74,6 +74,13 @@ def test_a_group_larger_than_eps_stays_and_the_eps_that_is_named_removes_it(x, s
     assert own_error(again.covariance, x[size:]) < 0.2
 
 
+def test_the_eps_that_is_named_for_a_gross_group_leaves_nothing_to_report():
+    x = CLEAN + 40 * (np.arange(N) < 500)[:, None]
+    again = jaxcov.robust_covariance(x, named_eps(jaxcov.robust_covariance(x)))
+    assert np.flatnonzero(again.outliers).tolist() == list(range(500))
+    assert again.status == Status.OK
+
+
 @given(st.integers(0, 100), st.sampled_from([30, 60, 100, N]), st.booleans())
 def test_a_larger_eps_keeps_the_outliers_of_a_smaller_one(seed, rows, is_skewed):
     x = np.random.default_rng(seed).permutation(SKEWED if is_skewed else CLEAN)[:rows]
@@ -101,6 +108,14 @@ def test_the_fit_its_predictions_and_scikit_learn_flag_the_same_rows(rows, attac
     np.testing.assert_array_equal(fit.outlier_scores(x) > fit.score_cutoff, fit.outliers)
     np.testing.assert_array_equal(RobustOutlierDetector().fit_predict(x) == -1, fit.outliers)
     np.testing.assert_array_equal(~RobustCovariance().fit(x).support_, fit.outliers)
+
+
+def test_a_hole_does_not_push_a_good_row_past_a_fence():
+    x = CLEAN.copy()
+    x[:, 0] += 300 * (np.arange(N) % 3 == 0)
+    x[:200, 1:5] = np.nan
+    x[0, 5] = 30
+    assert np.flatnonzero(jaxcov.robust_covariance(x, incomplete="use").outliers).tolist() == [0]
 
 
 def test_a_row_that_was_only_downweighted_is_no_outlier():

@@ -45,6 +45,9 @@ def conclude(problem: Problem, state: State, model: str) -> tuple[Solution, Arra
     is_left &= ~is_thinned | too_many & (top.eigenvalue > top.threshold)
     too_many |= is_left & (unthinned.harm > GROSS) & ~problem.discrete
 
+    # Half its share would do to remove a gross group, but would leave too many outliers for eps.
+    enough = SPARE * unthinned.needed_eps * jnp.where(unthinned.harm > GROSS, 2, 1)
+
     unit = -xlogy(eps, eps)
     # Errors add in quadrature to the sampling error, which is about d/√n.
     matters = MATTERS * unit * (MATTERS * unit + 2 * state.frame.rank / jnp.sqrt(kept))
@@ -55,7 +58,7 @@ def conclude(problem: Problem, state: State, model: str) -> tuple[Solution, Arra
         | flag(Finding.TOO_MANY_OUTLIERS, too_many & (eps > 0))
         | flag(Finding.GROUPS, is_left & ~too_many)
         | flag(Finding.AMBIGUOUS, is_ambiguous)
-        | jnp.where(is_left, larger_eps(SPARE * unthinned.needed_eps), 0)
+        | jnp.where(is_left, larger_eps(enough), 0)
         | jnp.where(is_ambiguous & ~is_left, ambiguity(outcome.apart), 0)
     )
     columns = problem.columns

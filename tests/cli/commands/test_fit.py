@@ -128,6 +128,17 @@ def test_the_command_flags_the_fits_own_outliers(run, attack):
     assert found == (1 + np.flatnonzero(jaxcov.robust_covariance(x).outliers)).tolist()
 
 
+def test_a_group_that_was_kept_is_in_the_first_line_and_the_advice_removes_it(run):
+    FRAME.assign(a=FRAME.a.clip(-4), b=FRAME.b.mask(np.arange(512) < 128, -999)).to_csv("table.csv")
+    found = json.loads(run("fit", "table.csv", "--json").stdout)
+    shown = " ".join(run("fit", "table.csv").stdout.split())
+    assert found["outliers"] == []
+    assert "a group of the 512 rows stands apart, too large to be flagged" in shown
+    eps = re.search(r"again with --eps ([\d.]+\d)", shown)[1]
+    again = json.loads(run("fit", "table.csv", "--eps", eps, "--json").stdout)
+    assert again["outliers"] == list(range(1, 129))
+
+
 def test_the_reports_fit_measures_rows_in_the_tables_units():
     table = read_table("table.csv")
     analysis = fit_table("table.csv", table, Settings(eps=0.1, solver="filter", seed=None))

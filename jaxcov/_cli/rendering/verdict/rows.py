@@ -10,6 +10,7 @@ from jaxcov._cli.files.tables.table import counted, listed, quoted
 from jaxcov._cli.rendering.formatting import joined, percent, to_spread
 from jaxcov._estimators.verdicts import FEWEST_ROWS, PLAINLY_OFF, shifts
 from jaxcov._models.cells import FALSE_ALARMS
+from jaxcov._status import advised_eps
 
 # A row is far if one Gaussian row in this many lies as far out.
 _FAR = 1000
@@ -26,6 +27,8 @@ def count(analysis: Analysis) -> str:
     elif flagged:
         text = f"{flagged:,} of {rows} {'stands' if flagged == 1 else 'stand'} {apart}"
         text += "" if unused or analysis.cells else f" ({percent(flagged / used)})"
+    elif analysis.settings and advised_eps(analysis.fit.status):
+        text = f"a group of the {rows} stands apart, too large to be flagged"
     elif used > 1:
         text = f"none of the {rows} stands {apart}"
     else:
