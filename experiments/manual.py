@@ -26,8 +26,8 @@ python -m experiments.manual      # rewrites this page
 The R peers need `Rscript` with robustbase (Debian's `r-cran-robustbase`), and are skipped without
 it. Every trial, the package versions and the hardware are in
 [`experiments/results/`](../experiments/results). The recorded runs are from two shared virtual
-cores: of an Intel Xeon for `benchmarks`, `cells`, `peers`, `stream` and `wide`, and of an AMD EPYC
-for the rest. The time of `x.T @ x` itself varies by a factor of two between runs.
+cores: of an AMD EPYC for `embeddings`, `mean` and `sketch`, and of an Intel Xeon for the rest. The
+time of `x.T @ x` itself varies by a factor of two between runs.
 
 [In a model](models.md#over-trials) says what each attack is.
 
@@ -43,26 +43,26 @@ READINGS = {
         "reports `OK`. `Filter` also searches single directions, and finds them."
     ),
     "corruption": (
-        "Near eps = 0.5 for `Filter`, and from 0.2 for `PrimalDual`, a wrong answer can have the "
-        "status `OK`. The error bound is the honest signal there: it is huge or infinite."
+        "From eps = 0.2, a wrong answer of `PrimalDual` can have the status `OK`. The error bound "
+        "is the honest signal there: it is huge or infinite."
     ),
     "chosen": (
-        "Taking away one tail leaves a column skewed, which buys the attack the default's leeway. "
-        "The same leeway is what spares a clean tail, and 250 rows of t4 need more than it gives."
+        "Taking away chosen rows leaves the table less Gaussian, so the default keeps part of the "
+        "attack, and mostly says `AMBIGUOUS`. The same rule is what spares a clean tail."
     ),
     "real": (
         "Where an attack is mild and sets no group apart, the sample covariance can do better than "
         "jaxcov, which also removes some of a table's own small groups."
     ),
     "alarms": (
-        "Where jaxcov removes some of a table's own rows, as in wine and anes96, new rows like "
-        "those are alarms at any rate. These tables have many rows for their columns, which suits "
-        "EllipticEnvelope's cut at its own rows' quantile."
+        "Where jaxcov removes some of a table's own rows, as in wine, randhie and anes96, new rows "
+        "like those are alarms at any rate. These tables have many rows for their columns, which "
+        "suits EllipticEnvelope's cut at its own rows' quantile."
     ),
     "peers": (
-        "jaxcov loses on a first call, which here compiles both models under `jit`. At 60×4 it is "
-        "slower than Tyler's estimator and OGK, and loses to attacks that look like a tail. In 32 "
-        "columns no method here, jaxcov included, withstands `matched`. A dash is a failed fit."
+        "jaxcov loses on a first call, which here compiles under `jit`, and Tyler's estimator is "
+        "faster. At 60×4 all but MinCovDet are, and jaxcov loses to attacks that look like a tail. "
+        "In 32 columns no method here withstands `matched`. A dash is a failed fit."
     ),
     "learned": (
         "Where an attack is not found, jaxcov does no better than the sample covariance. `reach` "
@@ -70,8 +70,9 @@ READINGS = {
     ),
     "embeddings": ("No method finds the trigger phrase, which barely moves an embedding."),
     "benchmarks": (
-        "At 100000×100, more than half of a clean fit's time is the spectral test on all the "
-        "rows. A peak holds the input, JAX's copy of it and the compiler."
+        "Every round counts 2d + 38 scores on all the rows, which is most of a long table's time, "
+        "and an attack with many parts takes many rounds. Under `vmap` every trial takes every "
+        "branch. A peak holds the input, JAX's copy of it and the compiler."
     ),
 }
 
