@@ -10,6 +10,8 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pyarrow as pa
+import pyarrow.parquet
 import pytest
 
 
@@ -25,6 +27,35 @@ def test_help_and_file_errors_load_nothing_heavy(args, code):
     assert result.returncode == code
     assert "click" in loaded
     assert not loaded & {"jax", "pandas", "pyarrow", "matplotlib", "sklearn"}
+
+
+ENDED_WHILE_WRITING = """
+import signal
+from pathlib import Path
+from jaxcov._cli.files.replacing import replace_all
+replace_all({Path("out/a.csv"): lambda draft: (draft.touch(), signal.raise_signal(signal.SIGTERM))})
+"""
+WITHOUT_PANDAS = """
+import sys
+sys.modules["pandas"] = None
+from jaxcov._cli.files.tables import read_table
+print(read_table("table.parquet").text_of("wait").tolist())
+"""
+
+
+def test_a_run_that_is_ended_while_it_writes_leaves_nothing(tmp_path):
+    assert python("-c", ENDED_WHILE_WRITING, cwd=tmp_path).returncode == 143
+    assert not list(tmp_path.iterdir())
+
+
+def test_nanosecond_durations_need_no_pandas(tmp_path):
+    waits = pa.array([0, 1_500_000_001, None], pa.duration("ns"))
+    pyarrow.parquet.write_table(
+        pa.table({"wait": waits, "x": [1.5, 2, 4]}), tmp_path / "table.parquet"
+    )
+    assert (
+        python("-c", WITHOUT_PANDAS, cwd=tmp_path).stdout == "['0:00:00', '0:00:01.500000', '']\n"
+    )
 
 
 @pytest.fixture(scope="module")

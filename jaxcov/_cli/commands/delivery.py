@@ -12,7 +12,6 @@ from jaxcov._cli.analysis.result import Analysis
 from jaxcov._cli.files.destinations import Destinations
 from jaxcov._cli.files.replacing import Writer, replace_all
 from jaxcov._cli.files.tables import TableError
-from jaxcov._cli.files.writing import write_text
 from jaxcov._cli.rendering.console import console, printable
 
 FLAGGED_EXIT_CODE = 3
@@ -65,7 +64,13 @@ def deliver(
             click.echo(as_json_object(analysis, display.top))
         else:
             after = [f"Note: {note}" for note in notes] + [wrote] * bool(writers)
-            show(analysis, display.top, verbose=display.verbose, followed_by=after)
+            show(
+                analysis,
+                display.top,
+                verbose=display.verbose,
+                followed_by=after,
+                has_files=bool(destinations.out),
+            )
     except BrokenPipeError:
         raise  # click ends quietly
     except OSError as error:
@@ -77,6 +82,7 @@ def deliver(
 
 
 def _writers(analysis: Analysis, destinations: Destinations) -> dict[Path, Writer]:
+    from jaxcov._cli.files.writing import write_text
     from jaxcov._cli.rendering.csv_files import WRITERS
 
     writers: dict[Path, Writer] = {

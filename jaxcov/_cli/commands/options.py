@@ -93,6 +93,11 @@ reading_options = _together(
         "--text-as-missing", is_flag=True, help="Count any word among numbers as missing."
     ),
     click.option(
+        "--below-limit",
+        type=click.Choice(["half", "limit"], case_sensitive=False),
+        help="Read a cell such as <0.5 as half its limit, or as the limit. >100 is then 100.",
+    ),
+    click.option(
         "--max-memory",
         type=FiniteRange(0, min_open=True),
         metavar="GB",

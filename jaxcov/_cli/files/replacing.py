@@ -2,9 +2,11 @@
 
 import os
 import shutil
+import signal
+import sys
 import tempfile
-from collections.abc import Callable, Mapping
-from contextlib import ExitStack, suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from jaxcov._cli.files.tables import TableError
@@ -13,6 +15,18 @@ from jaxcov._cli.files.tables import TableError
 Writer = Callable[[Path], None]
 
 
+@contextmanager
+def _unwinding_if_ended() -> Iterator[None]:
+    """SIGTERM and SIGHUP raise an exception, as Ctrl-C does, so that the drafts are removed."""
+    with ExitStack() as restore:
+        for number in (signal.SIGTERM, getattr(signal, "SIGHUP", signal.SIGTERM)):
+            if signal.getsignal(number) == signal.SIG_DFL:
+                signal.signal(number, lambda received, _: sys.exit(128 + received))
+                restore.callback(signal.signal, number, signal.SIG_DFL)
+        yield
+
+
+@_unwinding_if_ended()
 def replace_all(writers: Mapping[Path, Writer]) -> None:
     """Write drafts beside the files, and swap them in only when all are whole."""
     drafts: dict[Path, Path] = {}

@@ -30,7 +30,9 @@ _STYLES = {"sound": "bold", "caution": "bold yellow", "unreliable": "bold red"}
 _FLAG, _GLUE = re.compile(r"(--[a-z-]+) "), "\0"
 
 
-def show(analysis: Analysis, top: int | None, *, verbose: bool, followed_by: list[str]) -> None:
+def show(
+    analysis: Analysis, top: int | None, *, verbose: bool, followed_by: list[str], has_files: bool
+) -> None:
     """The notes that it is `followed_by` share the screen, if they go to a terminal."""
     out, verdict = console(), verdict_on(analysis)
     width = min(out.width, WIDEST) if out.is_terminal else SCREEN_WIDTH
@@ -39,7 +41,7 @@ def show(analysis: Analysis, top: int | None, *, verbose: bool, followed_by: lis
         lines += _in_full(analysis, USUAL_TOP if top is None else top, width)
     elif top is None:
         notes = sum(-(-cell_len(note) // width) for note in followed_by) * sys.stderr.isatty()
-        lines += _flagged(analysis, SCREEN_LINES - 1 - len(lines) - notes, width)
+        lines += _flagged(analysis, SCREEN_LINES - 1 - len(lines) - notes, width, has_files)
     elif top:
         lines += ["", *_table(list_rows(analysis, analysis.ranked(top)), width)]
         if cells := analysis.flagged_cells(top):
@@ -50,7 +52,7 @@ def show(analysis: Analysis, top: int | None, *, verbose: bool, followed_by: lis
     out.file.flush()
 
 
-def _flagged(analysis: Analysis, room: int, width: int) -> list[str]:
+def _flagged(analysis: Analysis, room: int, width: int, has_files: bool) -> list[str]:
     """As many flagged rows and cells as there is room for, beside their headings."""
     flagged = int(analysis.outliers.sum())
     wrong = 0 if analysis.cells is None else int(analysis.cells.flagged.sum())
@@ -65,6 +67,10 @@ def _flagged(analysis: Analysis, room: int, width: int) -> list[str]:
     if lines:
         more = flagged - rows + wrong - cells
         offer = "--out DIR writes them all" + ", and the table without those rows" * bool(flagged)
+        if has_files:
+            offer = "All are in " + " and ".join(
+                ["flagged.csv"] * bool(flagged) + ["cells.csv"] * bool(wrong)
+            )
         lines.append(f"{more:,} more. " * bool(more) + f"{offer}.")
     return lines
 

@@ -83,7 +83,8 @@ def _arrow_column(column: "pyarrow.ChunkedArray") -> Column:
         if not (is_whole and np.any(abs(numbers) >= EXACT_IN_FLOAT64)):
             return Column.of_numbers(numbers)
     if pa.types.is_duration(column.type):  # as text it would be a bare count of some unit
-        return Column.of_text([str(cell or "") for cell in column.to_pylist()])
+        spans = column.cast(pa.duration("us"), safe=False).to_pylist()  # Python has no nanoseconds
+        return Column.of_text(["" if span is None else str(span) for span in spans])
     try:
         return Column.of_text(column.cast(pa.string()).fill_null("").to_numpy())
     except pa.ArrowException:  # lists, structs and raw bytes

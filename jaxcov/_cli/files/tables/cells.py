@@ -12,6 +12,8 @@ MISSING = frozenset(
     | {"#spill!", "#calc!", "#nv", "#wert!", "1.#ind", "-1.#ind", "1.#qnan", "-1.#qnan"}
 )
 MARKS = (".", ",")
+# A value beyond a detection limit begins with one of these, as <0.5 and >=100 do.
+BELOW, BOUNDS = "<≤", "<≤>≥"
 
 _PLAIN = str.maketrans(
     {code + 0xFEE0: code for code in range(0x21, 0x7F)}  # full-width forms

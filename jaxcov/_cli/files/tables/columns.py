@@ -5,11 +5,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jaxcov._cli.files.tables.cells import BOUNDS
 from jaxcov._cli.files.tables.diagnostics import describe_values, find_codes
 from jaxcov._cli.files.tables.grid import Grid, distinct_names
 from jaxcov._cli.files.tables.identifiers import counts_rows, is_identifier
 from jaxcov._cli.files.tables.memory import check_memory
-from jaxcov._cli.files.tables.numbers import Numbers, column_mark, first_ambiguous, read_numbers
+from jaxcov._cli.files.tables.numbers import (
+    Numbers,
+    begins_with,
+    column_mark,
+    first_ambiguous,
+    read_numbers,
+)
 from jaxcov._cli.files.tables.selection import select, select_exactly, select_one
 from jaxcov._cli.files.tables.table import (
     ReadOptions,
@@ -67,7 +74,7 @@ def build_table(
     fitted: dict[int, Numbers] = {}
     left_out: dict[str, list[int]] = {}
     for j in wanted:
-        numbers = read_numbers(grid.columns[j], marks[j] or ".", options.missing)
+        numbers = read_numbers(grid.columns[j], marks[j] or ".", options)
         reason = _reason_to_leave_out(source, j, numbers)
         if reason is None or matched or (asked and numbers.count):
             _check_cells(source, j, numbers, marks[j])
@@ -111,7 +118,7 @@ def build_table(
 
 
 def _weights(source: _Source, j: int, mark: str | None) -> Weights:
-    numbers = read_numbers(source.grid.columns[j], mark or ".", source.options.missing)
+    numbers = read_numbers(source.grid.columns[j], mark or ".", source.options)
     if wrong := np.flatnonzero(~(np.isfinite(numbers.values) & (numbers.values >= 0))).tolist():
         raise TableError(
             f"--weights: {source.place(wrong[0], j)}. "
@@ -147,7 +154,7 @@ def _unmatched(source: _Source, matched: list[int | None]) -> dict[str, list[int
     """The columns beside a saved fit's that a new fit would leave out, by the reason."""
     found: dict[str, list[int]] = {}
     for j in sorted(set(range(len(source.names))) - set(matched)):
-        numbers = read_numbers(source.grid.columns[j], ".", source.options.missing)
+        numbers = read_numbers(source.grid.columns[j], ".", source.options)
         if reason := _reason_to_leave_out(source, j, numbers):
             found.setdefault(reason, []).append(j)
     return found
@@ -170,6 +177,8 @@ def _reason_to_leave_out(source: _Source, j: int, numbers: Numbers) -> str | Non
     if len(text) > numbers.count:
         if all(_DATE.match(cell) for cell in text[:20]):
             return "dates or times"
+        if numbers.count and begins_with(text, BOUNDS).all():
+            return "mostly beyond a detection limit, see --below-limit"
         return f"text, with {counted(numbers.count, 'number')}" if numbers.count else "text"
     if not numbers.count:
         return "empty"
@@ -195,18 +204,29 @@ def _check_cells(source: _Source, j: int, numbers: Numbers, mark: str | None) ->
             f"{source.place(row, j)}, which may be a decimal or have a thousands separator. "
             "Give the decimal mark with --decimal . or --decimal ,"
         )
+    is_bound, name = begins_with(column.text, BOUNDS), quoted(source.names[j])
     if strays := np.flatnonzero(numbers.is_text).tolist():
+        row = next((row for row in strays if is_bound[row]), strays[0])
         kind = f"a number in {quoted(numbers.unit)}" if numbers.unit else "a number"
-        found = f"{source.place(strays[0], j)}, which is not {kind}"
-        if strays[1:]:
-            found += f"; it also has text in rows {listed([row + 1 for row in strays[1:]])}"
-        if not source.options.text_as_missing:
-            header = " If that line is the header, pass --header-line." * (strays[0] == 0)
+        found = source.place(row, j)
+        found += ", a value beyond a detection limit" if is_bound[row] else f", which is not {kind}"
+        if others := [other + 1 for other in strays if other != row]:
+            found += f"; it also has text in rows {listed(others)}"
+        if source.options.text_as_missing:
+            source.notices.append(f"Counted as missing: {found}.")
+        elif is_bound[row]:
+            raise TableError(
+                f"{found}. Leaving out such values would bias the fit. Where the cells give the "
+                "limit, as <0.5 does, pass --below-limit half or --below-limit limit."
+            )
+        else:
             raise TableError(
                 f"{found}. Correct it, count it as missing with --missing TEXT or "
-                f"--text-as-missing, or leave the column out with --exclude.{header}"
+                "--text-as-missing, or leave the column out with --exclude."
+                + " If that line is the header, pass --header-line."
+                * (row == 0)
             )
-        source.notices.append(f"Counted as missing: {found}.")
+    if count := int(np.sum(is_bound & ~np.isnan(numbers.values))):
+        source.notices.append(f"Read {counted(count, 'cell')} of {name} by the detection limit.")
     if numbers.unit:
-        name = quoted(source.names[j])
         source.notices.append(f"Read {name} without its unit {quoted(numbers.unit)}.")

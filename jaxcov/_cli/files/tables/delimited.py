@@ -29,6 +29,10 @@ _HEAD_CHARACTERS = 1_000_000
 _LINE = re.compile(r"[^\n]*\n|[^\n]+")
 _EXCEL_HINT = re.compile(r'\A"?sep=(.)"?.*', re.IGNORECASE)
 _CODE_FENCE = re.compile(r"\A\s*```.*")
+_ARFF_HEADING = re.compile(r"(?:\s|%.*)*+@relation\b(?s:.*?)\n\s*@data\b.*", re.IGNORECASE)
+_ARFF_NAME = re.compile(
+    r"""^\s*@attribute\s+('[^']*'|"[^"]*"|[^\s{]+)""", re.IGNORECASE | re.MULTILINE
+)
 _ARROW_MISSING = [*MISSING, *map(str.upper, MISSING), "NaN", "None"]  # Arrow minds the case
 
 _Record = tuple[int, list[str]]  # the line that it starts on, and its fields
@@ -78,7 +82,19 @@ def _head(lines: Iterable[str]) -> list[str]:
     return head
 
 
+def _from_arff(text: str) -> str:
+    """An ARFF file as CSV, with the attributes' names on the line of @data."""
+    if not (heading := _ARFF_HEADING.match(text)):
+        return text
+    rows = text[heading.end() :].replace("\\'", "’").replace("'", '"')
+    if re.search(r"^\s*\{", rows, re.MULTILINE):
+        raise TableError("this ARFF file has sparse rows, such as {0 1.5}. Save it as dense.")
+    names = (name.strip("'\"").replace('"', '""') for name in _ARFF_NAME.findall(heading[0]))
+    return "\n" * heading[0].count("\n") + ",".join(f'"{name}"' for name in names) + rows
+
+
 def read_delimited(text: str, options: ReadOptions, limit: float) -> Grid:
+    text = _from_arff(text)
     if _CODE_FENCE.match(text):
         text = _CODE_FENCE.sub(lambda fence: "\n" * fence[0].count("\n"), text)
         text = text.rstrip().removesuffix("```")

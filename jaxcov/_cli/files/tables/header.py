@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcov._cli.files.tables.cells import any_number, missing_words, proven_mark
+from jaxcov._cli.files.tables.cells import BOUNDS, any_number, missing_words, proven_mark
 from jaxcov._cli.files.tables.comments import MARK, is_prose
 from jaxcov._cli.files.tables.grid import Grid
 from jaxcov._cli.files.tables.table import ReadOptions, TableError, quoted
@@ -103,17 +103,45 @@ def find_header(
         )
         return None, start
     header = _best_names(grid, numeric, above)
-    start = header + 1
-    while start < first and _is_units(grid, numeric, start):
-        start += 1
-    return header, start
+    if MARK.match(grid.columns[0].cell(header)):
+        notices.append(
+            f"The comment on line {grid.line(header)} was taken as the columns' names. "
+            "If it is not, pass --no-header."
+        )
+    return header, _first_row(grid, numeric, header)
 
 
 def _given_header(grid: Grid, numeric: NumericColumns, line: int) -> tuple[int, int]:
     for row in range(len(grid)):
         if grid.line(row) == line:
-            return row, row + 1 + (row + 1 < len(grid) and _is_units(grid, numeric, row + 1))
+            return row, _first_row(grid, numeric, row)
     raise TableError(f"--header-line {line}: that line is empty, or beyond the end of the file.")
+
+
+def _first_row(grid: Grid, numeric: NumericColumns, header: int) -> int:
+    """Between the names and the first number, the rows start below the last line that is no row."""
+    first = next((row for row in range(header + 1, len(grid)) if numeric.tally(row).numbers), 0)
+    below = range(header + 1, first)
+    return 1 + max((row for row in below if not _may_be_row(grid, numeric, row)), default=header)
+
+
+def _may_be_row(grid: Grid, numeric: NumericColumns, row: int) -> bool:
+    """Whether a line without numbers has labels like the rows', and one word at most for its
+    values, as a row does whose values are missing. Tickers, units and rules have not."""
+
+    def kind(cell: str) -> tuple[bool, bool]:
+        return any(map(str.isdigit, cell)), any(map(str.isalnum, cell))
+
+    labels = (column for j, column in enumerate(grid.columns) if j not in numeric.units)
+    label = next(labels, None)
+    if label and kind(label.cell(row)) not in {kind(label.cell(i)) for i in numeric.sample}:
+        return False
+    cells = [grid.columns[j].cell(row) for j in numeric.units]
+    words = {
+        cell for cell in cells if cell.lower() not in numeric.missing and cell[0] not in BOUNDS
+    }
+    is_rule = re.fullmatch(r"[-=:–—]+", "".join(grid.row(row)))
+    return not (is_rule or (words and (len(words) > 1 or "" in cells or _has_units(cells))))
 
 
 def _filled(grid: Grid, row: int) -> int:
@@ -149,16 +177,6 @@ def _is_title(grid: Grid, numeric: NumericColumns, row: int) -> bool:
     near = range(min(len(grid), row + 3))
     names = [other for other in near if numeric.tally(other).is_names]
     return bool(numeric.tally(row).words and names and names[-1] > row)
-
-
-def _is_units(grid: Grid, numeric: NumericColumns, row: int) -> bool:
-    """Whether a row below the header describes the columns. One word alone may be a typo."""
-    if re.fullmatch(r"[-=:–—]+", "".join(grid.row(row))):  # a rule, or a dash for "no unit"
-        return True
-    tally = numeric.tally(row)
-    cells = [grid.columns[j].cell(row) for j in numeric.units]
-    is_varied = len({cell for cell in cells if cell.lower() not in numeric.missing}) > 1
-    return tally.words > 0 and not tally.numbers and (is_varied or _has_units(cells))
 
 
 def _has_units(cells: list[str]) -> bool:

@@ -1,14 +1,14 @@
 """A column of cells as numbers, once its decimal mark is settled."""
 
 from collections import Counter
-from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
-from jaxcov._cli.files.tables.cells import missing_words, parse_number, proven_mark
+from jaxcov._cli.files.tables.cells import BELOW, BOUNDS, missing_words, parse_number, proven_mark
 from jaxcov._cli.files.tables.grid import Column
+from jaxcov._cli.files.tables.table import ReadOptions
 
 # Cells spread evenly over a column that are asked for its decimal mark: a few, then more.
 _SAMPLE_CELLS = (20, 2000)
@@ -25,19 +25,35 @@ class Numbers:
         return int(np.count_nonzero(~np.isnan(self.values)))
 
 
-def read_numbers(column: Column, mark: str, missing: Sequence[str]) -> Numbers:
+def begins_with(text: np.ndarray, characters: str) -> np.ndarray:
+    return np.isin(text.astype("U1"), list(characters))
+
+
+def read_numbers(column: Column, mark: str, options: ReadOptions) -> Numbers:
     """Every cell as a number, as missing, or as text. A number in an unusual unit is text."""
     values, is_text, unit = np.array(column.stored), np.zeros(len(column.text), bool), ""
     written = column.text != ""
     if written.any():
-        parsed = _parse(column.text[written], mark, missing_words(missing))
+        text, words = column.text[written], missing_words(options.missing)
+        parsed = _parse(text, mark, words)
+        if options.below_limit and parsed.count and begins_with(text, BOUNDS).any():
+            is_bound = parsed.is_text & begins_with(text, BOUNDS)
+            bare = text.copy()
+            bare[is_bound] = list(map(_bare, text[is_bound]))
+            parsed = _parse(bare, mark, words)
+            is_halved = begins_with(text, BELOW) & (options.below_limit == "half")
+            parsed.values[is_halved & (parsed.values > 0)] /= 2
         values[written], is_text[written], unit = parsed.values, parsed.is_text, parsed.unit
-    for word in missing:
+    for word in options.missing:
         if code := parse_number(word, mark) or parse_number(word, "."):
             with np.errstate(over="ignore"):  # a file may store the code as float32
                 is_code = (values == code.value) | (column.stored == np.float32(code.value))
             values[is_code] = np.nan
     return Numbers(values, is_text, unit)
+
+
+def _bare(cell: str) -> str:
+    return cell.lstrip(BOUNDS + "= ")
 
 
 def _parse(text: np.ndarray, mark: str, missing: frozenset[str]) -> Numbers:
@@ -78,7 +94,7 @@ def column_mark(column: Column) -> str | None:
     marked = column.text[_holds(column, ".,")]
     for size in _SAMPLE_CELLS:
         cells = marked[:: max(1, len(marked) // size)]
-        if votes := Counter(filter(None, map(proven_mark, set(cells.tolist())))):
+        if votes := Counter(filter(None, map(proven_mark, set(map(_bare, cells))))):
             return max(votes, key=lambda mark: (votes[mark], mark))
     return None
 
@@ -86,7 +102,7 @@ def column_mark(column: Column) -> str | None:
 def first_ambiguous(column: Column, marks: str) -> int | None:
     """The first cell, like 1,234, whose value depends on whether one of `marks` is decimal."""
     for row in np.flatnonzero(_holds(column, marks)):
-        with_point, with_comma = (parse_number(column.text[row], mark) for mark in ".,")
+        with_point, with_comma = (parse_number(_bare(column.text[row]), mark) for mark in ".,")
         if with_point and with_comma and with_point != with_comma:
             return int(row)
     return None

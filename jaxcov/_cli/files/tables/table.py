@@ -30,6 +30,7 @@ class ReadOptions:
     no_header: bool = False
     missing: Sequence[str] = ()
     text_as_missing: bool = False
+    below_limit: str | None = None  # "half" or "limit": what a cell such as <0.5 is read as
     max_memory: float | None = None  # in bytes
     weights: str | None = None
     by: str | None = None

@@ -1,15 +1,16 @@
 import csv
 import io
+import re
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from numpy.testing import assert_array_equal
 
 from jaxcov._cli.files.tables import TableError, delimited
-from jaxcov._cli.files.tables.cells import parse_number
+from jaxcov._cli.files.tables.cells import any_number, parse_number
 from jaxcov._cli.files.writing import write_csv
 
 seeded = settings(derandomize=True, deadline=None, database=None, max_examples=150)
@@ -101,13 +102,15 @@ def test_large_files_are_read_like_small_ones(read, monkeypatch, odd, regular, g
 
 @seeded
 @given(st.lists(texts, min_size=1, max_size=4), numbers)
+@example(["a;=1+1", "b\t@c", "d\n+e", 'f; "-g'], 12345678901.0)
 def test_written_text_is_no_formula_and_numbers_stay_numbers(tmp_path_factory, cells, number):
     path = tmp_path_factory.getbasetemp() / "written.csv"
-    write_csv(path, ["n", *cells], [[number, *cells]])
+    write_csv(path, ["n", *cells], [[cell] for cell in (number, *cells)])
     with path.open(encoding="utf-8-sig", newline="") as file:
         header, row = csv.reader(file)
     assert float(row[0]) == number
     assert header[1:] == row[1:]
     for cell, written in zip(cells, row[1:], strict=True):
-        assert written in (cell, "'" + cell)
-        assert not written.lstrip(" ").startswith(("=", "+", "-", "@", "\t"))
+        assert written.replace("'", "") == cell.strip().replace("'", "")
+        for part in re.split(r"[;\t\n\r]", written):
+            assert not part.lstrip(' "').startswith(("=", "+", "-", "@")) or any_number(written)

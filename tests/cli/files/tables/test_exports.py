@@ -1,0 +1,78 @@
+"""Headers of several lines, detection limits, and what other programs export."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_array_equal
+
+from jaxcov._cli.files.tables import TableError
+
+VALUES = [[1.5, 2, 30.25], [4.5, 7, 6.75], [0.5, 3, 9.5], [8.5, 1, 2.25]]
+ROWS = [f"2024-01-0{i + 2}," + ",".join(map(str, row)) for i, row in enumerate(VALUES)]
+UNDER_THE_NAMES = ["Ticker,AB,AB,AB", "Date,,,", ",mag,mag,mag", ",kg,m,", "-----,---,---,---"]
+WITHOUT_VALUES = ["2024-01-01,,,", "2024-01-01,NA,,n/a"]
+
+
+@given(
+    st.lists(st.sampled_from(UNDER_THE_NAMES), max_size=3, unique=True),
+    st.lists(st.sampled_from(WITHOUT_VALUES), max_size=2, unique=True),
+    st.sampled_from([None, 1]),
+)
+def test_the_rows_start_under_the_whole_header(read, heading, empty, header_line):
+    table = read("\n".join(["day,x,y,z", *heading, *empty, *ROWS]), header_line=header_line)
+    assert table.columns == ["x", "y", "z"]
+    assert_array_equal(table.values, [[np.nan] * 3] * len(empty) + VALUES)
+    assert table.lines[0] == len(heading) + 2
+
+
+def test_names_from_a_comment_get_a_note(read):
+    table = read("# day,x,y,z\n" + "\n".join(ROWS))
+    assert table.columns == ["x", "y", "z"]
+    assert any("comment on line 1 was taken as the columns' names" in n for n in table.notices)
+
+
+LIMITS = "site;x;y\ns1;<0,5;< 2\ns2;1,5;3\ns3;>=100;4\ns4;2,5;5\ns5;3,5;≤1\ns6;0,75;6\n"
+
+
+def test_a_detection_limit_is_named_and_dropping_it_is_not_advised(read):
+    with pytest.raises(TableError, match=r"'<0,5' in row 1 .* detection limit") as error:
+        read(LIMITS)
+    assert "--below-limit" in str(error.value)
+    assert "missing" not in str(error.value)
+
+
+@pytest.mark.parametrize(("choice", "factor"), [("half", 0.5), ("limit", 1)])
+def test_a_detection_limit_can_be_used(read, choice, factor):
+    table = read(LIMITS, below_limit=choice)
+    assert_array_equal(table.values[::2], [[0.5 * factor, 2 * factor], [100, 4], [3.5, factor]])
+    assert "Read 2 cells of 'x' by the detection limit." in table.notices
+
+
+def test_bands_stay_text_and_a_column_of_mostly_limits_is_named(read):
+    text = "x,income,lead\n1.5,<=50K,<1\n2.5,>50K,<1\n0.5,<=50K,3\n4.5,>50K,<1\n"
+    assert "'lead' (mostly beyond a detection limit" in "".join(read(text).notices)
+    assert read(text, below_limit="half").columns == ["x", "lead"]
+
+
+ARFF = """% Gauges
+@RELATION river
+
+@attribute 'flow rate' numeric
+@ATTRIBUTE depth REAL
+@attribute kind{'a, b',c}
+@data
+1.5,2,'a, b'
+% a remark
+?,3.5,c
+4.5,1,c
+"""
+
+
+def test_arff(read):
+    table = read(ARFF)
+    assert table.columns == ["flow rate", "depth"]
+    assert_array_equal(table.values, [[1.5, 2], [np.nan, 3.5], [4.5, 1]])
+    assert table.lines.tolist() == [8, 10, 11]
+    with pytest.raises(TableError, match="ARFF file has sparse rows"):
+        read(ARFF + "{0 1.5}\n")
