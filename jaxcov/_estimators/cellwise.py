@@ -29,9 +29,9 @@ def robust_covariance_cellwise(
     A cell is wrong if the row's other cells do not explain it, even if it is ordinary for its
     column. Up to a quarter of each column may be, however many rows that touches. Wrong cells are
     then treated as missing, and the rows are judged as by `robust_covariance(incomplete="use")`,
-    whose arguments these are. The test of a cell is a Gaussian's, which flags one good cell in a
-    hundred. Under "auto" and "general", unless `assume_centered`, a skewed column is judged on a
-    logarithmic scale that suits it. The estimate and the expected values are in its own units.
+    whose arguments these are. In Gaussian rows one good cell in a hundred is flagged. The
+    further the table is from Gaussian, the more a cell is judged by its column's own residuals: it
+    must then lie beyond a gap in them, or far beyond their tail.
 
     Example:
         >>> import jax, jaxcov

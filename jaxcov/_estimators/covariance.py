@@ -16,7 +16,7 @@ from jaxcov._estimators.calibrating import calibrated
 from jaxcov._estimators.estimator import estimator
 from jaxcov._estimators.shrinking import automatic, shrink
 from jaxcov._fits import calibration, naming, scoring
-from jaxcov._fits.completing import cell_scores, in_own_units
+from jaxcov._fits.completing import CellModel, floor_under
 from jaxcov._fits.containers import TableLike, as_numbers
 from jaxcov._fits.metric import Metric, frame_for
 from jaxcov._fits.moments import (
@@ -30,14 +30,13 @@ from jaxcov._fits.moments import (
 from jaxcov._fits.results import CellwiseFit, CovarianceFit
 from jaxcov._fits.rounding import matrix_rounding
 from jaxcov._fits.units import Units
-from jaxcov._models import MODELS, ModelName, em, fit_model, skewed_cells
+from jaxcov._models import MODELS, ModelName, em, fit_model
 from jaxcov._models import incomplete as with_holes
 from jaxcov._models.answer import Answer
 from jaxcov._models.overlap import UnobservedError
 from jaxcov._numerics import conditioning
 from jaxcov._numerics.blocks import map_rows
 from jaxcov._numerics.columns import lattice_steps
-from jaxcov._numerics.skew import Unskewing
 from jaxcov._runtime.branching import held_fixed
 from jaxcov._runtime.running import is_plain_call
 from jaxcov._runtime.staging import select, stage
@@ -208,19 +207,9 @@ def _estimate(
     def judge(problem: Problem) -> Answer:
         return fit_model(problem, solver, model=MODELS[plan.model], centered=centered)
 
-    # A model that names a shape is taken at its word, and a known mean holds on one scale only.
-    scales = None
-    if plan.holes == "cells" and plan.model in ("auto", "general") and not centered:
-        scales = skewed_cells.choose_scales(problem)
     if has_holes:
         answer, completion = with_holes.fit(
-            problem
-            if scales is None
-            else problem._replace(x=skewed_cells.unskewed(scales, problem.x)),
-            judge,
-            centered=centered,
-            cellwise=plan.holes == "cells",
-            elliptical=plan.model == "elliptical",
+            problem, judge, centered=centered, cellwise=plan.holes == "cells", model=plan.model
         )
     else:
         answer, completion = judge(problem), None
@@ -230,7 +219,6 @@ def _estimate(
         problem,
         answer,
         completion,
-        scales,
         units,
         shrinkage,
         plan=plan._replace(model=""),
@@ -259,7 +247,6 @@ def _finish(
     problem: Problem,
     answer: Answer,
     completion: with_holes.Completion | None,
-    scales: Unskewing | None,
     units: Units,
     shrinkage: Array | None,
     *,
@@ -268,19 +255,15 @@ def _finish(
     """Attach derivatives to the moments that the model found, shrink them, and report."""
     centered, rows, frame = plan.centered, x, answer.solution.frame
     weights = following(answer.solution.weights, sample_weight)
-    unskewed, resolution = None, jnp.zeros_like(problem.eps)
+    resolution = jnp.zeros_like(problem.eps)
     if completion is None:
         moments = weighted_moments(x, weights, frame, centered=centered, radial=answer.radial)
     else:
-        table = em.Cells(completion.holes, weights, answer.radial)
+        table = completion.start.table(weights, answer.radial)
         rows, altered = completion.rows, completion.altered
-        judged = problem._replace(x=x if scales is None else skewed_cells.unskewed(scales, x))
-        steps = em.Plan(centered=centered, cellwise=plan.holes == "cells")
-        expected = Moments(*with_holes.moments_of(judged, completion, table, steps))
-        if scales is not None:
-            zero = held_fixed(-(units.origin + units.remainder) / units.unit)
-            expected, rows, unskewed = in_own_units(x, Metric(frame, expected), table, scales, zero)
-            altered |= scales.skew.any()
+        expected = Moments(
+            *with_holes.moments_of(problem._replace(x=x), completion, table, centered=centered)
+        )
         resolution += altered * conditioning.resolution(x.dtype, x.shape[1])
         noise = matrix_rounding(x.dtype, 1) * jnp.diag(expected.covariance)
         frame = select(altered, frame_for(expected, frame, noise), frame)
@@ -288,8 +271,7 @@ def _finish(
         expected = expected._replace(covariance=bessel * expected.covariance)
         moments = moving_like(frame_moments(frame, bessel), expected)
         unfinished = flag(Finding.OUT_OF_STEPS, ~completion.converged)
-        rescaled = flag(Finding.SKEWED, scales is not None and scales.skew.any())
-        answer = answer.with_findings(answer.solution.findings | unfinished | rescaled)
+        answer = answer.with_findings(answer.solution.findings | unfinished)
     widening = jnp.sqrt(bessel_factor(answer.solution.weights, centered=centered))
     metric = Metric(
         frame._replace(transform=frame.transform / widening, root=frame.root * widening), moments
@@ -317,15 +299,19 @@ def _finish(
     )
     if completion is None:
         return fit
-    inflation = calibration.inflation_by(
-        completion.holes, answer.solution.weights, frame.rank, cellwise=plan.holes == "cells"
-    )
     model = fit._model._replace(
         blur=lattice_steps(problem.columns, problem.eps) / 2,
-        unskewed=unskewed,
-        calibration=calibration.blank(x, inflation),
+        calibration=calibration.blank(x, calibration.inflation_by(table, frame.rank)),
     )
-    fit = dataclasses.replace(fit, _model=model)
-    if plan.holes == "use":
-        return fit
-    return CellwiseFit(**vars(fit), cell_scores=cell_scores(model.metric, model.blur, unskewed, x))
+    (mean, covariance), holes, test, scores = completion.start
+    if test is None or scores is None:
+        return dataclasses.replace(fit, _model=model)
+    columns, zero = problem.columns, held_fixed(-(units.origin + units.remainder) / units.unit)
+    covariance += em.short_blur(problem) ** 2 * jnp.eye(len(mean), dtype=mean.dtype)
+    cells = CellModel(
+        moments=Moments(columns.centre + columns.scale * mean, covariance),
+        test=test,
+        floor=floor_under(problem.x, ~holes & (answer.solution.weights[:, None] > 0), zero),
+    )
+    fit = dataclasses.replace(fit, _model=model._replace(cells=cells))
+    return CellwiseFit(**vars(fit), cell_scores=scores)

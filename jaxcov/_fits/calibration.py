@@ -18,7 +18,7 @@ from jaxcov._fits.containers import as_scalar
 from jaxcov._fits.naming import outside_the_package
 from jaxcov._fits.scoring import Calibration, Deciders, Scorer
 from jaxcov._models.answer import NAMES
-from jaxcov._models.cells import LOST_VARIANCE
+from jaxcov._models.em import Cells
 from jaxcov._numerics import tabulation
 from jaxcov._numerics.blocks import total
 from jaxcov._numerics.pursuit import unit
@@ -50,15 +50,18 @@ def blank(like: Array, inflation: Array | float = 0.0) -> Calibration:
     return Calibration(Law(knots, knots), inflation=jnp.asarray(inflation, like.dtype))
 
 
-def inflation_by(holes: Array, weights: Array, rank: Array, *, cellwise: bool) -> Array:
+def inflation_by(table: Cells, rank: Array) -> Array:
     """What these holes add to a new row's log squared distance. Wrong cells took the tails too."""
 
     def by_noise(count: Array) -> Array:
         return jnp.log(count / jnp.maximum(count - rank, 0.1 * count))
 
+    holes, weights, _, lost = lax.stop_gradient(table)
     count = total(weights)
     seen = jnp.maximum(1 - weights @ holes.mean(1, weights.dtype) / count, 0.01)
-    return by_noise(count * seen**HOLES_POWER) - by_noise(count) + cellwise * LOST_VARIANCE
+    return (
+        by_noise(count * seen**HOLES_POWER) - by_noise(count) + (0 if lost is None else lost.mean())
+    )
 
 
 @stage()

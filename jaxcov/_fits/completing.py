@@ -6,14 +6,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcov._fits.metric import Metric
-from jaxcov._fits.moments import Moments, bessel_factor
-from jaxcov._models import cells, skewed_cells
-from jaxcov._models.em import Cells
-from jaxcov._numerics.blocks import total
+from jaxcov._fits.moments import Moments
+from jaxcov._models.cells import CellTest, gaussian_test
 from jaxcov._numerics.conditioning import Gaussian, condition, full_distance, gaussian
 from jaxcov._numerics.distances import NEAREST
 from jaxcov._numerics.skew import Unskewing
-from jaxcov._runtime.staging import select
 
 
 def law_of(metric: Metric, blur: Array | float = 0.0) -> Gaussian:
@@ -21,67 +18,35 @@ def law_of(metric: Metric, blur: Array | float = 0.0) -> Gaussian:
     return gaussian(location, metric.frame.scale, covariance, blur)
 
 
-class Unskewed(NamedTuple):
-    """The scales on which a cellwise fit judges rows, and its estimate there."""
+class CellModel(NamedTuple):
+    """How a cellwise fit tests cells."""
 
-    scales: Unskewing
-    moments: Moments
+    moments: Moments  # that the residuals come from
+    test: CellTest
     floor: Array  # no cell is expected to lie under this
+    # If given, the moments and all the fit's tests are for columns on these scales.
+    unskewing: Unskewing | None = None
 
 
-def _completed(
-    metric: Metric, x: Array, holes: Array, unskewed: Unskewed | None
-) -> tuple[Array, Array]:
-    """The rows with conditional means in these holes, as they are judged and in their own units."""
-    metric, rows = as_judged(metric, unskewed, x)
-    law = law_of(metric)
-    found = condition(law, rows, holes, variances=unskewed is not None)
-    means = own = law.restore(found.filled)
-    if unskewed is not None:
-        variances = jnp.where(holes.all(1, keepdims=True), 1, found.variance) * law.deviation**2
-        own = jnp.maximum(skewed_cells.restored(unskewed.scales, means, variances), unskewed.floor)
-    return jnp.where(holes, means, rows), jnp.where(holes, own, x)
-
-
-def filled(metric: Metric, x: Array, holes: Array, unskewed: Unskewed | None = None) -> Array:
-    return _completed(metric, x, holes, unskewed)[1]
-
-
-def as_judged(metric: Metric, unskewed: Unskewed | None, x: Array) -> tuple[Metric, Array]:
-    """The estimate and the rows on the scales that the tests are for."""
-    if unskewed is None:
-        return metric, x
-    return metric._replace(moments=unskewed.moments), skewed_cells.unskewed(unskewed.scales, x)
-
-
-def in_own_units(
-    x: Array, judged: Metric, table: Cells, scales: Unskewing, zero: Array
-) -> tuple[Moments, Array, Unskewed]:
-    """The moments and the completed rows of `x`, from the moments of its unskewed rows.
-
-    `zero` is the table's own.
-    """
-    (holes, weights, _), (frame, (mean, covariance)) = table, judged
-    lowest = jnp.where(holes | (weights[:, None] == 0), jnp.inf, x).min(0)
+def floor_under(x: Array, is_trusted: Array, zero: Array) -> Array:
+    """A linear prediction can be negative where no value is. `zero` is the table's own."""
+    lowest = jnp.where(is_trusted, x, jnp.inf).min(0)
     is_positive = (lowest >= zero - 1e-6 * jnp.abs(zero)) & jnp.isfinite(lowest)
-    floor = jnp.where(is_positive, lowest / 2 + zero / 2, -jnp.inf)
-    unskewed = Unskewed(scales, judged.moments, floor)
-    unskewed_rows, rows = _completed(judged, x, holes, unskewed)
+    return jnp.where(is_positive, lowest / 2 + zero / 2, -jnp.inf)
 
-    shares, kept = weights / total(weights), weights[:, None] > 0
-    own, other = (jnp.where(kept, a - mean, 0) / frame.scale for a in (rows, unskewed_rows))
-    shift = shares @ own
-    own_part, judged_part = ((shares[:, None] * a).T @ a for a in (own - shift, other))
-    # What the holes leave unknown is stretched as their columns are.
-    stretch = jnp.sqrt((jnp.diag(own_part) + 1e-12) / (jnp.diag(judged_part) + 1e-12))
-    unknown = (covariance - judged_part) * jnp.outer(stretch, stretch)
-    moments = Moments(mean + shift * frame.scale, own_part + unknown)
-    widened = Moments(mean, covariance * bessel_factor(weights, centered=False))
-    return (
-        select(scales.skew.any(), moments, judged.moments),
-        rows,
-        unskewed._replace(moments=widened),
-    )
+
+def filled(metric: Metric, x: Array, holes: Array, cells: CellModel | None) -> Array:
+    """The rows with conditional means in these holes."""
+    law = law_of(metric)
+    means = law.restore(condition(law, x, holes).filled)
+    return jnp.where(holes, means if cells is None else jnp.maximum(means, cells.floor), x)
+
+
+def as_judged(metric: Metric, cells: CellModel | None, x: Array) -> tuple[Metric, Array]:
+    """The estimate and the rows on the scales that the tests are for."""
+    if cells is None or cells.unskewing is None:
+        return metric, x
+    return metric._replace(moments=cells.moments), cells.unskewing.in_place(x)
 
 
 def as_complete(metric: Metric, x: Array) -> tuple[Array, Array]:
@@ -96,6 +61,10 @@ def as_complete(metric: Metric, x: Array) -> tuple[Array, Array]:
     return jnp.where(holes.all(1, keepdims=True), jnp.nan, longer), rows
 
 
-def cell_scores(metric: Metric, blur: Array | None, unskewed: Unskewed | None, x: Array) -> Array:
-    metric, x = lax.stop_gradient(as_judged(metric, unskewed, x))
-    return cells.cell_scores(law_of(metric, 0.0 if blur is None else blur), x)
+def cell_scores(metric: Metric, blur: Array | None, cells: CellModel | None, x: Array) -> Array:
+    """A fit without a test of its own has the Gaussian one, under its estimate."""
+    metric, cells, x = lax.stop_gradient((metric, cells, as_judged(metric, cells, x)[1]))
+    metric = metric if cells is None else metric._replace(moments=cells.moments)
+    law = law_of(metric, 0.0 if blur is None else blur)
+    test = gaussian_test(law.mean) if cells is None else cells.test
+    return test.scores(test.residuals(law, x))

@@ -10,13 +10,15 @@ from typing import Any, NamedTuple
 
 from jax.typing import ArrayLike
 
-from jaxcov._fits.completing import Unskewed
+from jaxcov._fits.completing import CellModel
 from jaxcov._fits.distance_laws import DistanceLaws
 from jaxcov._fits.metric import Metric
 from jaxcov._fits.moments import Moments
 from jaxcov._fits.ranking import Ranking
 from jaxcov._fits.scoring import Calibration, Scorer
 from jaxcov._fits.units import Units
+from jaxcov._models.cells import CellTest
+from jaxcov._numerics.conditioning import Limits
 from jaxcov._numerics.saddlepoint import Law
 from jaxcov._numerics.skew import Unskewing
 from jaxcov._numerics.whitening import Frame
@@ -130,6 +132,17 @@ _RANKING = record(
     anchors="ranking.neighbours",
     laws="ranking.quantiles",
 )
+_CELLS = record(
+    CellModel,
+    moments=record(Moments, location="cells.location", covariance="cells.covariance"),
+    test=record(
+        CellTest,
+        limits=record(Limits, at_mean="cells.limits", slopes="cells.slopes"),
+        bounds="cells.bounds",
+    ),
+    floor="cells.floor",
+    unskewing=Omissible(_unskewing("cells")),
+)
 _TRACE = record(
     Trace,
     phase="fit.trace.phase",
@@ -180,14 +193,7 @@ COVARIANCE: dict[str, Layout] = MEAN | {
         calibration=Omissible(
             record(Calibration, law=_law("calibration"), inflation="calibration.inflation")
         ),
-        unskewed=Omissible(
-            record(
-                Unskewed,
-                scales=_unskewing("cells"),
-                moments=record(Moments, location="cells.location", covariance="cells.covariance"),
-                floor="cells.floor",
-            )
-        ),
+        cells=Omissible(_CELLS),
     ),
 }
 CELLWISE: dict[str, Layout] = COVARIANCE | {"cell_scores": "fit.cell_scores"}

@@ -197,6 +197,14 @@ def _from_format_2(state: Stored) -> Stored:
         "fit.score_cutoff": _cutoff_in_format_2(arrays),
         "fit.outliers": arrays["fit.weights"] < 0.5,
     }
+    if "cells.floor" in arrays:  # every cell had a Gaussian's test
+        zeros = np.zeros_like(arrays["cells.floor"])
+        both = np.stack([zeros, zeros], -2)
+        arrays |= {
+            "cells.slopes": zeros,
+            "cells.limits": both + 2.5758293,
+            "cells.bounds": both + 4,
+        }
     return state | {"version": 3, "arrays": arrays}
 
 

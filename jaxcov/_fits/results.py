@@ -246,15 +246,16 @@ class CellwiseFit(CovarianceFit):
     `weights` and `outliers` are about whole rows, once their wrong cells are set aside.
 
     Attributes:
-        cell_scores: (n, d) each cell less what its row's other trusted cells predict, in standard
-            deviations of that prediction. A missing cell scores 0.
+        cell_scores: (n, d) each cell less what its row's other trusted cells predict, scaled so
+            that its limit is at ±2.58. In Gaussian rows that is in standard deviations. A missing
+            cell scores 0.
     """
 
     cell_scores: Array
 
     @property
     def cell_outliers(self) -> Array:
-        """(n, d) booleans: the cells whose score is beyond ±2.58, as one good cell in 100 is."""
+        """(n, d) booleans: the cells whose score is beyond ±2.58."""
         return jnp.asarray(abs(on_host(self.cell_scores)) > CUTOFF)
 
     def score_cells(self, x: TableLike) -> Array:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcov._fits import completing, metric
-from jaxcov._fits.completing import Unskewed
+from jaxcov._fits.completing import CellModel
 from jaxcov._fits.measures import or_nan
 from jaxcov._fits.metric import Metric
 from jaxcov._fits.ranking import Ranking, deviates
@@ -34,7 +34,7 @@ class Estimate(NamedTuple):
 
     metric: Metric
     blur: Array | None
-    unskewed: Unskewed | None
+    cells: CellModel | None
 
 
 class Calibration(NamedTuple):
@@ -59,12 +59,12 @@ class Scorer(NamedTuple):
     # If given, a row off the range scores at least this many times its distance. Only fits of the
     # first release have it, since a cutoff on that scale may be stored with them.
     off_range_gain: Array | None = None
-    unskewed: Unskewed | None = None  # of a cellwise fit
+    cells: CellModel | None = None  # of a cellwise fit
     calibration: Calibration | None = None  # fits of earlier releases have none
 
     @property
     def estimate(self) -> Estimate:
-        return Estimate(metric=self.metric, blur=self.blur, unskewed=self.unskewed)
+        return Estimate(metric=self.metric, blur=self.blur, cells=self.cells)
 
 
 class Deciders(NamedTuple):
@@ -174,7 +174,7 @@ def scores_of_whole_rows(
 
 def outlier_scores(rule: Deciders, x: Array, fitted: Array | None = None) -> Array:
     estimate = rule.estimate
-    judged, x = completing.as_judged(estimate.metric, estimate.unskewed, x)
+    judged, x = completing.as_judged(estimate.metric, estimate.cells, x)
     rows, filled = (x, None) if estimate.blur is None else completing.as_complete(judged, x)
     scores = scores_of_whole_rows(rule, rows, fitted, filled)
     return or_nan(jnp.isfinite(rows).all(1) & _succeeded(estimate), scores)
@@ -193,18 +193,18 @@ def direction_scores(rule: Deciders, x: Array) -> Array:
             _ranked_or(detector.direction_scores(fixed.detector, rows), fixed, rows),
         )
 
-    judged, x = completing.as_judged(rule.estimate.metric, rule.estimate.unskewed, x)
+    judged, x = completing.as_judged(rule.estimate.metric, rule.estimate.cells, x)
     scores = _of_whole_rows(rule.estimate._replace(metric=judged), x, score)
     return or_nan(_succeeded(rule.estimate)[None], scores)
 
 
 def impute(estimate: Estimate, x: Array) -> Array:
-    filled = completing.filled(estimate.metric, x, ~jnp.isfinite(x), estimate.unskewed)
+    filled = completing.filled(estimate.metric, x, ~jnp.isfinite(x), estimate.cells)
     return jnp.where(_succeeded(estimate), filled, jnp.nan)
 
 
 def cell_scores(estimate: Estimate, x: Array) -> Array:
-    scores = completing.cell_scores(estimate.metric, estimate.blur, estimate.unskewed, x)
+    scores = completing.cell_scores(estimate.metric, estimate.blur, estimate.cells, x)
     return jnp.where(_succeeded(estimate), scores, jnp.nan)
 
 

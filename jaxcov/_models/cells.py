@@ -1,47 +1,74 @@
 """Cells that the rest of their row does not explain, after cellMCD (Raymaekers and Rousseeuw 2024).
 
-A cell is distrusted if its residual, given the row's other trusted cells, is beyond a fixed limit.
-cellMCD revisits the columns in turn. Here every row takes out its worst cell until none is over the
+A cell is wrong if its residual, given the row's other trusted cells, is beyond its column's limit.
+cellMCD revisits the columns in turn. Here every row takes out its worst cell until none is over its
 limit, and then takes back those that the remaining cells explain after all.
 """
 
 from statistics import NormalDist
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.stats import norm
 
-from jaxcov._numerics.conditioning import Gaussian, condition
+from jaxcov._numerics.conditioning import Gaussian, Limits, condition
 from jaxcov._numerics.quantiles import quantile
 from jaxcov._runtime import loops
 
-# One good cell in a hundred is beyond this many conditional standard deviations.
+# In Gaussian rows, one good cell in a hundred is beyond this many conditional standard deviations.
+# No limit is narrower, and a cell's score is this at its limit.
 FALSE_ALARMS = 0.01
 CUTOFF = NormalDist().inv_cdf(1 - FALSE_ALARMS / 2)
-# The share of a Gaussian's variance that is lost if the values beyond it are taken for typical
-# ones.
-LOST_VARIANCE = 2 * CUTOFF * NormalDist().pdf(CUTOFF)
-# A cell this far out in its own column is distrusted from the start, so that it spoils no other's
-# residual, nor the arithmetic.
+# A cell this far out in a Gaussian column is distrusted from the start, so that it spoils no
+# other's residual, nor the arithmetic.
 WILD = 4.0
 # The estimate trusts at least this share of each column, or a column could shrink without end.
 TRUSTED = 0.75
 ROUNDS = 3
 
 
-def cell_scores(law: Gaussian, x: Array) -> Array:
-    """Each cell's standardised residual given its row's other trusted cells, and 0 for a hole."""
-    missing = ~jnp.isfinite(x)
-    standard = jnp.where(missing, 0, law.standardise(jnp.where(missing, 0, x)))
+class Residuals(NamedTuple):
+    """Each cell against its row's other trusted cells. Both are (n, d)."""
 
-    def review(_: Array, scores: Array) -> Array:
-        holes = missing | (jnp.abs(scores) > CUTOFF)
-        found = condition(law, x, holes, limit=CUTOFF**2)
-        trusted = (found.filled @ law.precision) * found.variance
-        residuals = jnp.where(found.holes, standard - found.filled, trusted)
-        variance = jnp.where(found.holes.all(1, keepdims=True), 1, found.variance)
-        return jnp.where(missing, 0, residuals / jnp.sqrt(variance))
+    values: Array  # in conditional standard deviations, and 0 for a missing cell
+    predicted: Array  # in the column's standard deviations from its mean
 
-    return loops.fori_loop(0, ROUNDS, review, jnp.where(jnp.abs(standard) > WILD, standard, 0))
+
+class CellTest(NamedTuple):
+    limits: Limits  # on the residuals
+    bounds: Array  # (2, d) like WILD, above each column's mean and below it
+
+    @property
+    def lost_variance(self) -> Array:
+        """(d,) the share of a Gaussian's variance that is lost if the values beyond the limits are
+        taken for typical ones."""
+        return jnp.sum(self.limits.at_mean * norm.pdf(self.limits.at_mean), 0)
+
+    def scores(self, residuals: Residuals) -> Array:
+        return CUTOFF * self.limits.relative(*residuals)
+
+    def residuals(self, law: Gaussian, x: Array) -> Residuals:
+        missing = ~jnp.isfinite(x)
+        standard = jnp.where(missing, 0, law.standardise(jnp.where(missing, 0, x)))
+
+        def review(_: Array, last: tuple[Array, Residuals]) -> tuple[Array, Residuals]:
+            found = condition(law, x, missing | last[0], limits=self.limits)
+            trusted = (found.filled @ law.precision) * found.variance
+            offsets = jnp.where(found.holes, standard - found.filled, trusted)
+            variance = jnp.where(found.holes.all(1, keepdims=True), 1, found.variance)
+            predicted = jnp.where(found.holes, found.filled, standard - trusted)
+            residuals = Residuals(jnp.where(missing, 0, offsets / jnp.sqrt(variance)), predicted)
+            return jnp.abs(self.scores(residuals)) > CUTOFF, residuals
+
+        is_wild = (standard > self.bounds[0]) | (-standard > self.bounds[1])
+        return loops.fori_loop(0, ROUNDS, review, (is_wild, Residuals(standard, standard)))[1]
+
+
+def gaussian_test(like: Array) -> CellTest:
+    """For as many columns as `like` has entries."""
+    ones = jnp.ones((2, len(like)), like.dtype)
+    return CellTest(Limits(CUTOFF * ones, slopes=0 * ones[0]), bounds=WILD * ones)
 
 
 def distrusted(scores: Array, present: Array) -> Array:

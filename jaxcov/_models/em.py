@@ -38,11 +38,9 @@ class Cells(NamedTuple):
     holes: Array
     weights: Array
     radial: Array | float  # what each row's offset is scaled by
-
-
-class Plan(NamedTuple):
-    centered: bool
-    cellwise: bool
+    # If wrong cells are among the holes: each column's share of its residual variance that the
+    # good cells beyond their limits hold.
+    lost: Array | None = None
 
 
 def _packed(estimate: ColumnMoments) -> Array:
@@ -53,11 +51,15 @@ def _unpacked(point: Array) -> ColumnMoments:
     return ColumnMoments(point[0], point[1:])
 
 
+def short_blur(problem: Problem) -> Array:
+    return jnp.where(problem.rows < 2 * problem.x.shape[1], SHORT_BLUR, 0).astype(problem.x.dtype)
+
+
 def law_of(problem: Problem, estimate: ColumnMoments, *, lattice: bool = False) -> Gaussian:
     """With `lattice`, as seen no more finely than the columns are rounded."""
-    centre, scale = problem.columns.centre, problem.columns.scale
-    blur = jnp.where(problem.rows < 2 * len(scale), SHORT_BLUR, 0).astype(scale.dtype)
-    blur = jnp.maximum(blur, lattice_steps(problem.columns, problem.eps) / 2 if lattice else 0)
+    centre, scale, blur = problem.columns.centre, problem.columns.scale, short_blur(problem)
+    if lattice:
+        blur = jnp.hypot(blur, lattice_steps(problem.columns, problem.eps) / 2)
     return gaussian(centre + scale * estimate.mean, scale, estimate.covariance, blur)
 
 
@@ -91,47 +93,49 @@ def untruncated(
     problem: Problem, law: Gaussian, estimate: ColumnMoments, table: Cells
 ) -> ColumnMoments:
     """With the variance that distrusting each cell's own tails has taken, if it has any tails."""
+    if table.lost is None:
+        return estimate
     present = jnp.where(jnp.isfinite(problem.x), lax.stop_gradient(table.weights)[:, None], 0)
     distrusted = jnp.sum(present * table.holes, 0) / jnp.maximum(present.sum(0), 1e-6)
     variance = (law.deviation / problem.columns.scale) ** 2 / jnp.diag(law.precision)
-    lost = cells.LOST_VARIANCE * jnp.minimum(distrusted / cells.FALSE_ALARMS, 1) * variance
+    lost = table.lost * jnp.minimum(distrusted / cells.FALSE_ALARMS, 1) * variance
     lost *= law.varies & (lattice_steps(problem.columns, problem.eps) < 0.5)
     return estimate._replace(covariance=estimate.covariance + jnp.diag(lost))
 
 
 def moments(
-    problem: Problem, law: Gaussian, found: Conditional, table: Cells, plan: Plan
+    problem: Problem, law: Gaussian, found: Conditional, table: Cells, centered: bool
 ) -> tuple[ColumnMoments, Array]:
     """The expected moments under `law`, and the rows with conditional means in their holes.
 
     The holes' laws were `found` with weights that sum to 1.
     """
-    holes, weights, radial = table
+    holes, weights, radial, _ = table
     rows = jnp.where(holes, law.restore(found.filled), problem.x)
     standard = jnp.where(weights[:, None] > 0, standardise(rows, column_frame(problem.columns)), 0)
     first, second = weights * radial / total(weights * radial), weights * radial**2 / total(weights)
-    mean = jnp.zeros_like(law.mean) if plan.centered else first @ standard
+    mean = jnp.zeros_like(law.mean) if centered else first @ standard
     offsets = standard - mean
     units = jnp.where(law.varies, law.deviation / problem.columns.scale, 0)
     unknown = found.spread * jnp.outer(units, units)
     following = ColumnMoments(mean, (second[:, None] * offsets).T @ offsets + unknown)
-    return untruncated(problem, law, following, table) if plan.cellwise else following, rows
+    return untruncated(problem, law, following, table), rows
 
 
-def _from(point: Array, problem: Problem, table: Cells, plan: Plan) -> tuple[Array, Array]:
+def _from(point: Array, problem: Problem, table: Cells, centered: bool) -> tuple[Array, Array]:
     law = law_of(problem, _unpacked(point))
     shares = table.weights / total(table.weights)
     found = condition(law, problem.x, table.holes, weights=shares)
-    following, rows = moments(problem, law, found, table, plan)
+    following, rows = moments(problem, law, found, table, centered)
     return _packed(following), rows
 
 
 def converge(
-    problem: Problem, start: ColumnMoments, table: Cells, plan: Plan, *, needed: Array
+    problem: Problem, start: ColumnMoments, table: Cells, centered: bool, *, needed: Array
 ) -> tuple[ColumnMoments, Array, Array]:
     """The fixed point, the completed rows, and whether it was reached."""
     point, rows, converged = fixed_point(
-        functools.partial(_from, problem=problem, table=table, plan=plan),
+        functools.partial(_from, problem=problem, table=table, centered=centered),
         lambda point: _gauge(problem, law_of(problem, _unpacked(point)), tolerance(point)),
         Found(_packed(start), problem.x, converged=~needed),
     )
@@ -139,18 +143,20 @@ def converge(
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def attach(plan: Plan, problem: Problem, table: Cells, known: ColumnMoments) -> ColumnMoments:
+def attach(centered: bool, problem: Problem, table: Cells, known: ColumnMoments) -> ColumnMoments:
     """The `known` fixed point, with its derivatives by the rows and their weights."""
     return known
 
 
 @attach.defjvp
 @precise
-def _attach_jvp(plan: Plan, primals: tuple, tangents: tuple) -> tuple[ColumnMoments, ColumnMoments]:
-    (problem, table, _), known = primals, attach(plan, *primals)
+def _attach_jvp(
+    centered: bool, primals: tuple, tangents: tuple
+) -> tuple[ColumnMoments, ColumnMoments]:
+    (problem, table, _), known = primals, attach(centered, *primals)
 
     def following(point: Array, x: Array = problem.x, weights: Array = table.weights) -> Array:
-        return _from(point, problem._replace(x=x), table._replace(weights=weights), plan)[0]
+        return _from(point, problem._replace(x=x), table._replace(weights=weights), centered)[0]
 
     _, push = jax.jvp(
         functools.partial(following, _packed(known)),

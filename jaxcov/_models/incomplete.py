@@ -3,7 +3,10 @@
 Each row is completed by a draw from its holes' conditional law, since conditional means would
 shorten it and trip the tests. The model judges the completed rows, whose moments give the next law:
 a stochastic EM whose noise is fixed. Exact EM steps under the final weights then take that noise
-out. With `cellwise`, cells that their row does not explain count as holes too.
+out.
+
+Wrong cells are found first, in the steps that give the start, and count as holes from then on. No
+random draw has a say in which they are.
 """
 
 from collections.abc import Callable
@@ -13,9 +16,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcov._models import cells, em
+from jaxcov._models import cell_limits, cells, em
 from jaxcov._models.answer import Answer
-from jaxcov._models.em import Cells, ColumnMoments, Plan, law_of
+from jaxcov._models.cells import CellTest
+from jaxcov._models.em import Cells, ColumnMoments, law_of
 from jaxcov._models.overlap import check_overlap
 from jaxcov._numerics.blocks import total
 from jaxcov._numerics.conditioning import condition, full_distance, resolution
@@ -38,11 +42,24 @@ STEADY, MAX_REPEATS = 0.05, 8
 BOUND = 2.0
 
 
+class Start(NamedTuple):
+    """Where the model starts from. The last two fields are None unless wrong cells are sought."""
+
+    estimate: ColumnMoments
+    holes: Array  # the cells that are missing or wrong
+    test: CellTest | None  # of the cells, under that estimate
+    scores: Array | None  # by that test
+
+    def table(self, weights: Array, radial: Array | float) -> Cells:
+        lost = None if self.test is None else self.test.lost_variance
+        return Cells(self.holes, weights, radial, lost)
+
+
 class Completion(NamedTuple):
     rows: Array  # with conditional means in the holes
     drawn: Array  # with random draws in them, as the model last saw the rows
     estimate: ColumnMoments  # with no Bessel factor
-    holes: Array
+    start: Start
     altered: Array  # whether there was any hole. If not, the model's own answer stands.
     converged: Array
     unobserved: Array | bool = False  # whether two columns are never seen together
@@ -53,36 +70,45 @@ class Repeat(NamedTuple):
     repeats: Array | np.int32
     going: Array | np.bool_
     answer: Any = None
-    holes: Any = None
     drawn: Any = None
 
 
-def _holes(problem: Problem, estimate: ColumnMoments, cellwise: bool) -> Array:
+def _mostly_wrong(x: Array, holes: Array) -> Array:
+    """Distrusted cells cannot excuse a row of which they are the larger part."""
+    seen = jnp.isfinite(x)
+    return 2 * jnp.sum(holes & seen, 1) > seen.sum(1)
+
+
+def _tested(
+    problem: Problem, estimate: ColumnMoments, test: CellTest | None
+) -> tuple[Start, cells.Residuals | None]:
     missing = ~jnp.isfinite(problem.x)
-    if not cellwise:
-        return missing
-    scores = cells.cell_scores(law_of(problem, estimate, lattice=True), problem.x)
-    return missing | cells.distrusted(scores, jnp.where(missing, 0, problem.usable[:, None]))
+    if test is None:
+        return Start(estimate, missing, None, None), None
+    residuals = test.residuals(law_of(problem, estimate, lattice=True), problem.x)
+    scores = test.scores(residuals)
+    wrong = cells.distrusted(scores, jnp.where(missing, 0, problem.usable[:, None]))
+    return Start(estimate, missing | wrong, test, scores), residuals
 
 
-@stage("plan")
-def warm_start(whole: Problem, *, plan: Plan) -> ColumnMoments:
-    """From the correlations of bounded transforms, by EM steps that leave out far rows."""
+@stage("centered", "cell_model")
+def warm_start(whole: Problem, *, centered: bool, cell_model: str | None) -> Start:
+    """From the correlations of bounded transforms, by EM steps that leave out far rows. With a
+    `cell_model`, each step also tests the cells, and refits that test."""
     problem = whole.pilot()
-    usable, seen = problem.usable, jnp.isfinite(problem.x)
+    usable = problem.usable
     bounded = jnp.tanh(standardise(problem.x, column_frame(problem.columns)) * QUARTILE / BOUND)
     products = (usable[:, None] * bounded).T @ bounded
     sizes = jnp.sqrt(jnp.maximum(jnp.diag(products), 1e-20))
     first = ColumnMoments(jnp.zeros_like(sizes), products / jnp.outer(sizes, sizes) / QUARTILE**2)
 
-    def step(state: tuple[Repeat, Array]) -> tuple[Repeat, Array]:
-        (estimate, steps, *_), weights = state
-        law, holes = law_of(problem, estimate), _holes(problem, estimate, plan.cellwise)
-        # Distrusted cells cannot excuse a row of which they are the larger part.
-        spoilt = 2 * jnp.sum(holes & seen, 1) > seen.sum(1)
+    def step(state: tuple[Repeat, Array, CellTest | None]) -> tuple[Repeat, Array, CellTest | None]:
+        (estimate, steps, *_), weights, test = state
+        law, (now, residuals) = law_of(problem, estimate), _tested(problem, estimate, test)
+        spoilt = _mostly_wrong(problem.x, now.holes)
         # The holes' covariances depend on no value, so the last step's weights can average them.
         shares = weights / total(weights)
-        found = condition(law, problem.x, holes, weights=shares)
+        found = condition(law, problem.x, now.holes, weights=shares)
         distances = jnp.where(spoilt, 1e30, full_distance(law, found))
         levels = jnp.array([0.5, 1 - removal_budget(problem.eps)])
         middle, most = quantiles(distances, usable, levels)
@@ -90,24 +116,32 @@ def warm_start(whole: Problem, *, plan: Plan) -> ColumnMoments:
             1.01 * most, middle * jnp.exp(3 * jnp.sqrt(2 / len(sizes))).astype(most.dtype)
         )
         weights = jnp.where(distances <= cut, usable, 0)
-        following, _ = em.moments(problem, law, found, Cells(holes, weights, radial=1.0), plan)
+        following, _ = em.moments(problem, law, found, now.table(weights, 1.0), centered)
+        if test is not None and residuals is not None and cell_model != "gaussian":
+            judged = law_of(problem, estimate, lattice=True)
+            lengths = jnp.where(spoilt, jnp.nan, jnp.sqrt(distances))
+            test = cell_limits.refit(
+                problem, judged, test, residuals, lengths, is_general=cell_model == "general"
+            )
         steps += 1
         moving = (steps < FEWEST_STEPS) | em.has_moved(problem, law, estimate, following, WARM)
-        return Repeat(following, repeats=steps, going=moving & (steps < MAX_STEPS)), weights
+        return Repeat(following, repeats=steps, going=moving & (steps < MAX_STEPS)), weights, test
 
-    start = Repeat(first, repeats=jnp.int32(0), going=jnp.bool_(True)), usable
-    return loops.while_loop(lambda state: jnp.asarray(state[0].going), step, start)[0].estimate
+    test = None if cell_model is None else cells.gaussian_test(sizes)
+    start = Repeat(first, repeats=jnp.int32(0), going=jnp.bool_(True)), usable, test
+    last, _, test = loops.while_loop(lambda state: jnp.asarray(state[0].going), step, start)
+    return _tested(whole, last.estimate, test)[0]
 
 
-@stage("cellwise", "elliptical")
+@stage("elliptical")
 def draw_rows(
-    problem: Problem, estimate: ColumnMoments, *, cellwise: bool, elliptical: bool
-) -> tuple[Array, Array, Array]:
-    """The completed rows, which cells were drawn, and the rows' roundoff."""
+    problem: Problem, estimate: ColumnMoments, holes: Array, *, elliptical: bool
+) -> tuple[Array, Array]:
+    """The completed rows, and their roundoff."""
     x, law = problem.x, law_of(problem, estimate)
-    holes = _holes(problem, estimate, cellwise) & (problem.usable[:, None] > 0)
     bits = random_bits(problem.key, x.size, stream=3).reshape(x.shape)
-    found = condition(law, x, holes | ~jnp.isfinite(x), bits=bits)
+    found = condition(law, x, holes, bits=bits)
+    holes &= problem.usable[:, None] > 0
     noise = found.noise
     if elliptical:  # a long row's holes are wide too
         noise *= jnp.sqrt((full_distance(law, found) + 2) / (x.shape[1] + 2))[:, None]
@@ -116,50 +150,43 @@ def draw_rows(
     # A drawn cell breaks an exact relation among the columns by the ridge, which is no direction.
     blur = holes.any() * np.array([0, resolution(x.dtype, x.shape[1]) ** 0.5], x.dtype)
     # A row that is mostly wrong cells is shown to the model as it is, to be removed whole.
-    seen = jnp.isfinite(x)
-    spoilt = 2 * jnp.sum(holes & seen, 1, keepdims=True) > seen.sum(1, keepdims=True)
-    return jnp.where(spoilt & seen, x, rows), holes, jnp.maximum(problem.columns.roundoff, blur)
+    as_it_is = _mostly_wrong(x, holes)[:, None] & jnp.isfinite(x)
+    return jnp.where(as_it_is, x, rows), jnp.maximum(problem.columns.roundoff, blur)
 
 
-@stage("cellwise")
+def _has_holes(problem: Problem, start: Start) -> Array:
+    return jnp.any(start.holes & (problem.usable[:, None] > 0))
+
+
+@stage()
 def _moved_on(
-    problem: Problem,
-    last: ColumnMoments,
-    repeats: Array | np.int32,
-    answer: Answer,
-    holes: Array,
-    *,
-    cellwise: bool,
+    problem: Problem, start: Start, last: ColumnMoments, repeats: Array | np.int32, answer: Answer
 ) -> tuple[ColumnMoments, Array, Array]:
     frame = answer.solution.frame
     estimate = ColumnMoments(
         (frame.centre - problem.columns.centre) / frame.scale, frame.standard_covariance
     )
     law = law_of(problem, last)
-    if cellwise:
-        table = Cells(holes, answer.solution.weights, answer.radial)
-        estimate = em.untruncated(problem, law, estimate, table)
-    # The first wrong cells were chosen under the start's law, which no model had judged.
-    moving = cellwise & (repeats == 0) | em.has_moved(problem, law, last, estimate, STEADY)
-    return estimate, jnp.asarray(repeats + 1), holes.any() & moving & (repeats + 1 < MAX_REPEATS)
+    table = start.table(answer.solution.weights, answer.radial)
+    estimate = em.untruncated(problem, law, estimate, table)
+    moving = _has_holes(problem, start) & em.has_moved(problem, law, last, estimate, STEADY)
+    return estimate, jnp.asarray(repeats + 1), moving & (repeats + 1 < MAX_REPEATS)
 
 
-@stage("plan")
-def maximise(problem: Problem, last: Repeat, *, plan: Plan) -> Completion:
+@stage("centered")
+def maximise(problem: Problem, start: Start, last: Repeat, *, centered: bool) -> Completion:
     """Exact EM under the model's weights."""
-    weights, radial = last.answer.solution.weights, last.answer.radial
-    holes, altered = last.holes | ~jnp.isfinite(problem.x), last.holes.any()
-    estimate, rows, converged = em.converge(
-        problem, last.estimate, Cells(holes, weights, radial), plan, needed=altered
-    )
-    return Completion(rows, last.drawn, estimate, holes=holes, altered=altered, converged=converged)
+    table = start.table(last.answer.solution.weights, last.answer.radial)
+    altered = _has_holes(problem, start)
+    estimate, rows, converged = em.converge(problem, last.estimate, table, centered, needed=altered)
+    return Completion(rows, last.drawn, estimate, start, altered=altered, converged=converged)
 
 
 def moments_of(
-    problem: Problem, found: Completion, table: Cells, plan: Plan
+    problem: Problem, found: Completion, table: Cells, *, centered: bool
 ) -> tuple[Array, Array]:
     """The mean, and the covariance of x / scale, with their derivatives."""
-    mean, covariance = em.attach(plan, problem, table, found.estimate)
+    mean, covariance = em.attach(centered, problem, table, found.estimate)
     return problem.columns.centre + problem.columns.scale * mean, covariance
 
 
@@ -169,27 +196,22 @@ def fit(
     *,
     centered: bool,
     cellwise: bool,
-    elliptical: bool,
+    model: str,
 ) -> tuple[Answer, Completion]:
-    """`judge` runs a model on complete rows."""
+    """`judge` runs the `model` on complete rows."""
+    unobserved = check_overlap(problem)
+    start = warm_start(problem, centered=centered, cell_model=model if cellwise else None)
 
     def repeat(last: Repeat) -> Repeat:
         estimate, repeats, *_ = last
-        rows, holes, roundoff = draw_rows(
-            problem, estimate, cellwise=cellwise, elliptical=elliptical
-        )
+        rows, roundoff = draw_rows(problem, estimate, start.holes, elliptical=model == "elliptical")
         answer = judge(
             problem._replace(x=rows, columns=problem.columns._replace(roundoff=roundoff))
         )
-        estimate, repeats, going = _moved_on(
-            problem, estimate, repeats, answer, holes, cellwise=cellwise
-        )
-        return Repeat(
-            estimate, repeats=repeats, going=going, answer=answer, holes=holes, drawn=rows
-        )
+        estimate, repeats, going = _moved_on(problem, start, estimate, repeats, answer)
+        return Repeat(estimate, repeats=repeats, going=going, answer=answer, drawn=rows)
 
-    unobserved, plan = check_overlap(problem), Plan(centered=centered, cellwise=cellwise)
-    start = warm_start(problem, plan=plan)
-    first = Repeat(start, repeats=np.int32(0), going=np.True_)
+    first = Repeat(start.estimate, repeats=np.int32(0), going=np.True_)
     last = iterate(repeat, first, lambda last: last.going, like=problem.usable)
-    return last.answer, maximise(problem, last, plan=plan)._replace(unobserved=unobserved)
+    completion = maximise(problem, start, last, centered=centered)
+    return last.answer, completion._replace(unobserved=unobserved)

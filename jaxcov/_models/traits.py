@@ -12,7 +12,7 @@ from jaxcov._numerics.sampling import subsample
 from jaxcov._numerics.whitening import standardise, whiten
 from jaxcov._runtime.kernels import once
 from jaxcov._solvers import nulls
-from jaxcov._solvers.filter.loop import MOSTLY_TIED
+from jaxcov._solvers.filter.normality import MOSTLY_TIED
 from jaxcov._solvers.problem import Problem, Solution
 from jaxcov._status import Finding, flag
 

@@ -31,6 +31,8 @@ BASIS_VALUES = 1 << 21
 PIECES, FEWEST_ROWS, MOST_ROWS = 16, 64, 512
 # Standardised cells are clipped here, so that their squares can be summed.
 LIMIT = 1e12
+# No residual's spread is taken to be under this share of its spread at the column's mean.
+NARROWEST = 0.3
 
 
 class Gaussian(NamedTuple):
@@ -96,6 +98,21 @@ class Conditional(NamedTuple):
     spread: Array  # (d, d) the weighted sum of the holes' conditional covariances
 
 
+class Limits(NamedTuple):
+    """How large each column's standardised residual may be, given the row's other cells."""
+
+    at_mean: Array  # (2, d) above the prediction and below it, where that is the column's mean
+    slopes: Array  # (d,) their relative growth for each standard deviation of the prediction
+
+    def widening(self, predicted: Array) -> Array:
+        return jnp.maximum(1 + self.slopes * predicted, NARROWEST)
+
+    def relative(self, residuals: Array, predicted: Array) -> Array:
+        """The (n, d) residuals as multiples of their limits."""
+        limits = jnp.where(residuals > 0, self.at_mean[0], self.at_mean[1])
+        return residuals / (limits * self.widening(predicted))
+
+
 class _Piece(NamedTuple):
     """Some rows of a table."""
 
@@ -129,12 +146,12 @@ def _asked(found: Conditional, **asked: bool) -> Conditional:
     return found._replace(**{part: None for part in asked if not asked[part]})  # type: ignore[arg-type]
 
 
-@stage("variances", "limit")
+@stage("variances")
 def _by_gram_schmidt(
-    kept: _Kept, piece: _Piece, precision: Array, variances: bool, limit: float | None
+    kept: _Kept, piece: _Piece, precision: Array, limits: Limits | None, variances: bool
 ) -> tuple[_Kept, Conditional]:
     known, holes, weights, bits = jax.tree.map(jnp.transpose, piece)
-    d, dtype, searching = len(known), known.dtype, limit is not None
+    d, dtype, searching = len(known), known.dtype, limits is not None
     numbers = jnp.asarray(np.tri(d), dtype) @ holes.astype(dtype)
     # A row without any value is padding, and takes no steps.
     counts = jnp.where(numbers[-1] < d, numbers[-1], 0)
@@ -152,8 +169,12 @@ def _by_gram_schmidt(
         """Positive for the trusted cells that are to become holes."""
         assert sweep.pull is not None
         assert sweep.precisions is not None
-        scores = sweep.pull**2 / jnp.maximum(sweep.precisions, 1e-3)
-        return jnp.where(~sweep.found.holes & (scores > limit), scores, 0)  # type: ignore[operator]
+        assert limits is not None
+        variances = 1 / jnp.maximum(sweep.precisions, 1e-3)
+        residuals = sweep.pull * jnp.sqrt(variances)
+        predicted = sweep.found.filled - sweep.pull * variances
+        is_over = jnp.abs(limits.relative(residuals.T, predicted.T).T) > 1
+        return jnp.where(~sweep.found.holes & is_over, residuals**2, 0)
 
     def advance(sweep: _Sweep) -> _Sweep:
         cell = turns == sweep.step
@@ -291,18 +312,18 @@ def condition(
     weights: Array | None = None,
     bits: Array | None = None,
     variances: bool = False,
-    limit: float | None = None,
+    limits: Limits | None = None,
 ) -> Conditional:
     """The holes' means; with `weights` their spread; and with a table of random `bits`, noise.
 
-    A `limit` starts a search: the trusted cell with the largest squared standardised residual
-    becomes a hole too, again and again, until none is over it.
+    `limits` start a search: of the trusted cells that are beyond them, the one with the largest
+    standardised residual becomes a hole too, again and again, until there is none.
     """
     rows = jnp.where(holes, 0, law.standardise(jnp.where(holes, 0, x)))
     table = _Piece(rows, holes, weights=weights, bits=bits)
-    precision, fixed = lax.stop_gradient((law.precision, table))
+    precision, fixed, limits = lax.stop_gradient((law.precision, table, limits))
     step = functools.partial(
-        _by_gram_schmidt, precision=precision, variances=variances, limit=limit
+        _by_gram_schmidt, precision=precision, limits=limits, variances=variances
     )
     dealt = functools.partial(_dealt, step, height=_height(x))
     if is_on_mesh(x) or len(x) <= 2 * FEWEST_ROWS:
@@ -311,7 +332,7 @@ def condition(
         height = min(_height(x), max(len(x) // PIECES, FEWEST_ROWS), MOST_ROWS)
         grouped = functools.partial(_alike_together, step, height=height)
         found = loops.by_platform(fixed, cpu=grouped, accelerator=dealt)
-    if limit is not None:
+    if limits is not None:
         holes = found.holes
     return _attach(table._replace(holes=holes), law.precision, found._replace(holes=holes))
 

@@ -183,6 +183,43 @@ def test_a_skewed_columns_own_tail_is_not_wrong_and_its_errors_are():
     assert cleaned[:, 1:].min() > 0
 
 
+def test_two_skewed_columns_that_agree_are_predicted_as_least_squares_would():
+    x = gaussian().astype(float)
+    x[:, 0] = 35 + 27 * np.exp(0.45 * x[:, 0])
+    x[:, 1] = x[:, 0] + 2 * x[:, 1]
+    fit, others = jaxcov.robust_covariance_cellwise(x), np.c_[x[:, 1:], np.ones(2000)]
+    expected = np.asarray(fit.impute(np.c_[np.full(2000, np.nan), x[:, 1:]]))[:, 0]
+    assert np.sum((expected - x[:, 0]) ** 2) < 1.01 * np.linalg.lstsq(others, x[:, 0])[1]
+    assert fit.cell_outliers.mean() < 0.001
+
+
+@given(st.integers(0, 100), st.sampled_from([3, 5, 8]))
+def test_heavy_tails_are_no_wrong_cells_and_codes_among_them_are(seed, degrees):
+    rng = np.random.default_rng(seed)
+    x = CLEAN / np.sqrt(rng.chisquare(degrees, (2000, 1)) / degrees).astype(np.float32)
+    wrong = rng.random(SHAPE) < 0.03
+    flagged = np.asarray(jaxcov.robust_covariance_cellwise(np.where(wrong, -99, x)).cell_outliers)
+    assert flagged[wrong].all()
+    assert flagged[~wrong].mean() < 0.01
+
+
+def test_a_cellwise_fit_of_heavy_tails_keeps_to_its_rate_of_false_alarms():
+    rng = np.random.default_rng(0)
+    x, new = (
+        (gaussian(seed=seed) / np.sqrt(rng.chisquare(4, (2000, 1)) / 4)).astype(np.float32)
+        for seed in (0, 1)
+    )
+    alarms = jaxcov.robust_covariance_cellwise(x).predict_outliers(new, false_alarm_rate=0.02)
+    assert 0.01 < alarms.mean() < 0.035
+
+
+def test_the_key_does_not_change_which_cells_are_wrong():
+    x = np.exp(spoilt()[0] / 2)
+    fits = [jaxcov.robust_covariance_cellwise(x, key=jax.random.key(seed)) for seed in (1, 2)]
+    assert fits[0].cell_outliers.sum() > 100
+    assert_array_equal(fits[0].cell_scores, fits[1].cell_scores)
+
+
 def seen_in_a_tail(correlation, beyond, seed=0):
     """The second column has a value only where the first is over `beyond`."""
     x = gaussian(seed=seed).copy()
@@ -281,7 +318,6 @@ def test_a_skewed_column_that_is_often_zero_keeps_its_tail(zeros):
     fit = jaxcov.robust_covariance_cellwise(x)
     assert fit.cell_outliers[:, 0].mean() < 0.01
     assert fit.covariance[0, 0] > 0.6 * x[:, 0].var()
-    assert fit.status.has(Status.SKEWED)
 
 
 def test_a_filled_cell_is_never_a_gross_value():

@@ -17,7 +17,6 @@ _DOING = {
     "few_rows": "Screening few rows",
     "auto": "Filtering the rows",
     "elliptical": "Fitting the elliptical model",
-    "skewed_cells": "Choosing the columns' scales",
     "incomplete": "Filling in cells",
     "components": "Finding principal components",
     "poison": "Scoring for poison",

@@ -24,17 +24,24 @@ MARGIN = 1.35
 WIDENINGS = np.exp(0.1 * np.expm1(np.linspace(0, 5, 8)))
 
 
+def reach_of(distances: Array, resolution: Array, shares: Array, kept: Array) -> Array:
+    """One over each fence's distance from the median. Of three `shares` of the rows, the first two
+    lie beyond the two `distances`, and the tail is continued to the third."""
+    inner, outer, last = upper_deviate(shares)
+    steps = resolution + 0.01
+    near, far = distances[0] + steps, distances[1] + 2 * steps
+    kept = spread(kept, far)
+    heaviness = jnp.maximum(jnp.log(far / near * inner / outer) - NOISE / jnp.sqrt(kept), 0)
+    growth = heaviness * (last**2 - outer**2) / (outer**2 - inner**2)
+    return jnp.exp(-growth) * outer / (MARGIN * last * far)
+
+
 def fit_fences(scores: Scores, summary: Summary, rank: Array) -> Fences:
     d, kept = scores.points.shape[1], summary.kept
     fenced = slice(2 * d + 1)
     shares = jnp.append(outer_shares(kept), ROWS_BEYOND / (4 * d * jnp.maximum(kept, 1)))
-    inner, outer, last = upper_deviate(shares)
-    steps = scores.resolution[fenced] + 0.01
-    near, far = summary.outer[0, :, fenced] + steps, summary.outer[1, :, fenced] + 2 * steps
-    kept = spread(kept, far)
-    heaviness = jnp.maximum(jnp.log(far / near * inner / outer) - NOISE / jnp.sqrt(kept), 0)
-    growth = heaviness * (last**2 - outer**2) / (outer**2 - inner**2)
-    reach = jnp.exp(-growth) * outer / (MARGIN * last * far)
+    reach = reach_of(summary.outer[..., fenced], scores.resolution[fenced], shares, kept)
+    kept = spread(kept, reach)
 
     # A fitted row has pulled the whitening toward itself, so new ones lie further out than these.
     place, gain = places(d)[fenced], scores.gain[fenced]

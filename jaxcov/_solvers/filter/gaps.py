@@ -65,10 +65,15 @@ def least_eps(removed: Array, rows: Array, *, is_gross: Array | bool = False) ->
     return jnp.maximum(usual, removed / 2) / rows
 
 
-def evidence_of_gaps(summary: Summary, scores: Scores) -> tuple[Array, Array, Array, Array]:
+def evidence_of_gaps(
+    summary: Summary, resolution: Array, offset: Array, place: np.ndarray
+) -> tuple[Array, Array, Array, Array]:
     """For each of the 2k tails and each pair, the evidence and whether it is of a valley or lies
-    beyond z = 1. Then for each tail and edge, its value and the weight beyond it."""
-    least = jnp.maximum(1.05 * scores.resolution, LOPSIDED * summary.reference[::-1])
+    beyond z = 1. Then for each tail and edge, its value and the weight beyond it.
+
+    The last three arguments describe the k scores, as `Scores` and `places` do.
+    """
+    least = jnp.maximum(1.05 * resolution, LOPSIDED * summary.reference[::-1])
     least = jnp.maximum(least, NARROWEST)
     unit = jnp.maximum(summary.reference, least)
     core = FIRST_EDGE * jnp.minimum(summary.quartile[0], summary.quartile[1])
@@ -76,14 +81,13 @@ def evidence_of_gaps(summary: Summary, scores: Scores) -> tuple[Array, Array, Ar
     borders, beyond = summary.tails.past(median + first * jnp.asarray(EDGES, first.dtype))
     # A length in ν dimensions folds skewed rows at their mean, which moves its median outward and
     # makes its tail look heavy. So it is measured from 1/ν of the lower tail's unit further back.
-    place = places(scores.points.shape[1])
     is_folded = np.outer([True, False], (place >= LENGTH) & (place <= NEGATIVE))
     back = jnp.where(is_folded, summary.reference[::-1], 0)
     borders, beyond, median, unit, back = (
         a.reshape(unit.size, -1) for a in (borders, beyond, median, unit, back)
     )
-    dimensions = jnp.tile(jnp.maximum(scores.offset**2, 1), 2)[:, None]
-    steps = jnp.tile(scores.resolution, 2)[:, None] * np.array([0, STEP], "f4")[:, None, None]
+    dimensions = jnp.tile(jnp.maximum(offset**2, 1), 2)[:, None]
+    steps = jnp.tile(resolution, 2)[:, None] * np.array([0, STEP], "f4")[:, None, None]
     distances = jnp.maximum(borders - median - steps, NARROWEST / 2)
     logs = once(jnp.log((dimensions * distances + back) / (dimensions * unit + back)))
     near = logs[0][:, NEAR]
@@ -98,6 +102,17 @@ def evidence_of_gaps(summary: Summary, scores: Scores) -> tuple[Array, Array, Ar
     counts = (share > allowed) & (evidence > jnp.where(near < 0, CLEAR, SLIGHT))
     is_sharp = (near >= 0) | (share > VALLEY)
     return jnp.where(counts, evidence, 0), is_sharp, borders, beyond
+
+
+def is_significant(evidence: Array, harm: Array) -> Array:
+    return (evidence > 0) & (evidence + HARM_WEIGHT * jnp.log(harm + 1e-9) > SIGNIFICANT)
+
+
+def sparsest_edge(beyond: Array, first: Array, last: Array) -> Array:
+    """Of the edges from the `first` to the `last`, the one with the least weight around it."""
+    edges = np.arange(len(EDGES))
+    around = beyond[np.maximum(edges - 1, 0)] - beyond[np.minimum(edges + 1, edges[-1])]
+    return jnp.argmin(jnp.where((edges >= first) & (edges <= last), around, jnp.inf))
 
 
 def best_cuts(
@@ -116,7 +131,9 @@ def best_cuts(
     `harm_of(tail, border, size)` takes a pass over the rows, so only so many `candidates` are tried
     among the small cuts, and among the large.
     """
-    evidence, is_sharp, borders, beyond = evidence_of_gaps(summary, scores)
+    evidence, is_sharp, borders, beyond = evidence_of_gaps(
+        summary, scores.resolution, scores.offset, places(scores.points.shape[1])
+    )
 
     def with_earlier_cuts(sizes: Array) -> Array:
         return spread(rows, sizes) - summary.kept + sizes
@@ -142,17 +159,15 @@ def best_cuts(
         tail, pair, evidence = (take(values, number) for values in (tails, pairs, evidences))
         inner, middle, far = take(jnp.asarray(np.transpose([INNER, MIDDLE, FAR])), pair)
         # The cut moves to where the rows are sparsest, but inward only while it stays small.
-        edges, weights = np.arange(len(EDGES)), take(beyond, tail)
-        around = weights[np.maximum(edges - 1, 0)] - weights[np.minimum(edges + 1, edges[-1])]
-        may_cut = (edges >= jnp.where(is_small(weights), inner, middle)) & (edges <= far)
-        edge = jnp.argmin(jnp.where(may_cut, around, jnp.inf))
+        weights = take(beyond, tail)
+        edge = sparsest_edge(weights, jnp.where(is_small(weights), inner, middle), far)
         border, size = take(take(borders, tail), edge), take(weights, edge)
         is_real = evidence > 0
         harm = loops.cond(is_real, harm_of, lambda *_: jnp.zeros_like(size), tail, border, size)
         # What follows is computed twice over, for the two rankings, which takes fewer kernels.
         size, harm, allowed = (spread(value, best[1]) for value in (size, harm, eps))
         needed = least_eps(with_earlier_cuts(size), rows, is_gross=harm > GROSS)
-        is_real &= evidence + HARM_WEIGHT * jnp.log(harm + 1e-9) > SIGNIFICANT
+        is_real = is_significant(evidence, harm)
         is_usual = needed <= jnp.minimum(allowed, USUAL_EPS)
         priority = jnp.where(is_usual, harm * jnp.sqrt(evidence), -needed)
         ranks = jnp.where(is_real, jnp.where(np.arange(2) == 0, priority, harm), -jnp.inf)

@@ -12,6 +12,7 @@ a point between them, as near the first as the table's departure from a Gaussian
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcov._numerics.columns import lattice_steps
@@ -34,8 +35,6 @@ from jaxcov._solvers.rejection import Fences, Regions
 
 # What the loop has come to. In the last round it only whitens and tests the final weights.
 CUTTING, FENCED, THINNING, LAST, DONE = range(5)
-# A column with this share of its rows at the median is a flag or a count, and no rounded Gaussian.
-MOSTLY_TIED = 0.45
 # An attack on Gaussian rows can have more clusters than there are rounds. So a cut of under MINOR
 # harm gives way to a thinning that removes MANY_TIMES as much, within NEARLY eps of a Gaussian.
 MINOR, MANY_TIMES, NEARLY = 1.0, 3.0, 1.0
@@ -262,11 +261,12 @@ def _departure(table: Table, scores: Scores, summary: Summary, cut: Array, plan:
     eps, tied = problem.eps, problem.columns.tied
     if plan.model != "auto":
         return jnp.full_like(eps, shape=2, fill_value=0 if plan.model == "gaussian" else jnp.inf)
-    deficits = normality.deficits(scores, summary, eps)
+    d = len(tied)
+    steps, root = scores.resolution[d : 2 * d + 1], scores.offset[2 * d]
+    deficits = normality.deficits(summary, eps, steps, root, np.arange(d + 1) == d, first=d)
     deficit = jnp.where(jnp.append(tied < 1, True), deficits, 0).max()
     departure = normality.departure(deficit, cut, summary.kept, eps, rows)
-    is_discrete = jnp.any((tied < 1) & (tied > jnp.maximum(MOSTLY_TIED, eps + 0.1)))
-    return jnp.where(is_discrete | problem.discrete, jnp.inf, departure)
+    return jnp.where(normality.is_discrete(problem), jnp.inf, departure)
 
 
 def _first(problem: Problem, plan: Plan) -> State:

@@ -13,8 +13,9 @@ from jax import Array
 from jax.scipy.special import erf, xlogy
 
 from jaxcov._runtime.kernels import once, spread
-from jaxcov._solvers.filter.scores import LENGTH_SPREAD, Scores
+from jaxcov._solvers.filter.scores import LENGTH_SPREAD
 from jaxcov._solvers.filter.tails import Summary
+from jaxcov._solvers.problem import Problem
 
 # The bins are equally likely under the Gaussian with a score's median and quartiles.
 BINS = 12
@@ -38,20 +39,35 @@ FINEST_IN_NOISE = 0.7
 SHORT, IGNORED = 300.0, 0.2
 # The radius is this many units of eps·ln(1/eps) per eps of departure, and infinite from FAR on.
 RADIUS, FAR = 4.0, 1.3
+# A column with this share of its rows at the median is a flag or a count, and no rounded Gaussian.
+MOSTLY_TIED = 0.45
 
 
-def deficits(scores: Scores, summary: Summary, eps: Array) -> Array:
-    """(d + 1,) of each column and of the Mahalanobis length, beyond their noise."""
-    d, dtype = scores.points.shape[1], eps.dtype
-    own, is_length = slice(d, 2 * d + 1), (np.arange(d + 1) == d)[:, None]
-    edges = jnp.asarray(EDGES, dtype)
-    median, step = summary.median[0, own, None], scores.resolution[own, None]
+def is_discrete(problem: Problem) -> Array:
+    """Whether the table has more ties than rounding and an adversary could give Gaussian rows."""
+    tied, most = problem.columns.tied, jnp.maximum(MOSTLY_TIED, problem.eps + 0.1)
+    return jnp.any((tied < 1) & (tied > most)) | problem.discrete
+
+
+def deficits(
+    summary: Summary,
+    eps: Array,
+    resolution: Array,
+    root: Array,
+    is_length: Array | np.ndarray,
+    first: int = 0,
+) -> Array:
+    """(k,) beyond their noise, for k scores from the `first` on. Each is a column, or else
+    `is_length`: a Mahalanobis length in `root`² dimensions."""
+    own, dtype = slice(first, first + len(resolution)), eps.dtype
+    edges, is_length = jnp.asarray(EDGES, dtype), is_length[:, None]
+    median, step = summary.median[0, own, None], resolution[:, None]
     width = jnp.where(is_length, 1, summary.spread[own, None])
     # The length's quantiles over its median are by Wilson and Hilferty's cube root.
-    root = spread(jnp.maximum(scores.offset[2 * d], 1), jnp.zeros((d + 1, BINS - 1)))
+    root = spread(jnp.maximum(root, 1), jnp.zeros((len(resolution), BINS - 1)))
     stretch = jnp.maximum(1 + edges * root * 18**0.5 / (9 * root**2 - 2), 0) ** 1.5
     offsets = jnp.where(is_length, (median + root / LENGTH_SPREAD) * (stretch - 1), width * edges)
-    beyond = summary.tails.weight_beyond(once(median + offsets), d, smear=step)
+    beyond = summary.tails.weight_beyond(once(median + offsets), first, smear=step)
     seen = -jnp.diff(beyond / summary.kept, axis=1, prepend=1, append=0)
 
     shifts, widths = (jnp.asarray(grid[..., None], dtype) for grid in np.meshgrid(GRID, GRID))

@@ -34,14 +34,15 @@ class Summary(NamedTuple):
         return (self.quartile[0] + self.quartile[1]) / (2 * QUARTILE)
 
 
-def outer_shares(kept: Array) -> Array:
+def outer_shares(kept: Array, shares: np.ndarray = SHARES) -> Array:
     return jnp.clip(
-        jnp.asarray(FEWEST, kept.dtype) / kept, *jnp.asarray([SHARES, MOST], kept.dtype)
+        jnp.asarray(FEWEST, kept.dtype) / kept, *jnp.asarray([shares, MOST], kept.dtype)
     )
 
 
-def summarise(tails: Tails, kept: Array) -> Summary:
-    levels = jnp.concatenate([jnp.asarray([0.5, 0.25, REFERENCE], kept.dtype), outer_shares(kept)])
+def summarise(tails: Tails, kept: Array, shares: np.ndarray = SHARES) -> Summary:
+    inner = jnp.asarray([0.5, 0.25, REFERENCE], kept.dtype)
+    levels = jnp.concatenate([inner, outer_shares(kept, shares)])
     found = tails.quantiles(levels * kept)
     distances = found - found[0]
     return Summary(

@@ -103,10 +103,12 @@ def cells(analysis: Analysis) -> str | None:
     if analysis.cells is None or not analysis.cells.flagged.any():
         return None
     rows = counted(analysis.cells.flagged.any(axis=1).sum(), "row")
+    if any(part.fit.model != "gaussian" for part in analysis.parts.values()):
+        return f"In {rows}, a cell is unusually far from what the row's other values predict."
     by_chance = round(FALSE_ALARMS * np.isfinite(analysis.table.values).sum())
     return (
-        f"In {rows}, the other values do not explain a cell. Chance alone flags one cell in 100, "
-        f"here about {by_chance:,}, so check those with the largest scores."
+        f"In {rows}, the other values do not explain a cell. Chance alone flags up to one cell in "
+        f"100, here {by_chance:,}, so check those with the largest scores."
     )
 
 
