@@ -1,6 +1,7 @@
 """A second test for a wide table, whose rows are too few for the covariance's own tests.
 
-Robust principal components find groups that the covariance misses. It is then fitted without them.
+Robust principal components find groups that the covariance misses. It is then fitted without them,
+and rejects rows like them.
 """
 
 from collections.abc import Callable
@@ -17,12 +18,15 @@ from jaxcov._fits.results import FAILED, CovarianceFit
 from jaxcov._models import ModelName
 from jaxcov._numerics.simplex import removal_budget
 from jaxcov._solvers.problem import Solver
+from jaxcov._solvers.rejection import Regions
 from jaxcov._status import Finding
 
 # The default rank, where there are at least so many rows for each component.
 RANK, ROWS_PER_COMPONENT = 10, 10
 # The budget is a float32 share, and its rounding must not cost a whole row.
 _ROUNDING = 1 + 1e-6
+# A row is set apart once it is this many times as long as any kept row.
+CLEAR = 1.1
 
 
 class ComponentScores(NamedTuple):
@@ -74,8 +78,40 @@ def further_outliers(
     return further, float(np.clip(share_left / 2, 0, eps))
 
 
+def rejecting(fit: CovarianceFit, x: np.ndarray, rows: np.ndarray) -> CovarianceFit:
+    """The fit with one more rejection region, which holds these `rows` of `x` and no kept row.
+
+    It bounds the whitened length along as few of their main axes as will set them apart.
+    """
+    model, units = jax.device_get((fit._precise._model, fit._precise._units))
+    frame, rejection, d = model.metric.frame, model.rejection, x.shape[1]
+    whitening = np.vstack([np.diag(rejection.scale), rejection.centre - frame.centre])
+    whitening = whitening / frame.scale @ frame.transform
+    standard = ((x - units.precise_origin()) / units.unit - rejection.centre) / rejection.scale
+    axes = np.linalg.svd(standard[rows] @ whitening[:-1] + whitening[-1], full_matrices=False).Vh
+    factor = whitening @ axes.T
+    lengths = np.sqrt(np.cumsum((standard @ factor[:-1] + factor[-1]) ** 2, 1))
+    longest = lengths[np.asarray(fit.weights) > 0].max(0)
+    last = np.argmax(np.sum(lengths[rows] > CLEAR * longest, 0))
+    nearest = np.min(lengths[rows, last], initial=np.inf, where=lengths[rows, last] > longest[last])
+    if nearest == np.inf:
+        return fit
+    border = (longest[last] + nearest) / 2
+    matrices, intervals, used = rejection.regions
+    slots = max(len(intervals), used + 1)
+    regions = Regions(
+        np.insert(matrices, used, np.pad(factor[:, : last + 1], [(0, 0), (0, d - last)]), 0)[
+            :slots
+        ],
+        np.insert(intervals, used, [border, np.inf, nearest - border], 0)[:slots],
+        used=used + 1,
+    )
+    return fit._with(_model=model._replace(rejection=rejection._replace(regions=regions)))
+
+
 def without_further_outliers(
     fit: CovarianceFit,
+    x: np.ndarray,
     scores: ComponentScores,
     eps: float,
     refit: Callable[[float, np.ndarray], CovarianceFit],
@@ -85,4 +121,5 @@ def without_further_outliers(
     if not further.any():
         return fit
     # The bound would be against the good rows among those that are left.
-    return refit(eps_left, np.where(further, 0.0, 1.0))._with(error_bound=np.inf)
+    fit = refit(eps_left, np.where(further, 0.0, 1.0))._with(error_bound=np.inf)
+    return rejecting(fit, x, further)

@@ -62,7 +62,11 @@ class CellTest(NamedTuple):
             return jnp.abs(self.scores(residuals)) > CUTOFF, residuals
 
         is_wild = (standard > self.bounds[0]) | (-standard > self.bounds[1])
-        return loops.fori_loop(0, ROUNDS, review, (is_wild, Residuals(standard, standard)))[1]
+        # Extreme cells that explain one another make an extreme row, and none of them is wrong.
+        pull, precisions = standard @ law.precision, jnp.diag(law.precision)
+        first = Residuals(pull / jnp.sqrt(precisions), standard - pull / precisions)
+        is_wild &= jnp.abs(self.scores(first)) > CUTOFF
+        return loops.fori_loop(0, ROUNDS, review, (is_wild, first))[1]
 
 
 def gaussian_test(like: Array) -> CellTest:

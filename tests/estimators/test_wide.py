@@ -30,5 +30,5 @@ def test_rounding_costs_no_row_of_the_budget(eps, rows):
 
 def test_a_fit_that_flags_those_rows_already_is_kept():
     fit, refit = SimpleNamespace(outliers=ROWS >= 70), mock.Mock()
-    assert wide.without_further_outliers(fit, SCORES, 0.3, refit) is fit
+    assert wide.without_further_outliers(fit, None, SCORES, 0.3, refit) is fit
     assert not refit.called

@@ -190,7 +190,8 @@ def test_two_skewed_columns_that_agree_are_predicted_as_least_squares_would():
     fit, others = jaxcov.robust_covariance_cellwise(x), np.c_[x[:, 1:], np.ones(2000)]
     expected = np.asarray(fit.impute(np.c_[np.full(2000, np.nan), x[:, 1:]]))[:, 0]
     assert np.sum((expected - x[:, 0]) ** 2) < 1.01 * np.linalg.lstsq(others, x[:, 0])[1]
-    assert fit.cell_outliers.mean() < 0.001
+    residuals = x[:, 0] - expected
+    assert not np.asarray(fit.cell_outliers)[np.abs(residuals) < 2 * residuals.std(), 0].any()
 
 
 @given(st.integers(0, 100), st.sampled_from([3, 5, 8]))

@@ -49,7 +49,7 @@ def _fit_rows(source: str, table: Table, asked: Settings) -> Analysis:
                 "The values are too large or too small for principal components."
             )
         else:
-            fit = wide.without_further_outliers(fit, scores, eps, estimate)
+            fit = wide.without_further_outliers(fit, table.values, scores, eps, estimate)
     judges_holes = asked.incomplete != "drop"
     return score_rows(
         source, table, fit, settings=settings, components=scores, judges_holes=judges_holes

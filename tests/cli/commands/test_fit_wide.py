@@ -39,6 +39,15 @@ def test_a_wide_table_is_screened_in_its_components_and_says_so(run):
     assert "rank must be from 1 to 39" in run("fit", "table.csv", "--rank", "40", code=1).stderr
 
 
+def test_the_saved_fit_flags_what_the_components_did_and_new_rows_like_those(run):
+    write_planted()
+    run("fit", "table.csv", "--save", "fit")
+    assert json.loads(run("score", "fit", "table.csv", "--json").stdout)["outliers"] == [1, 2, 3]
+    new = np.random.default_rng(3).standard_normal((39, 80))
+    new[:3] = 0.5 * new[:3] + 0.87
+    assert np.flatnonzero(jaxcov.load("fit").predict_outliers(new)).tolist() == [0, 1, 2]
+
+
 def test_where_few_rows_can_be_explained_they_are_those_that_are_listed(run, monkeypatch):
     monkeypatch.setattr(verdicts, "MOST_WORK", 0)
     write_planted()
