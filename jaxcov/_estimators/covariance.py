@@ -227,16 +227,17 @@ def _estimate(
         fit = calibrated(
             fit, problem, problem.x if completion is None else completion.drawn, answer
         )
-    if plan.holes == "use" and solver.is_tuned:
+    if completion is not None and solver.is_tuned:
         # The model saw random draws in the holes, which no later call can repeat.
         rule = jax.tree.map(held_fixed, scoring.deciders_of(fit._model))
-        fit = fit._with(_outliers=_outliers(rule, problem))
+        fit = fit._with(_outliers=_outliers(rule, problem, completion.start.holes))
     return fit
 
 
 @stage()
-def _outliers(rule: scoring.Deciders, problem: Problem) -> Array:
-    flagged = map_rows(lambda rows: scoring.predict_outliers(rule, rows), problem.x)
+def _outliers(rule: scoring.Deciders, problem: Problem, holes: Array) -> Array:
+    x = jnp.where(holes & ~with_holes.mostly_wrong(problem.x, holes)[:, None], jnp.nan, problem.x)
+    flagged = map_rows(lambda rows: scoring.predict_outliers(rule, rows), x)
     return flagged | (problem.usable == 0)
 
 

@@ -74,7 +74,8 @@ def _partners(fit: CovarianceFit) -> tuple[np.ndarray, np.ndarray]:
 
 def _causes(fit: CovarianceFit, x: np.ndarray) -> list[list[Cause]]:
     """A row's worst cell is blamed, and others that are plainly off once that one is set aside."""
-    scores = np.nan_to_num(np.asarray(fit._measure(scoring.cell_scores, fit._estimate, x)))
+    gaussian = fit._estimate._replace(cells=None)
+    scores = np.nan_to_num(np.asarray(fit._measure(scoring.cell_scores, gaussian, x)))
     sizes = np.where(np.isfinite(x), np.abs(scores), -1)
     worst = sizes.max(1, keepdims=True)
     expected = np.asarray(fit.impute(np.where((sizes > CUTOFF) | (sizes == worst), np.nan, x)))

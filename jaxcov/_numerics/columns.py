@@ -77,10 +77,15 @@ def describe_columns(x: Array, usable: Array, *, centered: bool) -> Columns:
 
     # Rounding ties values everywhere. A point mass ties them at the median at most.
     is_at_spread = jnp.abs(deviation - scale[:, None]) < 2.0 ** (1 - SCALE_BITS) * scale[:, None]
-    rounded = jnp.where(is_at_spread, apart, 0).sum(1) > 0.5 * tied * differing
+    # Bad cells lie beyond a valley, where a column's own values would go on.
+    is_near, is_within = (deviation <= factor * narrow[:, None] for factor in (1.5, NARROW_FACTOR))
+    signs = jnp.stack([is_at_spread - 0.5 * tied[:, None], 2.0 * is_near - is_within])
+    rounded, has_valley = jnp.sum(apart * signs, -1) > 0
     step = jnp.minimum(STEP_PER_TIE * tied, 1)
     rounded &= tied * weight > 2.5 * jnp.maximum(cells.max(1), 1)
-    narrowing = jnp.clip(NARROW_FACTOR * narrow / scale, 1e-9, 1)
+    # One value that differs from a constant is no step of it.
+    narrowing = jnp.where(has_valley, NARROW_FACTOR * narrow / scale, 1)
+    narrowing = jnp.clip(jnp.where(differing > 1.5, narrowing, 0), 1e-9, 1)
     return Columns(
         centre=centre,
         scale=scale,

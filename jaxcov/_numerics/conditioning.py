@@ -166,7 +166,7 @@ def _by_gram_schmidt(
     )
 
     def suspicion(sweep: _Sweep) -> Array:
-        """Positive for the trusted cells that are to become holes."""
+        """Of each trusted cell, in the rows that are to get another hole."""
         assert sweep.pull is not None
         assert sweep.precisions is not None
         assert limits is not None
@@ -174,7 +174,8 @@ def _by_gram_schmidt(
         residuals = sweep.pull * jnp.sqrt(variances)
         predicted = sweep.found.filled - sweep.pull * variances
         is_over = jnp.abs(limits.relative(residuals.T, predicted.T).T) > 1
-        return jnp.where(~sweep.found.holes & is_over, residuals**2, 0)
+        is_trusted = ~sweep.found.holes
+        return jnp.where(is_trusted & jnp.any(is_trusted & is_over, 0), residuals**2, 0)
 
     def advance(sweep: _Sweep) -> _Sweep:
         cell = turns == sweep.step
@@ -316,8 +317,8 @@ def condition(
 ) -> Conditional:
     """The holes' means; with `weights` their spread; and with a table of random `bits`, noise.
 
-    `limits` start a search: of the trusted cells that are beyond them, the one with the largest
-    standardised residual becomes a hole too, again and again, until there is none.
+    `limits` start a search: while any trusted cell is beyond them, the one with the largest
+    standardised residual becomes a hole too. That may be another, which misleads its prediction.
     """
     rows = jnp.where(holes, 0, law.standardise(jnp.where(holes, 0, x)))
     table = _Piece(rows, holes, weights=weights, bits=bits)

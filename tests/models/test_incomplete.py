@@ -214,6 +214,15 @@ def test_a_cellwise_fit_of_heavy_tails_keeps_to_its_rate_of_false_alarms():
     assert 0.01 < alarms.mean() < 0.035
 
 
+def test_a_cellwise_fits_outliers_are_what_it_predicts_without_the_wrong_cells():
+    x = np.exp(spoilt()[0] / 2)
+    x[:40] *= 30
+    fit = jaxcov.robust_covariance_cellwise(x)
+    rest = np.where(fit.cell_outliers, np.nan, x)
+    assert fit.outliers[:40].all()
+    assert_array_equal(fit.outliers[40:], fit.predict_outliers(rest)[40:])
+
+
 def test_the_key_does_not_change_which_cells_are_wrong():
     x = np.exp(spoilt()[0] / 2)
     fits = [jaxcov.robust_covariance_cellwise(x, key=jax.random.key(seed)) for seed in (1, 2)]

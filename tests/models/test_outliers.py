@@ -110,6 +110,23 @@ def test_the_fit_its_predictions_and_scikit_learn_flag_the_same_rows(rows, attac
     np.testing.assert_array_equal(~RobustCovariance().fit(x).support_, fit.outliers)
 
 
+@given(
+    st.integers(0, 100), st.sampled_from([0.6, 0.8, 0.9, 0.97]), st.integers(1, 3), st.booleans()
+)
+def test_a_column_that_is_mostly_zero_keeps_its_other_values(seed, zeros, count, is_lognormal):
+    rng, x = np.random.default_rng(seed), CLEAN.copy()
+    values = rng.lognormal(3, 0.8, (N, count)) if is_lognormal else rng.exponential(8, (N, count))
+    x[:, :count] = values.round(1) * (rng.random((N, count)) > zeros)
+    assert jaxcov.robust_covariance(x).outliers.mean() < 0.005
+
+
+@pytest.mark.parametrize("value", [50, 5e6])
+def test_the_one_value_that_differs_from_a_constant_is_an_outlier(value):
+    x = CLEAN.copy()
+    x[:, 0], x[7, 0] = 5, value
+    assert np.flatnonzero(jaxcov.robust_covariance(x).outliers).tolist() == [7]
+
+
 def test_a_hole_does_not_push_a_good_row_past_a_fence():
     x = CLEAN.copy()
     x[:, 0] += 300 * (np.arange(N) % 3 == 0)

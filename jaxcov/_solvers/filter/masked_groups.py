@@ -29,6 +29,8 @@ CHANCE, USUAL_SHARE, ONE_SIDE, SIZE_POWER = 0.03, 0.1, 1 / 4, 4
 # A skewed or heavy tail has a large R² too, but it trails off. Along its direction, a group's
 # deviation is under COMPACT times the other rows', or theirs is under DOMINATED of the whole.
 COMPACT, DOMINATED = 0.9, 0.45
+# No group counts along a direction that one step of a column moves by this many deviations.
+COARSE = 0.4
 # Rows are copies of one another within this squared whitened distance.
 COINCIDENT = 1e-3
 

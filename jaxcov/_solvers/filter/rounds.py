@@ -278,7 +278,9 @@ def cut_of_a_masked_group(table: Table, white: Whitened, plan: Plan) -> tuple[Re
     matrix = jnp.append(direction, -mean @ direction)[:, None] * column
     borders = jnp.full(BINS + 1, group.border)
     removed = table.weight - white.kept + group.size
-    is_possible = group.is_real & (2 * removed < table.weight)
+    # The rare values of a flag or of a mostly zero column look like a group too.
+    is_resolved = jnp.abs(table.steps * direction).max() < masked_groups.COARSE
+    is_possible = group.is_real & is_resolved & (2 * removed < table.weight)
     needed = jnp.where(
         is_possible, gaps.least_eps(removed + 1 - jnp.sqrt(removed), table.weight), jnp.inf
     )

@@ -153,19 +153,23 @@ def choose_scores(
     moves = steps[:, None] * matrix[:-1]
     squared_moves = moves**2 @ subspaces
     roots = jnp.sqrt(dimensions)
-    length_moves = (jnp.sqrt(dimensions + squared_moves.max(0)) - roots) / LENGTH_SPREAD
+    # A step is taken at right angles to a typical row. But a form's subspace can be just that of
+    # some columns that are mostly zero, where a typical row has no length.
+    typical = dimensions * np.array([1, 0, 0, 1], "f4")
+    length_moves = (jnp.sqrt(typical + squared_moves.max(0)) - jnp.sqrt(typical)) / LENGTH_SPREAD
     softening = once(SOFTENING * rank + squared_moves[:, 0].sum() + 1e-6)
+    toward_points = jnp.abs(steps[:, None] * (transform @ points.T)).max(0)
     points = points @ axes
     usual = lax.rsqrt(rank + jnp.sum(points**2, 1) + softening)
-    ones = jnp.ones_like(matrix[0])
+    ones, unit = jnp.ones_like(matrix[0]), d**0.5 / LENGTH_SPREAD
     return Scores(
         matrix=matrix,
         subspaces=subspaces,
         points=points,
         softening=softening,
         offset=_in_order(0 * ones, roots, usual),
-        gain=_in_order(
-            ones, jnp.full_like(roots, 1 / LENGTH_SPREAD), d**0.5 / LENGTH_SPREAD / usual
+        gain=_in_order(ones, jnp.full_like(roots, 1 / LENGTH_SPREAD), unit / usual),
+        resolution=once(
+            _in_order(jnp.abs(moves).max(0), length_moves, unit * usual**2 * toward_points)
         ),
-        resolution=once(_in_order(jnp.abs(moves).max(0), length_moves, jnp.zeros_like(usual))),
     )

@@ -216,8 +216,8 @@ def _check_cells(source: _Source, j: int, numbers: Numbers, mark: str | None) ->
             source.notices.append(f"Counted as missing: {found}.")
         elif is_bound[row]:
             raise TableError(
-                f"{found}. Leaving out such values would bias the fit. Where the cells give the "
-                "limit, as <0.5 does, pass --below-limit half or --below-limit limit."
+                f"{found}. Leaving out such values would bias the fit. Each must be a sign and "
+                "a number like the column's others, as <0.5 is, for --below-limit half or limit."
             )
         else:
             raise TableError(

@@ -86,11 +86,13 @@ def _from_arff(text: str) -> str:
     """An ARFF file as CSV, with the attributes' names on the line of @data."""
     if not (heading := _ARFF_HEADING.match(text)):
         return text
-    rows = text[heading.end() :].replace("\\'", "’").replace("'", '"')
+    rows = re.sub(r"""(?m) +%[^'"\n]*$""", "", text[heading.end() :])
+    rows = rows.replace("\\'", "’").replace("'", '"')
     if re.search(r"^\s*\{", rows, re.MULTILINE):
         raise TableError("this ARFF file has sparse rows, such as {0 1.5}. Save it as dense.")
+    delimiter = next((mark for mark in ",\t" if mark in rows), " ")
     names = (name.strip("'\"").replace('"', '""') for name in _ARFF_NAME.findall(heading[0]))
-    return "\n" * heading[0].count("\n") + ",".join(f'"{name}"' for name in names) + rows
+    return "\n" * heading[0].count("\n") + delimiter.join(f'"{name}"' for name in names) + rows
 
 
 def read_delimited(text: str, options: ReadOptions, limit: float) -> Grid:

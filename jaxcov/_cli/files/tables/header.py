@@ -13,6 +13,7 @@ from jaxcov._cli.files.tables.grid import Grid
 from jaxcov._cli.files.tables.table import ReadOptions, TableError, quoted
 
 _SAMPLE_ROWS = 12
+_RULE = re.compile(r"[-=:–—]+")
 _UNIT = re.compile(
     r"[(\[].*[)\]]|[%°$€£-].{0,2}|\w{1,4}/\w{1,4}|units?|deg\w*|[kcmµun]?(?:g|m|s|l|v|w|hz|pa|mol)",
     re.IGNORECASE,
@@ -119,29 +120,30 @@ def _given_header(grid: Grid, numeric: NumericColumns, line: int) -> tuple[int, 
 
 
 def _first_row(grid: Grid, numeric: NumericColumns, header: int) -> int:
-    """Between the names and the first number, the rows start below the last line that is no row."""
-    first = next((row for row in range(header + 1, len(grid)) if numeric.tally(row).numbers), 0)
-    below = range(header + 1, first)
-    return 1 + max((row for row in below if not _may_be_row(grid, numeric, row)), default=header)
+    """The rows start below the last line of the header that has no values, as units, tickers and
+    rules have not. It is sought down to the first line with both numbers and a label like a row's.
+    """
 
+    def detail(cell: str) -> int:
+        return any(map(str.isalnum, cell)) + any(map(str.isdigit, cell))
 
-def _may_be_row(grid: Grid, numeric: NumericColumns, row: int) -> bool:
-    """Whether a line without numbers has labels like the rows', and one word at most for its
-    values, as a row does whose values are missing. Tickers, units and rules have not."""
-
-    def kind(cell: str) -> tuple[bool, bool]:
-        return any(map(str.isdigit, cell)), any(map(str.isalnum, cell))
-
-    labels = (column for j, column in enumerate(grid.columns) if j not in numeric.units)
-    label = next(labels, None)
-    if label and kind(label.cell(row)) not in {kind(label.cell(i)) for i in numeric.sample}:
-        return False
-    cells = [grid.columns[j].cell(row) for j in numeric.units]
-    words = {
-        cell for cell in cells if cell.lower() not in numeric.missing and cell[0] not in BOUNDS
-    }
-    is_rule = re.fullmatch(r"[-=:–—]+", "".join(grid.row(row)))
-    return not (is_rule or (words and (len(words) > 1 or "" in cells or _has_units(cells))))
+    labels = [column for j, column in enumerate(grid.columns) if j not in numeric.units][:1]
+    least = [min(detail(column.cell(row)) for row in numeric.sample) for column in labels]
+    start = header + 1
+    for row in range(start, len(grid)):
+        is_labelled = [detail(column.cell(row)) for column in labels] >= least
+        cells = [grid.columns[j].cell(row) for j in numeric.units]
+        if numeric.tally(row).numbers or any(cell.startswith(tuple(BOUNDS)) for cell in cells):
+            if is_labelled:
+                return start
+            continue
+        # A row's values may all be missing, or all be one word that is not known to mean so.
+        words = {cell for cell in cells if cell.lower() not in numeric.missing}
+        is_blank = numeric.missing.issuperset(map(str.lower, grid.row(row)))
+        describes = words and (len(words) > 1 or "" in cells or _has_units(cells))
+        if describes or not (is_labelled or is_blank) or _RULE.fullmatch("".join(grid.row(row))):
+            start = row + 1
+    return header + 1
 
 
 def _filled(grid: Grid, row: int) -> int:
@@ -192,8 +194,10 @@ def _best_names(grid: Grid, numeric: NumericColumns, rows: list[int]) -> int:
         is_comment = MARK.match(grid.columns[0].cell(row))
         is_below_names = row - 1 in rows and _filled(grid, row - 1) >= _filled(grid, row)
         is_units = is_below_names and _has_units(cells)
-        return not is_units, len(set(grid.row(row)[1:]) - {""}), not is_comment
+        names = {cell for cell in grid.row(row)[1:width] if any(map(str.isalpha, cell))}
+        return not is_units, len(names), not is_comment
 
+    width = max(map(grid.width, numeric.sample))
     best = max(map(merit, rows))
     *others, last = [row for row in rows if merit(row) == best]
     # Descriptions may follow the names, but no title has as many parts as a wide header.

@@ -26,6 +26,28 @@ def test_the_rows_start_under_the_whole_header(read, heading, empty, header_line
     assert table.lines[0] == len(heading) + 2
 
 
+@pytest.mark.parametrize(
+    "heading",
+    [
+        ",x,y,z\nyear,2021,2022,2023\nday,,,",
+        "TOA5,Field,CR1000,12345,Std.32,CPU:a,4321,Hourly\nday,x,y,z\nTS,V,Deg C,%\n,Min,Avg,Avg",
+    ],
+    ids=["numbers on a second level", "a logger"],
+)
+def test_numbers_within_a_header_are_no_row(read, heading):
+    table = read("\n".join([heading, *ROWS]))
+    assert table.columns == ["x", "y", "z"]
+    assert_array_equal(table.values, VALUES)
+
+
+@pytest.mark.parametrize(
+    ("first", "rest"), [("Alfa 4C,,", "Audi"), ("Blank,<1,<2", "S3"), ("?,?,?", "Audi")]
+)
+def test_a_first_row_without_plain_numbers_is_a_row(read, first, rest):
+    table = read(f"name,x,y\n{first}\n{rest},1.5,2\n{rest}a,2.5,7\n{rest}b,0,4", below_limit="half")
+    assert table.lines.tolist() == [2, 3, 4, 5]
+
+
 def test_names_from_a_comment_get_a_note(read):
     table = read("# day,x,y,z\n" + "\n".join(ROWS))
     assert table.columns == ["x", "y", "z"]
@@ -74,5 +96,7 @@ def test_arff(read):
     assert table.columns == ["flow rate", "depth"]
     assert_array_equal(table.values, [[1.5, 2], [np.nan, 3.5], [4.5, 1]])
     assert table.lines.tolist() == [8, 10, 11]
+    tabs = "@relation r\n@attribute a real\n@attribute b real\n@data\n1.5\t2 % first\n3\t4.5\n"
+    assert (read(tabs).columns, read(tabs).values.tolist()) == (["a", "b"], [[1.5, 2], [3, 4.5]])
     with pytest.raises(TableError, match="ARFF file has sparse rows"):
         read(ARFF + "{0 1.5}\n")
