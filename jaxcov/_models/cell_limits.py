@@ -24,7 +24,7 @@ from jaxcov._solvers.problem import Problem
 
 # A few percent of a column may be wrong, so its tail is continued from further in than a row's:
 # from these shares of its cells, to the point that would have LAST of them beyond it.
-SHARES, LAST = np.array([0.25, 0.08]), 1e-4
+SHARES, LAST = np.array([0.25, 0.08]), 5e-4
 # That is noisy, so it goes no further than the gap test's envelope does, in that test's unit.
 ENVELOPE = float(np.exp(np.sqrt(1 + 2 * np.log(REFERENCE / LAST)) - 1))
 # A tail is tested this many times, each time without what has been cut.
