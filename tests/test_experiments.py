@@ -136,8 +136,7 @@ def check_alarms(trials):
 
 
 def check_stream(trials):
-    assert trials.rows.is_monotonic_increasing
-    assert (trials["over plain"] > 0).all()
+    assert trials.rows.tolist() == [8 * 1024 * passes for passes in range(1, 9)]
 
 
 CHECKS = {

@@ -185,3 +185,17 @@ def test_the_outlier_map_has_both_distances_and_their_cutoffs(fit, ax):
     assert all(int(text.get_text()) < 30 for text in ax.texts)
     with pytest.raises(TypeError, match="robust_pca"):
         plots.outlier_map(fit, X, ax=ax)
+
+
+@pytest.mark.parametrize("plot", PLOTS)
+def test_a_frames_columns_are_matched_by_name_and_read_as_the_fit_reads_them(fit, plot):
+    def drawn(x):
+        ax = plot(fit.with_columns(list("abc")), x, ax=Figure().subplots())
+        points = [np.ravel(part.get_offsets()) for part in ax.collections]
+        outlines = [np.ravel(patch.get_verts()) for patch in ax.patches]
+        images = [np.ravel(image.get_array()) for image in ax.images]
+        return np.concatenate(points + images or outlines)
+
+    frame = pd.DataFrame(X, columns=list("abc"))
+    other = frame.assign(a=frame.a.astype("Float64"), b=pd.to_timedelta(frame.b, "s"))
+    assert_allclose(drawn(other[list("cab")]), drawn(frame), atol=1e-3)

@@ -229,7 +229,7 @@ class CovarianceFit(Fit):
             for part in self._precise._units[:3]
         )
         rows = xp.where(cells, origin + (remainder + unit * xp.asarray(values)), x)
-        return rows if loses_digits(x, dtype) else jnp.asarray(rows, dtype)
+        return rows if loses_digits(x, dtype) else jax.device_put(rows.astype(dtype))
 
     def _details(self) -> str:
         return f", rank {int(self.rank)}, {self.model} model"

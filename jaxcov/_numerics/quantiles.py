@@ -59,9 +59,11 @@ def quantile(values: Array, weights: Array, level: ArrayLike, bits: ArrayLike = 
             shift = jnp.maximum(info.bits - per_pass * (number + 1), 0).astype(place)
 
             def falls_short(multiple: Array | int) -> Array:
-                cut = decode(position + (multiple << shift))[..., None]
-                below = jnp.where(values < cut, weights, 0).sum(-1)
-                return (below < jnp.maximum(level * mass, info.tiny)).astype(place)
+                further = position + (multiple << shift)
+                below = jnp.where(values < decode(further)[..., None], weights, 0).sum(-1)
+                is_short = below < jnp.maximum(level * mass, info.tiny)
+                # A last pass with bits to spare can go round, from the largest float to the least.
+                return (is_short & (further > position) if per_pass > 1 else is_short).astype(place)
 
             multiples = jnp.arange(1, 1 << per_pass, dtype=place)
             taken = (

@@ -2,6 +2,7 @@
 
 import contextlib
 import contextvars
+import functools
 from collections.abc import Iterator
 
 import jax
@@ -60,8 +61,14 @@ def beside(values: np.ndarray, like: Array | np.ndarray) -> Array:
     return jax.device_put(values, sharding)
 
 
+@functools.partial(jax.jit, static_argnums=1)
+def _with_rows_below(x: Array, count: int) -> Array:
+    """Of infinity, which counts as NaN does, and does not trip `jax.debug_nans`."""
+    return jnp.pad(x, ((0, count), (0, 0)), constant_values=np.inf)
+
+
 def pad(x: Array | np.ndarray) -> Array:
-    """The rows on their device, with NaN rows below. On CPU that is done without compiling.
+    """The rows on their device, with unusable rows below. On CPU that is done without compiling.
 
     A large table that is on its device stays as it is, since padding would copy it.
     """
@@ -69,7 +76,7 @@ def pad(x: Array | np.ndarray) -> Array:
     if _length_for(n, d) == n or (isinstance(x, jax.Array) and x.size >= LARGE):
         return x if isinstance(x, jax.Array) else jax.device_put(x)
     if not is_on_host(x):
-        return jnp.pad(x, ((0, _length_for(n, d) - n), (0, 0)), constant_values=np.nan)
+        return _with_rows_below(x, _length_for(n, d) - n)
     rows = room_for(n, d, x.dtype)
     rows[:n] = jax.device_get(x)
     return beside(rows, x)
@@ -79,4 +86,6 @@ def cut(values: Array, n: int) -> Array:
     """The first n rows."""
     if len(values) == n:
         return values
-    return beside(jax.device_get(values)[:n], values) if is_on_host(values) else values[:n]
+    if not is_on_host(values):
+        return jax.lax.slice_in_dim(values, 0, n)
+    return beside(jax.device_get(values)[:n], values)

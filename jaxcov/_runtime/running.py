@@ -30,7 +30,7 @@ def is_plain_call(*values: object) -> bool:
     def is_elsewhere(leaf: object) -> bool:
         if isinstance(leaf, jax.core.Tracer) or not isinstance(leaf, jax.Array):
             return isinstance(leaf, jax.core.Tracer)
-        return not isinstance(leaf.sharding, jax.sharding.SingleDeviceSharding)
+        return isinstance(leaf.sharding, jax.NamedSharding) or len(leaf.devices()) > 1
 
     probe = jax.device_put(np.float32(0))
     return not any(map(is_elsewhere, jax.tree.leaves((values, probe))))

@@ -44,7 +44,7 @@ def cell_map(
         raise ValueError("most_rows and most_columns must be at least 1.")
     table = checked_rows(fit, x, flagged)
     count, width = table.given.shape
-    names, labels = column_names(x, names, width), row_labels(x, labels, count)
+    names, labels = column_names(fit, x, names), row_labels(x, labels, count)
     scores, positions = table.measure(fit.score_cells), np.flatnonzero(table.is_drawn)
     rows = _largest(np.abs(scores).max(axis=1), most_rows)
     columns = _largest(np.abs(scores[rows]).max(axis=0), most_columns)

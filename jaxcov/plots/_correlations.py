@@ -34,7 +34,7 @@ def correlations(
     if most_columns < 1:
         raise ValueError(f"most_columns must be at least 1, not {most_columns}.")
     values = checked_rows(fit, x, np.zeros(np.shape(x)[:1], bool)).values
-    names = column_names(x, names, values.shape[1])
+    names = column_names(fit, x, names)
     robust = _correlations(np.asarray(fit.covariance, np.float64))
     offsets = values - values[0]
     offsets /= np.abs(offsets).max(axis=0, initial=np.finfo(float).tiny)  # squares stay finite

@@ -35,7 +35,7 @@ def tolerance_ellipses(
     `columns` are positions or names. The names are `names`, or else a DataFrame's own.
     """
     rows = checked_rows(fit, x, flagged)
-    names = column_names(x, names, rows.values.shape[1])
+    names = column_names(fit, x, names)
     pair = [_position(column, names) for column in columns]
     if len(pair) != 2 or pair[0] == pair[1]:
         raise ValueError(f"columns must be two different columns, not {columns!r}.")

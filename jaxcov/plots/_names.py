@@ -5,15 +5,17 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from jaxcov._fits.base import Fit
 from jaxcov._fits.naming import names_of
 
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
-def column_names(x: ArrayLike, names: Sequence[str] | None, width: int) -> list[str]:
-    """`names`, or else a DataFrame's own."""
+def column_names(fit: Fit, x: ArrayLike, names: Sequence[str] | None) -> list[str]:
+    """`names`, or else the fit's own, or else a DataFrame's."""
+    width = fit.location.shape[-1]
     if names is None:
-        names = names_of(x) or [f"column {j}" for j in range(width)]
+        names = fit.columns or names_of(x) or [f"column {j}" for j in range(width)]
     if len(names) != width:
         raise ValueError(f"names must have one name for each of {width} columns, not {len(names)}.")
     return [str(name) for name in names]

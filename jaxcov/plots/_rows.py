@@ -24,7 +24,7 @@ class DrawnRows(NamedTuple):
 
 
 def checked_rows(fit: CovarianceFit | PCAFit, x: ArrayLike, flagged: ArrayLike | None) -> DrawnRows:
-    values = np.asarray(x, np.float64)
+    values = np.asarray(fit._matched(x), np.float64)
     width = fit.location.shape[-1]
     if values.ndim != 2 or values.shape[1] != width:
         raise ValueError(f"x must have shape (rows, {width}) like the fit, not {values.shape}.")

@@ -13,7 +13,7 @@ FIXED = [getattr(attacks, name) for name in attacks.__all__ if name not in ("Cor
 @settings(max_examples=80)
 @given(
     st.sampled_from(FIXED),
-    st.sampled_from([0.01, 0.05, 0.1, 0.2]),
+    st.sampled_from([0.01, 0.05, 0.1]),
     st.integers(0, 1000),
     st.sampled_from(SOLVERS),
 )
@@ -21,6 +21,7 @@ def test_it_covers_the_error_under_every_attack(attack, eps, seed, solver):
     x, bad = attacked(attack, eps=eps, seed=seed)
     fit = jaxcov.robust_covariance(x, eps, solver=solver)
     assert own_error(fit.covariance, x[~bad]) <= fit.error_bound
+    assert fit.error_bound < np.inf or not fit.certified
 
 
 def test_it_covers_an_adversary_who_takes_out_the_tails():

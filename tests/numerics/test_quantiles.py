@@ -29,6 +29,13 @@ def test_an_accelerators_quantile_is_the_same(values, weights, level):
     np.testing.assert_array_equal(found, quantile(values, weights, level))
 
 
+def test_an_infinite_quantile_is_the_largest_float_on_any_device():
+    values, weights = np.float32([1, np.inf, np.inf, np.inf]), np.ones(4, np.float32)
+    with as_on_an_accelerator():
+        found = ACCELERATED(values, weights, 0.5)
+    assert found == quantile(values, weights, 0.5) == np.finfo(np.float32).max
+
+
 def test_quantile_is_exact_in_float64():
     values = 1e12 + np.random.default_rng(0).standard_normal(101)
     with jax.enable_x64():

@@ -7,6 +7,7 @@ import pytest
 
 import jaxcov
 from jaxcov import attacks
+from jaxcov._runtime import padding
 from tests.samples import SOLVERS, attacked, gaussian
 
 X = jnp.asarray(attacked(attacks.far_cluster)[0])
@@ -71,6 +72,7 @@ def test_strict_promotion_and_no_implicit_transfer(x):
             fit.certified,
             fit.precision,
             fit.predict_outliers(x),
+            fit.impute(x),
         ]
         mean = jaxcov.robust_mean(x, sigma=2.0)
     np.testing.assert_array_equal(members[0], expected.covariance)
@@ -107,3 +109,15 @@ def test_another_number_of_rows_compiles_nothing(x):
     with jax.no_tracing():
         fit = use(tables[1])
     assert (fit.nonfinite_rows, fit.status.has(jaxcov.Status.NONFINITE_ROWS)) == (0, False)
+
+
+def test_rows_are_padded_on_an_accelerator_without_a_transfer_or_a_nan(monkeypatch):
+    x = jax.device_put(gaussian())
+    expected = jaxcov.robust_covariance(x, model="gaussian")
+    monkeypatch.setattr(padding, "is_on_host", lambda _: False)
+    with jax.transfer_guard("disallow"), jax.debug_nans(True):
+        padded = padding.pad(x)
+        assert (len(padded), len(padding.cut(padded, len(x)))) == (2048, 2000)
+    fit = jaxcov.robust_covariance(x, model="gaussian")
+    np.testing.assert_array_equal(fit.covariance, expected.covariance)
+    assert (fit.status, fit.nonfinite_rows) == (expected.status, 0)

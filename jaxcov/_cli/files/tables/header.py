@@ -127,7 +127,8 @@ def _first_row(grid: Grid, numeric: NumericColumns, header: int) -> int:
     def detail(cell: str) -> int:
         return any(map(str.isalnum, cell)) + any(map(str.isdigit, cell))
 
-    labels = [column for j, column in enumerate(grid.columns) if j not in numeric.units][:1]
+    others = (column for j, column in enumerate(grid.columns) if j not in numeric.units)
+    labels = [column for column in others if column.cell(numeric.sample[-1])][:1]
     least = [min(detail(column.cell(row)) for row in numeric.sample) for column in labels]
     start = header + 1
     for row in range(start, len(grid)):
