@@ -55,13 +55,13 @@ READINGS = {
         "jaxcov, which also removes some of a table's own small groups."
     ),
     "alarms": (
-        "Where jaxcov removes some of a table's own rows, as in wine, randhie and anes96, new rows "
+        "Where jaxcov removes some of a table's own rows, as in wine and anes96, new rows "
         "like those are alarms at any rate. These tables have many rows for their columns, which "
         "suits EllipticEnvelope's cut at its own rows' quantile."
     ),
     "peers": (
         "jaxcov loses on a first call, which here compiles under `jit`, and Tyler's estimator is "
-        "faster. At 60×4 all but MinCovDet are, and jaxcov loses to attacks that look like a tail. "
+        "faster. At 60×4 so is OGK, and jaxcov loses to attacks that look like a tail. "
         "In 32 columns no method here withstands `matched`. A dash is a failed fit."
     ),
     "learned": (
