@@ -32,6 +32,8 @@ LENGTH_SPREAD = 0.7
 # A subspace holds the eigenvalues over this share of the most extreme one of their sign, unless
 # they are under NEGLIGIBLE in a form of unit norm.
 SUBSPACE, NEGLIGIBLE = 0.4, 0.01
+# A column is mostly zero if over this share of its rows have one value.
+SPARSE = 0.7
 # Squared distances, per dimension: a row's neighbours are within the first, and nearness levels
 # off within the second, so that a few copies of a good row are no cluster.
 NEIGHBOURHOOD, SOFTENING = 0.3, 0.06
@@ -155,8 +157,9 @@ def choose_scores(
     roots = jnp.sqrt(dimensions)
     # A step is taken at right angles to a typical row. But a form's subspace can be just that of
     # some columns that are mostly zero, where a typical row has no length.
-    typical = dimensions * np.array([1, 0, 0, 1], "f4")
-    length_moves = (jnp.sqrt(typical + squared_moves.max(0)) - jnp.sqrt(typical)) / LENGTH_SPREAD
+    is_sparse = (columns.tied[:, None] > SPARSE) & np.array([False, True, True, False])
+    typical = jnp.where(is_sparse, 0, dimensions)
+    length_moves = (jnp.sqrt(typical + squared_moves) - jnp.sqrt(typical)).max(0) / LENGTH_SPREAD
     softening = once(SOFTENING * rank + squared_moves[:, 0].sum() + 1e-6)
     toward_points = jnp.abs(steps[:, None] * (transform @ points.T)).max(0)
     points = points @ axes
