@@ -20,6 +20,7 @@ EXPERIMENTS = {
     "embeddings": "finding poisoned text among MiniLM embeddings",
     "wide": "principal components under attack, and the cost with many columns",
     "benchmarks": "compile time, memory and speed",
+    "backend": "answers beside the CPU's, repeats and times, on a GPU or whatever JAX finds",
     "serial": "loop steps and decompositions, as lowered for an accelerator",
     "additive": "the additive estimator at any condition number",
     "mean": "the robust mean against the number of columns",

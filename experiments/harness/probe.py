@@ -24,12 +24,12 @@ PATIENCE = 1.5
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _gradient(estimate: Estimator, x: jax.Array, eps: jax.Array) -> jax.Array:
+def squared_norm_gradient(estimate: Estimator, x: jax.Array, eps: jax.Array) -> jax.Array:
     return jax.grad(lambda rows: jnp.sum(estimate(rows, eps).covariance ** 2))(x)
 
 
 def _measure(name: str, files: list[Path], eps: np.float32) -> list[dict[str, float]]:
-    program = _gradient if name == "gradient" else single
+    program = squared_norm_gradient if name == "gradient" else single
     solver = name if name == "PrimalDual" else "Filter"
     # The unit is timed beside the program, since a machine's speed drifts within minutes.
     unit = jax.jit(lambda x: single(estimator(), x, eps) if name == "gradient" else x.T @ x)
