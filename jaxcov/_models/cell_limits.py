@@ -40,9 +40,8 @@ def _gap(summary: Summary, step: Array, most: Array) -> Array:
     A cut's harm is the factor by which it lowers the variance, less 1. Unless it is gross, it takes
     at `most` that share of the cells.
     """
-    evidence, is_sharp, borders, beyond = gaps.evidence_of_gaps(
-        summary, step[None], jnp.zeros_like(step)[None], np.array([-1])
-    )
+    found = gaps.evidence_of_gaps(summary, step[None], jnp.zeros_like(step)[None], np.array([-1]))
+    evidence, is_sharp, borders, beyond = (part[..., 0].T for part in found)
     middles, kept = jnp.asarray(MIDDLES, step.dtype), summary.kept
     squares = summary.tails.mass * (middles - summary.median[..., None]) ** 2
     inside = jnp.where(middles < borders[..., None], squares, 0).sum(-1)
@@ -58,7 +57,7 @@ def _gap(summary: Summary, step: Array, most: Array) -> Array:
 
 def _ends(values: Array, weights: Array, step: Array, most: Array) -> Array:
     """(2,) how far above 0 and below it the (n,) values' own tails reach."""
-    mass, middles = count(values[:, None], weights), jnp.asarray(MIDDLES, values.dtype)
+    mass, middles = count(values, weights)[None], jnp.asarray(MIDDLES, values.dtype)
 
     def test(_: Array, last: tuple[Array, Array]) -> tuple[Array, Array]:
         cuts = last[0]
@@ -96,7 +95,7 @@ def _departure(
     root = jnp.full_like(eps, d**0.5)
 
     def deficit(values: Array, weights: Array, step: Array, is_length: Array) -> Array:
-        tails = both_tails(count(values[:, None], weights))
+        tails = both_tails(count(values, weights)[None])
         summary = summarise(tails, jnp.maximum(weights.sum(), 1))
         return normality.deficits(summary, eps, step[None], root, is_length[None])[0]
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcov._numerics.quantiles import RUN
+from jaxcov._numerics.quantiles import RUN, histogram
 from jaxcov._runtime.kernels import once, take
 
 # A value t falls in the cell that the leading bits of the float 1 + 3|t| name. So cells are 0.02
@@ -28,13 +28,9 @@ def cell_of(values: Array) -> Array:
     return jnp.where(values > 0, HALF + steps, HALF - 1 - steps)
 
 
-def count(scores: Array, weights: Array) -> Array:
-    """(k, CELLS) the weight in each cell, for (n, k) scores."""
-    k = scores.shape[1]
-    slots = (cell_of(scores) + CELLS * np.arange(k, dtype=np.int32)).astype(jnp.uint32)
-    empty = jnp.zeros(k * CELLS, weights.dtype)
-    cells = jnp.broadcast_to(weights[:, None], scores.shape)
-    return empty.at[slots].add(cells, mode="promise_in_bounds").reshape(k, CELLS)
+def count(values: Array, weights: Array) -> Array:
+    """(CELLS,) the weight in each cell, for (n,) values."""
+    return histogram(cell_of(values), weights, CELLS)
 
 
 class Tails(NamedTuple):

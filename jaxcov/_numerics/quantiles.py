@@ -110,11 +110,18 @@ def asinh(x: Array) -> Array:
 
 def histogram(cell: Array, weights: Array, cells: int) -> Array:
     """The total weight in each cell."""
-    return (
-        jnp.zeros(cells, weights.dtype)
-        .at[cell.astype(jnp.uint32)]
-        .add(weights, mode="promise_in_bounds")
-    )
+
+    def add(amounts: Array) -> Array:
+        empty = jnp.zeros(cells, amounts.dtype)
+        return empty.at[cell.astype(jnp.uint32)].add(amounts, mode="promise_in_bounds")
+
+    def add_integers() -> Array:
+        """A GPU adds in any order, so a sum of floats would not repeat."""
+        bits = 30 - jnp.frexp(weights.sum())[1]
+        sums = add(jnp.round(jnp.ldexp(weights, bits)).astype(jnp.int32))
+        return jnp.ldexp(sums.astype(weights.dtype), -bits)
+
+    return loops.by_platform(cpu=lambda: add(weights), accelerator=add_integers)
 
 
 def cumulative(mass: Array) -> Array:

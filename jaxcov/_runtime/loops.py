@@ -78,10 +78,10 @@ def by_platform(*args: Any, cpu: Callable[..., R], accelerator: Callable[..., R]
     return lax.platform_dependent(*args, cpu=_marked(cpu), default=_marked(accelerator))
 
 
-def each(function: Callable[[Array], Array], items: Array) -> Array:
+def each(function: Callable[[R], Array], items: R) -> Array:
     """`vmap`, but in turn on CPU, where it then shares its kernels with a single call's."""
 
-    def in_turn(items: Array) -> Array:
+    def in_turn(items: R) -> Array:
         return _whole(scan(lambda _, item: (None, function(item)), None, items)[1])
 
     return by_platform(items, cpu=in_turn, accelerator=jax.vmap(function))

@@ -11,7 +11,7 @@ SEEDS, SCALES = st.integers(0, 1000), st.sampled_from([0.3, 1, 30])
 
 @jax.jit
 def tails_of(scores, weights):
-    return both_tails(count(scores, weights))
+    return both_tails(jax.vmap(count, (1, None))(scores, weights))
 
 
 def sample(seed, scale):

@@ -48,7 +48,7 @@ def fit_fences(scores: Scores, summary: Summary, rank: Array) -> Fences:
     pull = jnp.where((place < -d) | (place == LENGTH), jnp.maximum(1 - (rank + 1) / kept, 0), 1)
     middle = summary.median[0, fenced] / gain + scores.offset[fenced]
     return Fences(
-        matrix=scores.matrix,
+        matrix=scores.matrix[:, : 3 * d],
         middle=middle / jnp.where(place == LENGTH, jnp.sqrt(pull[0]) + 1e-6, 1),
         reach=once(reach * gain * pull * np.array([place <= LENGTH, place < LENGTH])),
     )

@@ -68,8 +68,8 @@ def least_eps(removed: Array, rows: Array, *, is_gross: Array | bool = False) ->
 def evidence_of_gaps(
     summary: Summary, resolution: Array, offset: Array, place: np.ndarray
 ) -> tuple[Array, Array, Array, Array]:
-    """For each of the 2k tails and each pair, the evidence and whether it is of a valley or lies
-    beyond z = 1. Then for each tail and edge, its value and the weight beyond it.
+    """(pairs, 2, k) the evidence in each tail, and whether it is of a valley or lies beyond z = 1.
+    Then (edges, 2, k) each edge's value and the weight beyond it.
 
     The last three arguments describe the k scores, as `Scores` and `places` do.
     """
@@ -83,22 +83,23 @@ def evidence_of_gaps(
     # makes its tail look heavy. So it is measured from 1/ν of the lower tail's unit further back.
     is_folded = np.outer([True, False], (place >= LENGTH) & (place <= NEGATIVE))
     back = jnp.where(is_folded, summary.reference[::-1], 0)
-    borders, beyond, median, unit, back = (
-        a.reshape(unit.size, -1) for a in (borders, beyond, median, unit, back)
-    )
-    dimensions = jnp.tile(jnp.maximum(offset**2, 1), 2)[:, None]
-    steps = jnp.tile(resolution, 2)[:, None] * np.array([0, STEP], "f4")[:, None, None]
-    distances = jnp.maximum(borders - median - steps, NARROWEST / 2)
-    logs = once(jnp.log((dimensions * distances + back) / (dimensions * unit + back)))
-    near = logs[0][:, NEAR]
-    width = jnp.maximum(logs[1][:, FAR] - near, 1e-3)
+    borders, beyond = (once(jnp.moveaxis(values, -1, 0)) for values in (borders, beyond))
+    dimensions = jnp.maximum(offset**2, 1)
+
+    def log_distance(edges: np.ndarray, step: Array | float) -> Array:
+        distances = jnp.maximum(take(borders, edges) - summary.median - step, NARROWEST / 2)
+        return jnp.log((dimensions * distances + back) / (dimensions * unit + back))
+
+    near = log_distance(NEAR, 0.0)
+    width = jnp.maximum(log_distance(FAR, STEP * resolution) - near, 1e-3)
     fall = width * (1 + jnp.maximum(near, 0) + width / 2)
     allowed = jnp.exp(-fall)
     # A dense point may be one of the rows, which is no evidence of a cluster.
-    counted = jnp.maximum(beyond - np.tile(place >= FIRST_POINT, 2)[:, None], 0)
-    share = jnp.clip(counted[:, FAR] / jnp.maximum(counted[:, NEAR], 1e-3), 1e-6, 1 - 1e-6)
+    is_point = place >= FIRST_POINT
+    past_near, past_far = (jnp.maximum(take(beyond, edges) - is_point, 0) for edges in (NEAR, FAR))
+    share = jnp.clip(past_far / jnp.maximum(past_near, 1e-3), 1e-6, 1 - 1e-6)
     ratio = share * (jnp.log(share) + fall) + (1 - share) * jnp.log((1 - share) / (1 - allowed))
-    evidence = jnp.minimum(counted[:, NEAR], MOST_ROWS) * ratio
+    evidence = jnp.minimum(past_near, MOST_ROWS) * ratio
     counts = (share > allowed) & (evidence > jnp.where(near < 0, CLEAR, SLIGHT))
     is_sharp = (near >= 0) | (share > VALLEY)
     return jnp.where(counts, evidence, 0), is_sharp, borders, beyond
@@ -143,25 +144,25 @@ def best_cuts(
             spread(eps, sizes), USUAL_EPS
         )
 
-    sizes = beyond[:, MIDDLE]
-    evidence = jnp.where(tested[:, None] & (2 * with_earlier_cuts(sizes) < rows), evidence, 0)
-    evidence = jnp.stack([evidence * (is_small(sizes) & is_sharp), evidence * ~is_small(sizes)])
-    pairs, evidence = jnp.argmax(evidence, -1), evidence.max(-1)
-    starts = np.arange(0, beyond.size, len(EDGES), dtype=np.uint32)
-    sizes = take(beyond.ravel(), starts + take(jnp.asarray(MIDDLE), pairs))
-    merits, tails = lax.top_k(evidence * sizes, candidates)
-    slots = (tails + len(beyond) * np.arange(2, dtype=np.int32)[:, None]).ravel()
-    count = jnp.where(merits.any(), 2 * candidates, 0)
-    tails, pairs = tails.ravel(), take(pairs.ravel(), slots)
-    evidences = jnp.where(merits.ravel() > 0, take(evidence.ravel(), slots), 0)
+    sizes = take(beyond, MIDDLE)
+    evidence = jnp.where(tested & (2 * with_earlier_cuts(sizes) < rows), evidence, 0)
+    # A large cut's evidence gets a minus sign, so that one array holds both kinds.
+    signed = once(evidence * jnp.where(is_small(sizes), is_sharp, -1))
+    merits = (signed * sizes * np.array([1, -1], "f4")[:, None, None, None]).max(1).reshape(2, -1)
+    signed, borders, beyond = (part.reshape(len(part), -1) for part in (signed, borders, beyond))
+    merits, tails = lax.top_k(merits, candidates)
+    count = jnp.where(merits.max() > 0, 2 * candidates, 0)
 
     def consider(number: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
-        tail, pair, evidence = (take(values, number) for values in (tails, pairs, evidences))
+        tail, sign = take(tails.ravel(), number), jnp.where(number < candidates, 1, -1)
+        by_pair = sign * take(signed.T, tail)
+        pair = jnp.argmax(by_pair)
+        evidence = jnp.maximum(take(by_pair, pair), 0)
         inner, middle, far = take(jnp.asarray(np.transpose([INNER, MIDDLE, FAR])), pair)
         # The cut moves to where the rows are sparsest, but inward only while it stays small.
-        weights = take(beyond, tail)
+        weights = take(beyond.T, tail)
         edge = sparsest_edge(weights, jnp.where(is_small(weights), inner, middle), far)
-        border, size = take(take(borders, tail), edge), take(weights, edge)
+        border, size = take(take(borders.T, tail), edge), take(weights, edge)
         is_real = evidence > 0
         harm = loops.cond(is_real, harm_of, lambda *_: jnp.zeros_like(size), tail, border, size)
         # What follows is computed twice over, for the two rankings, which takes fewer kernels.

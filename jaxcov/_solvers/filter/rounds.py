@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxcov._numerics.blocks import Blocks, Rows, is_large, is_long, sum_over_rows, total
-from jaxcov._numerics.histograms import both_tails, count
+from jaxcov._numerics.histograms import both_tails
 from jaxcov._numerics.sampling import first_rows, random_bits, random_normal, subsample
 from jaxcov._numerics.whitening import Frame, whiten, whiten_extended
 from jaxcov._operator.certificate import spectral_test
@@ -217,7 +217,7 @@ def examine(table: Table, white: Whitened, form: Array) -> tuple[Scores, Summary
     problem, frame = table.problem, white.frame
     points = dense_points(white.sample, white.sample_shares, white.rank)
     scores = choose_scores(problem.columns, table.steps, frame, white.rank, form, points)
-    mass = sum_over_rows(lambda rows, own: count(scores(rows), own), table.rows, white.weights)
+    mass = sum_over_rows(scores.histograms, table.rows, white.weights)
     return scores, summarise(both_tails(mass), white.kept)
 
 
@@ -251,8 +251,8 @@ def cuts_beyond_gaps(
     # point is never evidence.
     place = places(len(projector))
     is_distance = (place >= -len(projector)) & (place < 0) | (place == PLAIN)
-    has_tail = np.concatenate([np.ones_like(is_distance), place < FIRST_POINT])
-    tested = has_tail & (np.tile(is_distance, 2) | ~problem.discrete)
+    has_tail = np.stack([np.ones_like(is_distance), place < FIRST_POINT])
+    tested = has_tail & (is_distance | ~problem.discrete)
     tested &= wanted & (white.kept > ROWS_PER_COLUMN * white.rank + SPARE_ROWS)
     return gaps.best_cuts(
         summary,

@@ -1,4 +1,4 @@
-"""The scores along which a round looks for bad rows. They are the columns of one array.
+"""The scores along which a round looks for bad rows. They share one matrix product.
 
     d   each column's residual given the others
     d   the table's columns
@@ -20,7 +20,9 @@ from jax import Array, lax
 from jaxcov._numerics.blocks import row_sums
 from jaxcov._numerics.columns import Columns
 from jaxcov._numerics.distances import QUARTILE
+from jaxcov._numerics.histograms import count
 from jaxcov._numerics.whitening import Frame
+from jaxcov._runtime import loops
 from jaxcov._runtime.kernels import diagonal, once, spread, take
 from jaxcov._solvers.rejection import squares
 
@@ -48,64 +50,66 @@ def places(d: int) -> np.ndarray:
     return np.arange(-2 * d, FIRST_POINT + POINTS, dtype=np.int32)
 
 
-def _in_order(linear: Array, lengths: Array, nearness: Array) -> Array:
-    """From values for the 3d coordinates, the four lengths and the points, along the last axis."""
-    d = linear.shape[-1] // 3
-    first, axes = linear[..., : 2 * d], [linear[..., 2 * d : 2 * d + 1], linear[..., -1:]]
-    return jnp.concatenate([first, lengths[..., :3], *axes, lengths[..., 3:], nearness], -1)
+def _in_order(affine: Array, lengths: Array, nearness: Array) -> Array:
+    """One value for each score, from those of `Scores.matrix`'s columns, lengths and points."""
+    d = (len(affine) - POINTS) // 3
+    axes = affine[2 * d : 2 * d + 1], affine[3 * d - 1 : 3 * d]
+    return jnp.concatenate([affine[: 2 * d], lengths[:3], *axes, lengths[3:], nearness])
+
+
+def _parts(d: int) -> np.ndarray:
+    """(k, 3): each score's column of `Scores.matrix`, its subspace and its point, or −1."""
+    own = [(j, -1, -1) for j in range(2 * d)] + [(-1, j, -1) for j in range(3)]
+    own += [(2 * d, -1, -1), (3 * d - 1, -1, -1), (-1, 3, -1)]
+    return np.array(own + [(3 * d + j, 0, j) for j in range(POINTS)], np.int32)
+
+
+def _pick(array: Array, index: Array) -> Array:
+    """`array[index]`, or zeros for the index −1."""
+    return jnp.where(index >= 0, take(array, jnp.maximum(index, 0)), 0)
 
 
 class Scores(NamedTuple):
-    # (d + 1, 3d): from an extended row to its residuals, its columns, and its whitened coordinates
-    # along the form's axes
+    # (d + 1, 3d + POINTS): from a row (s, 1) to its residuals, its columns, its whitened
+    # coordinates y along the form's axes, and ‖y − p‖² − ‖y‖² for each point p
     matrix: Array
-    subspaces: Array  # (3d, 4): 1 for each of those coordinates that a length takes in
+    subspaces: Array  # (3d + POINTS, 4): 1 for each of those values that a length takes in
     points: Array  # (POINTS, d) along the form's axes
     softening: Array  # added to a squared distance from a point
     offset: Array  # (k,) a score is (its raw value − offset) · gain
     gain: Array
     resolution: Array  # (k,) what a score moves by when a discrete column takes its next value
 
-    def __call__(self, rows: Array) -> Array:
-        """(n, k) for extended rows."""
-        d = self.points.shape[1]
-        image = rows @ self.matrix
-        lengths = squares(image) @ self.subspaces
-        apart = lengths[:, :1] + jnp.sum(self.points**2, 1) - 2 * image[:, 2 * d :] @ self.points.T
-        nearness = lax.rsqrt(jnp.maximum(apart, 0) + self.softening)
-        return (_in_order(image, jnp.sqrt(lengths), nearness) - self.offset) * self.gain
+    def histograms(self, rows: Array, weights: Array) -> Array:
+        """(k, CELLS) for rows (s, 1). One score at a time stays in a CPU's cache."""
+        image = self.matrix.T @ rows.T
+        lengths = self.subspaces.T @ squares(image)
+
+        def histogram(score: tuple[Array, Array, Array]) -> Array:
+            (column, subspace, point), offset, gain = score
+            value = _pick(image, column) + _pick(lengths, subspace)
+            root = jnp.sqrt(jnp.maximum(value, 0) + jnp.where(point < 0, 0, self.softening))
+            raw = jnp.where(subspace < 0, value, jnp.where(point < 0, root, 1 / root))
+            return count((raw - offset) * gain, weights)
+
+        return loops.each(histogram, (_parts(self.points.shape[1]), self.offset, self.gain))
 
     def region(self, tail: Array, borders: Array) -> tuple[Array, Array, Array]:
         """One of the 2k tails in the terms of `rejection.score_by`: its matrix, a sign, and the
         `borders` as values of the signed score, which grows along the tail."""
         d = self.points.shape[1]
-        index, side, coordinate, subspace, point = take(jnp.asarray(_parts(d)), tail)
-        direction = take(self.matrix.T, jnp.maximum(coordinate, 0)) * (coordinate >= 0)
-        inside = take(self.subspaces.T, jnp.maximum(subspace, 0)) * (subspace >= 0)
-        factor = (self.matrix * inside)[:, d:]
-        centre = take(self.points, jnp.maximum(point, 0)) * (point >= 0)
-        factor = factor[:, :d] + factor[:, d:] - (np.arange(d + 1) == d)[:, None] * centre
+        tails = [(j, side, *own) for side in (1, -1) for j, own in enumerate(_parts(d))]
+        index, side, column, subspace, point = take(jnp.asarray(np.int32(tails)), tail)
+        direction = _pick(self.matrix.T, jnp.where(point < 0, column, -1))
+        factor = self.matrix * _pick(self.subspaces.T, subspace)
+        factor = factor[:, d : 2 * d] + factor[:, 2 * d : 3 * d]
+        factor -= (np.arange(d + 1) == d)[:, None] * _pick(self.points, point)
 
         raw = side * borders / take(self.gain, index) + take(self.offset, index)
         distances = jnp.sqrt(jnp.maximum(jnp.maximum(raw, 1e-15) ** -2 - self.softening, 0))
         sign = jnp.where(point >= 0, -side, side).astype(raw.dtype)
         matrix = once(jnp.hstack([factor, direction[:, None]]))
         return matrix, sign, once(sign * jnp.where(point >= 0, distances, raw))
-
-
-def _parts(d: int) -> np.ndarray:
-    """For each tail: its score, its side, and the coordinate, subspace and point that make up that
-    score, or −1."""
-    rest = [
-        (-1, 0, -1),
-        (-1, 1, -1),
-        (-1, 2, -1),
-        (2 * d, -1, -1),
-        (3 * d - 1, -1, -1),
-        (-1, 3, -1),
-    ]
-    parts = [(j, -1, -1) for j in range(2 * d)] + rest + [(-1, 0, j) for j in range(POINTS)]
-    return np.array([(j, side, *own) for side in (1, -1) for j, own in enumerate(parts)], np.int32)
 
 
 def dense_points(rows: Array, weights: Array, rank: Array) -> Array:
@@ -115,9 +119,9 @@ def dense_points(rows: Array, weights: Array, rank: Array) -> Array:
     away instead, in the mean direction of the longer rows. Nearness to it is a projection, which
     shows a loose group when a few rows of a heavy tail have taken Ψ's top eigenvector.
     """
-    norms, count = row_sums(rows**2), (jnp.sign(weights) @ rows)[-1]
+    norms, present = row_sums(rows**2), (jnp.sign(weights) @ rows)[-1]
     order = jnp.argsort(jnp.where(weights > 0, norms, jnp.inf), stable=False)
-    picked = take(order, jnp.asarray((np.arange(POINTS) + 0.5) / POINTS, norms.dtype) * count)
+    picked = take(order, jnp.asarray((np.arange(POINTS) + 0.5) / POINTS, norms.dtype) * present)
     apart = norms[:, None] + take(norms, picked) - 2 * rows @ take(rows, picked).T
     is_distant = np.arange(POINTS) == DISTANT
     pulls = jnp.where(
@@ -140,16 +144,16 @@ def choose_scores(
     whitening = jnp.vstack([transform, (columns.centre - frame.centre) / frame.scale @ transform])
     precision = whitening @ transform.T
     plain = jnp.where(np.eye(d + 1, d, dtype=bool), QUARTILE / columns.narrowing, 0)
-    matrix = once(
-        jnp.hstack([precision * lax.rsqrt(diagonal(precision[:d])), plain, whitening @ axes])
-    )
+    residuals, squared = precision * lax.rsqrt(diagonal(precision[:d])), jnp.sum(points**2, 1)
+    toward = (np.arange(d + 1) == d)[:, None] * squared - 2 * whitening @ points.T
+    matrix = once(jnp.hstack([residuals, plain, whitening @ axes, toward]))
 
     large = values > jnp.maximum(SUBSPACE * values[-1], NEGLIGIBLE)
     negative = values < jnp.minimum(SUBSPACE * values[0], -NEGLIGIBLE)
     inside = jnp.stack([jnp.ones_like(large), large, negative, jnp.zeros_like(large)], 1)
     first = np.zeros((2 * d, 4), bool)
     first[d:, -1] = True
-    subspaces = once(jnp.vstack([first, inside]).astype(form.dtype))
+    subspaces = once(jnp.vstack([first, inside, np.zeros((POINTS, 4), bool)]).astype(form.dtype))
     dimensions = jnp.where(np.arange(4) == 0, rank, subspaces.sum(0))
 
     moves = steps[:, None] * matrix[:-1]
@@ -161,18 +165,14 @@ def choose_scores(
     typical = jnp.where(is_sparse, 0, dimensions)
     length_moves = (jnp.sqrt(typical + squared_moves) - jnp.sqrt(typical)).max(0) / LENGTH_SPREAD
     softening = once(SOFTENING * rank + squared_moves[:, 0].sum() + 1e-6)
-    toward_points = jnp.abs(steps[:, None] * (transform @ points.T)).max(0)
-    points = points @ axes
-    usual = lax.rsqrt(rank + jnp.sum(points**2, 1) + softening)
-    ones, unit = jnp.ones_like(matrix[0]), d**0.5 / LENGTH_SPREAD
+    usual, largest = lax.rsqrt(rank + squared + softening), jnp.abs(moves).max(0)
+    ones, unit = jnp.ones_like(largest), d**0.5 / LENGTH_SPREAD
     return Scores(
         matrix=matrix,
         subspaces=subspaces,
-        points=points,
+        points=points @ axes,
         softening=softening,
         offset=_in_order(0 * ones, roots, usual),
         gain=_in_order(ones, jnp.full_like(roots, 1 / LENGTH_SPREAD), unit / usual),
-        resolution=once(
-            _in_order(jnp.abs(moves).max(0), length_moves, unit * usual**2 * toward_points)
-        ),
+        resolution=once(_in_order(largest, length_moves, unit * usual**2 * largest[3 * d :] / 2)),
     )
