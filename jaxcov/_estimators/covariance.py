@@ -33,6 +33,7 @@ from jaxcov._fits.units import Units
 from jaxcov._models import MODELS, ModelName, em, fit_model
 from jaxcov._models import incomplete as with_holes
 from jaxcov._models.answer import Answer
+from jaxcov._models.cells import mostly_wrong
 from jaxcov._models.overlap import UnobservedError
 from jaxcov._numerics import conditioning
 from jaxcov._numerics.blocks import map_rows
@@ -230,13 +231,16 @@ def _estimate(
     if completion is not None and solver.is_tuned:
         # The model saw random draws in the holes, which no later call can repeat.
         rule = jax.tree.map(held_fixed, scoring.deciders_of(fit._model))
-        fit = fit._with(_outliers=_outliers(rule, problem, completion.start.holes))
+        wrong = completion.start.holes if plan.holes == "cells" else None
+        fit = fit._with(_outliers=_outliers(rule, problem, wrong))
     return fit
 
 
 @stage()
-def _outliers(rule: scoring.Deciders, problem: Problem, holes: Array) -> Array:
-    x = jnp.where(holes & ~with_holes.mostly_wrong(problem.x, holes)[:, None], jnp.nan, problem.x)
+def _outliers(rule: scoring.Deciders, problem: Problem, wrong: Array | None) -> Array:
+    x = problem.x
+    if wrong is not None:
+        x = jnp.where(wrong & ~mostly_wrong(x, wrong)[:, None], jnp.nan, x)
     flagged = map_rows(lambda rows: scoring.predict_outliers(rule, rows), x)
     return flagged | (problem.usable == 0)
 

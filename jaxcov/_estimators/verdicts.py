@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxcov._fits import float64, scoring
 from jaxcov._fits.results import CellwiseFit, CovarianceFit
-from jaxcov._models.cells import CUTOFF
+from jaxcov._models.cells import CUTOFF, mostly_wrong
 
 # Causes are sought for the flagged rows and this many others. Each costs d², so there is a limit.
 UNFLAGGED_ROWS, MOST_WORK, MOST_CAUSES = 100, 1 << 28, 3
@@ -53,13 +53,6 @@ def _unshrunk(fit: CovarianceFit) -> CovarianceFit:
     covariance = np.where(np.eye(d), moments.covariance, moments.covariance / (1 - share))
     metric = model.metric._replace(moments=moments._replace(covariance=covariance))
     return fit._with(_model=model._replace(metric=metric))
-
-
-def _without_wrong_cells(fit: CellwiseFit, x: np.ndarray) -> np.ndarray:
-    """As the fit saw its rows. One that is mostly wrong cells stays whole."""
-    wrong = np.abs(np.asarray(fit.score_cells(x))) > CUTOFF
-    is_spoilt = 2 * wrong.sum(1) > np.isfinite(x).sum(1)
-    return np.where(wrong & ~is_spoilt[:, None], np.nan, x)
 
 
 def _partners(fit: CovarianceFit) -> tuple[np.ndarray, np.ndarray]:
@@ -122,7 +115,8 @@ def judge(
         fit = measuring_holes(fit)
     exact, rows = _unshrunk(fit), x
     if isinstance(fit, CellwiseFit) and false_alarm_rate is None:
-        rows = _without_wrong_cells(fit, x)
+        wrong = np.abs(np.asarray(fit.score_cells(x))) > CUTOFF
+        rows = np.where(wrong & ~mostly_wrong(x, wrong)[:, None], np.nan, x)
     rate = false_alarm_rate
     cutoff = float(fit.score_cutoff) if rate is None else fit._cutoff_at(rate)
     scores = np.where(judged, np.asarray(exact.outlier_scores(rows)), np.nan)

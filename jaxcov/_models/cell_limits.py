@@ -35,10 +35,10 @@ MIDDLES = (BORDERS[1:] + BORDERS[:-1]) / 2
 
 
 def _gap(summary: Summary, step: Array, most: Array) -> Array:
-    """(2,) in each tail of one score, the border of the best significant cut, or infinity.
+    """(2,) where a gap ends the upper and the lower tail of one column's values, or infinity.
 
-    A cut's harm is the factor by which it lowers the variance, less 1. Unless it is gross, it takes
-    at `most` that share of the cells.
+    The test is the one for rows. Here a cut's harm is the factor by which it lowers the variance,
+    less 1. It takes at `most` that share of the cells, unless its harm is over `gaps.GROSS`.
     """
     found = gaps.evidence_of_gaps(summary, step[None], jnp.zeros_like(step)[None], np.array([-1]))
     evidence, is_sharp, borders, beyond = (part[..., 0].T for part in found)
@@ -91,7 +91,7 @@ def _departure(
     problem: Problem, standard: Array, weights: Array, steps: Array, lengths: Array
 ) -> Array:
     """From a Gaussian, of the columns' cells under these `weights`, and of the rows' `lengths`."""
-    eps, rows, d = problem.eps, problem.usable.sum(), len(steps)
+    eps, rows, d = problem.eps, jnp.maximum(problem.usable.sum(), 1), len(steps)
     root = jnp.full_like(eps, d**0.5)
 
     def deficit(values: Array, weights: Array, step: Array, is_length: Array) -> Array:
@@ -106,9 +106,7 @@ def _departure(
         jnp.append(steps, 0),
         np.arange(d + 1) == d,
     )
-    largest = jnp.where(jnp.append(problem.columns.tied < 1, True), deficits, 0).max()
-    departure = normality.departure(largest, 0 * rows, rows, eps, jnp.maximum(rows, 1))[1]
-    return jnp.where(normality.is_discrete(problem), jnp.inf, departure)
+    return normality.table_departure(problem, deficits, 0 * rows, rows, rows)[1]
 
 
 def refit(

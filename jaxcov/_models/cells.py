@@ -6,9 +6,10 @@ limit, and then takes back those that the remaining cells explain after all.
 """
 
 from statistics import NormalDist
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.stats import norm
 
@@ -79,3 +80,9 @@ def distrusted(scores: Array, present: Array) -> Array:
     """The cells that an estimate leaves out. `present` are the cells' weights."""
     sizes = jnp.abs(scores)
     return sizes > jnp.maximum(CUTOFF, 1.01 * quantile(sizes, present, TRUSTED, bits=7))
+
+
+def mostly_wrong(x: Array | np.ndarray, wrong: Array | np.ndarray) -> Any:
+    """The rows in which most of the values are `wrong`. Such a row is judged whole."""
+    seen = abs(x) < np.inf
+    return 2 * (wrong & seen).sum(1) > seen.sum(1)

@@ -73,12 +73,6 @@ class Repeat(NamedTuple):
     drawn: Any = None
 
 
-def mostly_wrong(x: Array, holes: Array) -> Array:
-    """Distrusted cells cannot excuse a row of which they are the larger part."""
-    seen = jnp.isfinite(x)
-    return 2 * jnp.sum(holes & seen, 1) > seen.sum(1)
-
-
 def _tested(
     problem: Problem, estimate: ColumnMoments, test: CellTest | None
 ) -> tuple[Start, cells.Residuals | None]:
@@ -105,7 +99,7 @@ def warm_start(whole: Problem, *, centered: bool, cell_model: str | None) -> Sta
     def step(state: tuple[Repeat, Array, CellTest | None]) -> tuple[Repeat, Array, CellTest | None]:
         (estimate, steps, *_), weights, test = state
         law, (now, residuals) = law_of(problem, estimate), _tested(problem, estimate, test)
-        spoilt = mostly_wrong(problem.x, now.holes)
+        spoilt = cells.mostly_wrong(problem.x, now.holes)
         # The holes' covariances depend on no value, so the last step's weights can average them.
         shares = weights / total(weights)
         found = condition(law, problem.x, now.holes, weights=shares)
@@ -150,7 +144,7 @@ def draw_rows(
     # A drawn cell breaks an exact relation among the columns by the ridge, which is no direction.
     blur = holes.any() * np.array([0, resolution(x.dtype, x.shape[1]) ** 0.5], x.dtype)
     # A row that is mostly wrong cells is shown to the model as it is, to be removed whole.
-    as_it_is = mostly_wrong(x, holes)[:, None] & jnp.isfinite(x)
+    as_it_is = cells.mostly_wrong(x, holes)[:, None] & jnp.isfinite(x)
     return jnp.where(as_it_is, x, rows), jnp.maximum(problem.columns.roundoff, blur)
 
 

@@ -146,9 +146,9 @@ def _asked(found: Conditional, **asked: bool) -> Conditional:
     return found._replace(**{part: None for part in asked if not asked[part]})  # type: ignore[arg-type]
 
 
-@stage("variances")
+@stage()
 def _by_gram_schmidt(
-    kept: _Kept, piece: _Piece, precision: Array, limits: Limits | None, variances: bool
+    kept: _Kept, piece: _Piece, precision: Array, limits: Limits | None
 ) -> tuple[_Kept, Conditional]:
     known, holes, weights, bits = jax.tree.map(jnp.transpose, piece)
     d, dtype, searching = len(known), known.dtype, limits is not None
@@ -161,7 +161,7 @@ def _by_gram_schmidt(
         _asked,
         holes=searching,
         noise=bits is not None,
-        variance=variances or searching,
+        variance=searching,
         spread=weights is not None,
     )
 
@@ -312,7 +312,6 @@ def condition(
     *,
     weights: Array | None = None,
     bits: Array | None = None,
-    variances: bool = False,
     limits: Limits | None = None,
 ) -> Conditional:
     """The holes' means; with `weights` their spread; and with a table of random `bits`, noise.
@@ -323,9 +322,7 @@ def condition(
     rows = jnp.where(holes, 0, law.standardise(jnp.where(holes, 0, x)))
     table = _Piece(rows, holes, weights=weights, bits=bits)
     precision, fixed, limits = lax.stop_gradient((law.precision, table, limits))
-    step = functools.partial(
-        _by_gram_schmidt, precision=precision, limits=limits, variances=variances
-    )
+    step = functools.partial(_by_gram_schmidt, precision=precision, limits=limits)
     dealt = functools.partial(_dealt, step, height=_height(x))
     if is_on_mesh(x) or len(x) <= 2 * FEWEST_ROWS:
         found = dealt(fixed)

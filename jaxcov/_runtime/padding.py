@@ -2,13 +2,14 @@
 
 import contextlib
 import contextvars
-import functools
 from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from jaxcov._runtime.staging import stage
 
 # Padding may double a table, but adds no more than this many values or else an eighth of the rows.
 FEWEST_ROWS = 128
@@ -61,8 +62,8 @@ def beside(values: np.ndarray, like: Array | np.ndarray) -> Array:
     return jax.device_put(values, sharding)
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def _with_rows_below(x: Array, count: int) -> Array:
+@stage("count")
+def _with_rows_below(x: Array, *, count: int) -> Array:
     """Of infinity, which counts as NaN does, and does not trip `jax.debug_nans`."""
     return jnp.pad(x, ((0, count), (0, 0)), constant_values=np.inf)
 
@@ -76,7 +77,7 @@ def pad(x: Array | np.ndarray) -> Array:
     if _length_for(n, d) == n or (isinstance(x, jax.Array) and x.size >= LARGE):
         return x if isinstance(x, jax.Array) else jax.device_put(x)
     if not is_on_host(x):
-        return _with_rows_below(x, _length_for(n, d) - n)
+        return _with_rows_below(x, count=_length_for(n, d) - n)
     rows = room_for(n, d, x.dtype)
     rows[:n] = jax.device_get(x)
     return beside(rows, x)

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxcov._numerics.conditioning import condition, gaussian
+from jaxcov._numerics.conditioning import Limits, condition, gaussian
 from jaxcov._numerics.sampling import random_bits
 from tests.samples import KEY
 
@@ -19,7 +19,8 @@ COVARIANCE = 0.7 ** np.abs(np.subtract.outer(range(COLUMNS), range(COLUMNS)))
 def laws(asked, x, holes, weights):
     law = gaussian(jnp.zeros(COLUMNS), jnp.ones(COLUMNS), jnp.asarray(COVARIANCE))
     bits = random_bits(KEY, x.size).reshape(x.shape)
-    options = {"weights": weights, "bits": bits, "variances": True}
+    endless = Limits(jnp.full((2, COLUMNS), jnp.inf), slopes=jnp.zeros(COLUMNS))
+    options = {"weights": weights, "bits": bits, "limits": endless}
     return condition(law, x, holes, **{asked: options[asked]})
 
 
@@ -32,7 +33,7 @@ def schur_complement(holes):
     return slopes, covariance
 
 
-@pytest.mark.parametrize("asked", ["weights", "variances"])
+@pytest.mark.parametrize("asked", ["weights", "limits"])
 @given(seed=st.integers(0, 1000), missing=st.floats(0, 0.9))
 def test_each_part_that_is_asked_for_is_the_schur_complements(asked, seed, missing):
     rng = np.random.default_rng(seed)

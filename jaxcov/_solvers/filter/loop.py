@@ -257,16 +257,12 @@ def _error_of(root: Array, frame: Frame) -> Array:
 
 def _departure(table: Table, scores: Scores, summary: Summary, cut: Array, plan: Plan) -> Array:
     """Of the kept rows from a Gaussian. A model that is named is taken at its word."""
-    problem, rows = table.problem, table.weight
-    eps, tied = problem.eps, problem.columns.tied
+    eps, d = table.problem.eps, len(table.steps)
     if plan.model != "auto":
         return jnp.full_like(eps, shape=2, fill_value=0 if plan.model == "gaussian" else jnp.inf)
-    d = len(tied)
     steps, root = scores.resolution[d : 2 * d + 1], scores.offset[2 * d]
     deficits = normality.deficits(summary, eps, steps, root, np.arange(d + 1) == d, first=d)
-    deficit = jnp.where(jnp.append(tied < 1, True), deficits, 0).max()
-    departure = normality.departure(deficit, cut, summary.kept, eps, rows)
-    return jnp.where(normality.is_discrete(problem), jnp.inf, departure)
+    return normality.table_departure(table.problem, deficits, cut, summary.kept, table.weight)
 
 
 def _first(problem: Problem, plan: Plan) -> State:

@@ -57,8 +57,12 @@ def deficits(
     is_length: Array | np.ndarray,
     first: int = 0,
 ) -> Array:
-    """(k,) beyond their noise, for k scores from the `first` on. Each is a column, or else
-    `is_length`: a Mahalanobis length in `root`² dimensions."""
+    """(k,) the share of the rows that each score's bins lack against the nearest Gaussian's, less
+    what sampling and rounding explain.
+
+    It is for k scores from the `first` on. Each is a column, or else `is_length`: a Mahalanobis
+    length in `root`² dimensions.
+    """
     own, dtype = slice(first, first + len(resolution)), eps.dtype
     edges, is_length = jnp.asarray(EDGES, dtype), is_length[:, None]
     median, step = summary.median[0, own, None], resolution[:, None]
@@ -95,6 +99,16 @@ def departure(deficit: Array, cut: Array, kept: Array, eps: Array, rows: Array) 
     allowed = jnp.maximum(OVERSHOOT * eps, eps + OVERLAP * (eps - cut / rows) ** 3)
     excess = deficit + jnp.maximum(1 - kept / rows - allowed, 0)
     return jnp.maximum(excess / units + SHORT / rows - IGNORED, 0)
+
+
+def table_departure(
+    problem: Problem, lacking: Array, cut: Array, kept: Array, rows: Array
+) -> Array:
+    """`departure` by the largest of the (d + 1,) deficits of the columns and of the length."""
+    largest = jnp.where(jnp.append(problem.columns.tied < 1, True), lacking, 0).max()
+    return jnp.where(
+        is_discrete(problem), jnp.inf, departure(largest, cut, kept, problem.eps, rows)
+    )
 
 
 def radius(departure: Array, eps: Array) -> Array:

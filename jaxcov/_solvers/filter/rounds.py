@@ -218,7 +218,8 @@ def examine(table: Table, white: Whitened, form: Array) -> tuple[Scores, Summary
     points = dense_points(white.sample, white.sample_shares, white.rank)
     scores = choose_scores(problem.columns, table.steps, frame, white.rank, form, points)
     mass = sum_over_rows(scores.histograms, table.rows, white.weights)
-    return scores, summarise(both_tails(mass), white.kept)
+    summary = summarise(both_tails(mass), white.kept)
+    return scores.resolved_at(summary.median[0]), summary
 
 
 def cuts_beyond_gaps(

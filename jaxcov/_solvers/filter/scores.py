@@ -34,8 +34,6 @@ LENGTH_SPREAD = 0.7
 # A subspace holds the eigenvalues over this share of the most extreme one of their sign, unless
 # they are under NEGLIGIBLE in a form of unit norm.
 SUBSPACE, NEGLIGIBLE = 0.4, 0.01
-# A column is mostly zero if over this share of its rows have one value.
-SPARSE = 0.7
 # Squared distances, per dimension: a row's neighbours are within the first, and nearness levels
 # off within the second, so that a few copies of a good row are no cluster.
 NEIGHBOURHOOD, SOFTENING = 0.3, 0.06
@@ -93,6 +91,15 @@ class Scores(NamedTuple):
             return count((raw - offset) * gain, weights)
 
         return loops.each(histogram, (_parts(self.points.shape[1]), self.offset, self.gain))
+
+    def resolved_at(self, median: Array) -> "Scores":
+        """With each length's resolution as it is at its own (k,) `median`.
+
+        A column's step is taken at right angles to the row, so it adds less to a longer one.
+        """
+        _, subspace, point = _parts(self.points.shape[1]).T
+        typical = jnp.maximum(median + self.offset * self.gain, 0) * ((subspace >= 0) & (point < 0))
+        return self._replace(resolution=once(jnp.sqrt(typical**2 + self.resolution**2) - typical))
 
     def region(self, tail: Array, borders: Array) -> tuple[Array, Array, Array]:
         """One of the 2k tails in the terms of `rejection.score_by`: its matrix, a sign, and the
@@ -158,12 +165,7 @@ def choose_scores(
 
     moves = steps[:, None] * matrix[:-1]
     squared_moves = moves**2 @ subspaces
-    roots = jnp.sqrt(dimensions)
-    # A step is taken at right angles to a typical row. But a form's subspace can be just that of
-    # some columns that are mostly zero, where a typical row has no length.
-    is_sparse = (columns.tied[:, None] > SPARSE) & np.array([False, True, True, False])
-    typical = jnp.where(is_sparse, 0, dimensions)
-    length_moves = (jnp.sqrt(typical + squared_moves) - jnp.sqrt(typical)).max(0) / LENGTH_SPREAD
+    roots, length_moves = jnp.sqrt(dimensions), jnp.sqrt(squared_moves.max(0)) / LENGTH_SPREAD
     softening = once(SOFTENING * rank + squared_moves[:, 0].sum() + 1e-6)
     usual, largest = lax.rsqrt(rank + squared + softening), jnp.abs(moves).max(0)
     ones, unit = jnp.ones_like(largest), d**0.5 / LENGTH_SPREAD
@@ -174,5 +176,5 @@ def choose_scores(
         softening=softening,
         offset=_in_order(0 * ones, roots, usual),
         gain=_in_order(ones, jnp.full_like(roots, 1 / LENGTH_SPREAD), unit / usual),
-        resolution=once(_in_order(largest, length_moves, unit * usual**2 * largest[3 * d :] / 2)),
+        resolution=_in_order(largest, length_moves, unit * usual**2 * largest[3 * d :] / 2),
     )
