@@ -46,7 +46,10 @@ _STEPS_PER_OCTAVE, _LEAST_OCTAVE, _MOST_STEPS = 16, -12, 511
 
 
 _MESSAGES = {
-    Finding.OK: "The certificate holds.",
+    Finding.OK: (
+        "The kept rows pass the spectral test, which looks for a small group that distorts the "
+        "estimate. That limits the harm, but does not show that every row is good."
+    ),
     Finding.NO_DATA: "Every row holds NaN or infinity or has no weight, so the estimate is NaN.",
     Finding.INVALID_ARGUMENT: (
         "A traced argument is out of range, so the estimate is NaN: eps must lie in [0, 0.5), "
@@ -83,10 +86,6 @@ _MESSAGES = {
         "The rows have heavier tails than a Gaussian, which this model trims like an attack. For a "
         'covariance, model="auto" keeps them.'
     ),
-    Finding.SKEWED: (
-        "Skewed columns were judged on a logarithmic scale. The largest good cells, one in 200, "
-        "are set aside too, and can hold much of a long tail's variance."
-    ),
     Finding.REPEATED_ROWS: (
         "Many rows are identical, so being in a cluster is no evidence against a row. Check for "
         "duplicates, fill values and coarse rounding."
@@ -117,6 +116,13 @@ _TRAITS = {
     Finding.GROUPS: "groups",
     Finding.DISCRETE: "discrete columns",
 }
+# Findings that only give the details of another one. Beside that one, a name leaves them out.
+_DETAILS = {
+    Finding.NOT_GAUSSIAN: (
+        Finding.SKEWED | Finding.HEAVY_TAILS | Finding.DISCRETE | Finding.NOT_CERTIFIED
+    ),
+    Finding.NONFINITE_ROWS: Finding.ROWS_DROPPED,
+}
 _TOO_MANY_FAR_ROWS = (
     "More rows lie far from the rest than eps allows, and some may have been kept. Raise eps if "
     "those rows are bad."
@@ -130,7 +136,7 @@ def _not_gaussian(findings: list[Finding]) -> str:
     if Finding.AMBIGUOUS in findings:
         text = f"The rows do not look Gaussian{seen and f': they have {seen}'}."
     else:
-        text += " The general model assumes no shape, and removes only rows that are set apart."
+        text += " That is usual. Only rows that lie well apart from the others were removed."
     if Finding.NOT_CERTIFIED in findings:
         text += " The certificate is for Gaussian rows, so it does not apply."
     return text
@@ -232,17 +238,19 @@ class Status:
 
     @property
     def name(self) -> str:
-        """The findings' names, gravest first, joined by `|`."""
-        return "|".join(str(finding.name) for finding in self._findings())
+        """The findings' names, gravest first, joined by `|`.
+
+        The details of `NOT_GAUSSIAN` and `NONFINITE_ROWS` are left to `message` and `has`.
+        """
+        codes = np.asarray(jax.device_get(self.code))
+        for finding, details in _DETAILS.items():
+            codes = np.where(codes & finding.value, codes & ~details.value, codes)
+        return "|".join(str(finding.name) for finding in _findings(codes))
 
     @property
     def message(self) -> str:
         """What was found, and what to do next."""
-        return explain(self._findings(), how_ambiguous(self), advised_eps(self))
-
-    def _findings(self) -> list[Finding]:
-        code = int(np.bitwise_or.reduce(jax.device_get(self.code), axis=None)) & FINDINGS
-        return list(Finding(code)) or [Finding.OK]
+        return explain(_findings(self.code), how_ambiguous(self), advised_eps(self))
 
     def __eq__(self, other: object) -> Any:
         if not isinstance(other, Status | int):
@@ -272,6 +280,12 @@ class Status:
 
     def __str__(self) -> str:
         return f"{self.name}: {self.message}" if is_concrete(self.code) else repr(self)
+
+
+def _findings(codes: ArrayLike) -> list[Finding]:
+    """Of any member of a batch."""
+    code = int(np.bitwise_or.reduce(jax.device_get(codes), axis=None)) & FINDINGS
+    return list(Finding(code)) or [Finding.OK]
 
 
 def _number(status: Status, *, is_eps: bool) -> int:

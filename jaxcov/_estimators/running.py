@@ -4,7 +4,8 @@ import dataclasses
 import inspect
 import math
 import warnings
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +16,8 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxcov._estimators import inputs
 from jaxcov._estimators.covariance import robust_covariance
 from jaxcov._fits import float64
-from jaxcov._fits.containers import TableLike, as_numbers, as_scalar
-from jaxcov._fits.naming import outside_the_package
+from jaxcov._fits.containers import TableLike, as_scalar, matched
+from jaxcov._fits.naming import Names, names_of, outside_the_package
 from jaxcov._fits.results import CovarianceFit
 from jaxcov._numerics import reservoir
 from jaxcov._numerics.census import LIGHTEST
@@ -26,6 +27,7 @@ from jaxcov._numerics.sampling import key_or_default, random_bits
 from jaxcov._runtime import loops
 from jaxcov._runtime.padding import padded_length
 from jaxcov._runtime.running import is_plain_call
+from jaxcov._runtime.sharding import over_rows
 from jaxcov._runtime.staging import stage
 from jaxcov._solvers.problem import check_counts
 
@@ -39,6 +41,32 @@ CHUNK = 1 << 22
 # Narrowing a batch is worth a warning if it moves values by this share of their column's range.
 NOTABLE_ROUNDING = 1e-3
 _OPTIONS = set(inspect.signature(robust_covariance).parameters) - {"x", "eps", "sample_weight"}
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class NamedReservoir(Reservoir):
+    """A state that has been given a data frame. Its checkpoint is that of any other state."""
+
+    columns: Names | None = None
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Array]], Names | None]:
+        return list(
+            zip(map(jax.tree_util.GetAttrKey, self._fields), self, strict=True)
+        ), self.columns
+
+    @classmethod
+    def tree_unflatten(cls, columns: Names | None, parts: Iterable[Array]) -> Self:
+        state = cls(*parts)
+        state.columns = columns
+        return state
+
+
+def _columns_of(state: Reservoir) -> Names | None:
+    return getattr(state, "columns", None)
+
+
+def _named(state: Reservoir, columns: Names | None) -> Reservoir:
+    return state if columns is None else NamedReservoir.tree_unflatten(columns, state)
 
 
 def running_covariance(
@@ -105,24 +133,24 @@ class RunningCovariance:
     def update(
         self, state: Reservoir, batch: TableLike, sample_weight: TableLike | None = None
     ) -> Reservoir:
-        """The state with an (n, d) batch. Rows that `fit` could not use are padding."""
-        state, rows = _checked(state), as_numbers(batch)
+        """The state with an (n, d) batch. Rows that `fit` could not use are padding.
+
+        The first data frame names the columns, and later ones are matched to those names.
+        """
+        columns = _columns_of(state) or names_of(batch)
+        state, rows = _checked(state), matched(batch, _columns_of(state))
         d = state.rows.shape[1]
         if rows.ndim != 2 or rows.shape[1] != d:
             raise ValueError(f"batch must have shape (rows, {d}), but its shape is {rows.shape}.")
         weights = inputs.weights_as_given(sample_weight, len(rows))
-        if isinstance(rows, jax.Array):
-            return (
-                _add(state, rows, weights, self._decay, holes=self._uses_holes)
-                if len(rows)
-                else state
-            )
+        if isinstance(rows, jax.Array) and len(rows):
+            return _named(_add(state, rows, weights, self._decay, holes=self._uses_holes), columns)
         step = max(CHUNK // d, 1)
         for start in range(0, len(rows), step):
             part = _as_held(rows[start : start + step], state.rows.dtype)
             own = None if weights is None else weights[start : start + step]
             state = _add(state, *_padded(part, own), self._decay, holes=self._uses_holes)
-        return state
+        return _named(state, columns)
 
     def merge(self, state: Reservoir, other: Reservoir) -> Reservoir:
         """One state for the rows of both. With a `halflife`, the two streams end at one time."""
@@ -132,7 +160,10 @@ class RunningCovariance:
                 "Only states of one capacity, width and dtype can be merged, but these hold "
                 f"{ours.shape} of {ours.dtype} and {theirs.shape} of {theirs.dtype}."
             )
-        return _merge(state, other, self._decay)
+        first, second = _columns_of(state), _columns_of(other)
+        if first and second and first != second:
+            raise ValueError(f"The states have different columns: {first} and {second}.")
+        return _named(_merge(_checked(state), _checked(other), self._decay), first or second)
 
     def fit(self, state: Reservoir) -> CovarianceFit:
         """`robust_covariance` of the sample. Its `weights` are those of the state's first rows.
@@ -141,7 +172,8 @@ class RunningCovariance:
         """
         rows, weights = self._sample(state)
         options: dict[str, Any] = {"key": _fit_key(state)} | self.options
-        return robust_covariance(rows, self.eps, sample_weight=weights, **options)
+        fit = robust_covariance(rows, self.eps, sample_weight=weights, **options)
+        return fit.with_columns(_columns_of(state))
 
     def _sample(self, state: Reservoir) -> tuple[Any, Any]:
         """The rows that are held, and their weights unless all are known to be equal."""
@@ -174,11 +206,12 @@ class RunningCovariance:
 
 
 def _checked(state: Reservoir) -> Reservoir:
+    """The state without its names, so that all streams share their programs."""
     if not isinstance(state, Reservoir):
         raise TypeError(f"state must come from init or update, and is a {type(state).__name__}.")
     if state.rows.ndim != 2:
         raise ValueError("This is a batch of states. Use jax.vmap, or merge them one by one.")
-    return state
+    return Reservoir(*state)
 
 
 def _as_held(rows: np.ndarray, dtype: np.dtype) -> np.ndarray:
@@ -221,6 +254,12 @@ def _empty(key: Array | None, *, capacity: int, d: int, dtype: type) -> Reservoi
 
 @stage("holes")
 def _add(state: Reservoir, rows: Any, weights: Any, decay: Any, *, holes: bool) -> Reservoir:
+    return over_rows(
+        lambda *parts: (None, _with_batch(*parts, holes)), rows, state, weights, decay
+    )[1]
+
+
+def _with_batch(rows: Array, state: Reservoir, weights: Any, decay: Any, holes: bool) -> Reservoir:
     if state.rows.dtype == jnp.complex64 and rows.dtype in (jnp.float64, jnp.int32, jnp.int64):
         single = rows.astype(jnp.float32)
         rows = jax.lax.complex(single, (rows - single.astype(rows.dtype)).astype(jnp.float32))

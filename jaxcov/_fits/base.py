@@ -13,7 +13,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcov._fits import float64, naming
-from jaxcov._fits.containers import TableLike, as_numbers
+from jaxcov._fits.containers import TableLike, matched
 from jaxcov._fits.measures import Measure, Parameters, measure_rows
 from jaxcov._fits.units import Units
 from jaxcov._operator.certificate import Certificate
@@ -45,10 +45,11 @@ class Fit:
     _units: Units
     _offset: Array  # the location in those units
     _weightless: Array  # rows of sample weight 0
+    columns: naming.Names | None = dataclasses.field(
+        default=None, kw_only=True, metadata={"static": True}
+    )
 
-    # The names are no part of the pytree, so fits of different tables share their programs.
-    columns: ClassVar[naming.Names | None] = None
-    # Nor is this fit on the host, if it had to be narrowed. See `float64.py`.
+    # This fit on the host, if it had to be narrowed. It is no part of the pytree: see `float64.py`.
     _float64: ClassVar[Any] = None
 
     @property
@@ -61,7 +62,11 @@ class Fit:
 
     @property
     def certified(self) -> Array:
-        """Whether the certificate holds for the returned weights, and nothing voids it."""
+        """Whether the kept rows pass the spectral test, and the status gives no cause to doubt it.
+
+        That limits how far bad rows can have moved the estimate. It does not show that none is
+        left, least of all in a short table: see `error_bound`.
+        """
         return ~self.status.has(UNCERTIFIED)
 
     def precise_location(self) -> np.ndarray:
@@ -84,7 +89,7 @@ class Fit:
         return fit
 
     def _on_host(self) -> Self:
-        return jax.device_get(self)._with(columns=self.columns, _float64=self._float64)
+        return jax.device_get(self)._with(_float64=self._float64)
 
     def _in_float32(self) -> Self:
         """This fit on the host, ready to be narrowed, with what that does to it in its status."""
@@ -93,6 +98,11 @@ class Fit:
     def _finding(self, finding: Finding, condition: np.ndarray | np.bool_) -> Self:
         code = self.status.code | np.where(condition, np.int32(finding), np.int32(0))
         return self._with(status=Status(code))
+
+    @property
+    def _has_weak_test(self) -> bool:
+        """Whether sampling noise makes up most of the spectral test's threshold."""
+        return False
 
     def _details(self) -> str:
         return ""
@@ -126,7 +136,8 @@ class Fit:
     def with_columns(self, names: Iterable[str] | None) -> Self:
         """This fit, with these names as its `columns`. A fit of a data frame has its names.
 
-        The methods match a data frame's columns to them. A JAX transformation drops them.
+        The methods match a data frame's columns to them. They are static, so fits can only be
+        stacked if they have the same names.
         """
         columns, d = None if names is None else tuple(map(str, names)), self.location.shape[-1]
         if columns is not None and (len(columns) != d or isinstance(names, str)):
@@ -141,13 +152,7 @@ class Fit:
 
     def _matched(self, x: TableLike, *, by_column: bool = False) -> Array | np.ndarray:
         """The rows as numbers. An answer `by_column` would be misread if they were reordered."""
-        chosen = naming.positions(self.columns, naming.names_of(x))
-        if chosen is not None and by_column:
-            raise ValueError(
-                "This gives a value for each column, so x must have just the fit's columns, in "
-                "their order. Pass x[list(fit.columns)]."
-            )
-        return as_numbers(x if chosen is None else naming.select(x, chosen))
+        return matched(x, self.columns, in_order=by_column)
 
     def _check_shape(self, name: str, x: Array | np.ndarray, width: int) -> None:
         batch = self.location.shape[:-1]
@@ -181,11 +186,15 @@ def overflows(values: ArrayLike, *, squares: bool = False) -> np.ndarray:
 
 
 def describe_certificate(fit: Fit) -> str:
-    """Whether one fit's certificate holds, what voids it if its numbers pass, and the numbers."""
+    """Whether one fit's certificate holds, how much that means, and its numbers."""
     eigenvalue, threshold, sensitivity = (float(value) for value in fit.certificate)
     verdict = "holds" if fit.certified else "fails"
-    if not fit.certified and not eigenvalue > threshold:
-        verdict = f"voided by {Status(fit.status.code & int(UNCERTIFIED)).name}"
+    if fit.certified and fit._has_weak_test:
+        verdict = "holds, but with so few rows only a strong distortion would fail"
+    elif fit.status.has(Finding.NOT_GAUSSIAN) and eigenvalue > threshold:
+        verdict = "does not apply, as the rows are not Gaussian"
+    elif not fit.certified and not eigenvalue > threshold:
+        verdict = f"does not count, because of {Status(fit.status.code & int(UNCERTIFIED)).name}"
     numbers = f"top eigenvalue {eigenvalue:.3g}, threshold {threshold:.3g}"
     if sampled := int(getattr(fit, "sampled_rows", 0)):
         verdict += f" on a random sample of {sampled} rows"

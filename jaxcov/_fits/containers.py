@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxcov._fits.naming import column_name
+from jaxcov._fits.naming import Names, column_name, names_of, positions, select
 from jaxcov._runtime.running import is_for_numpy
 from jaxcov._status import is_concrete
 
@@ -32,6 +32,17 @@ def as_numbers(x: object) -> Array | np.ndarray:
     if not any(jnp.issubdtype(x.dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_)):
         raise TypeError(f"x must hold real numbers, but its dtype is {x.dtype}.")
     return x
+
+
+def matched(x: object, columns: Names | None, *, in_order: bool = False) -> Array | np.ndarray:
+    """`as_numbers`, with a table's columns picked by name. With `in_order`, none may move."""
+    chosen = positions(columns, names_of(x))
+    if chosen is not None and in_order:
+        raise ValueError(
+            "This gives a value for each column, so x must have just the fit's columns, in "
+            "their order. Pass x[list(fit.columns)]."
+        )
+    return as_numbers(x if chosen is None else select(x, chosen))
 
 
 def as_scalar(

@@ -1,12 +1,14 @@
 """Names by which `jax.export` knows the result classes and the records inside them."""
 
+import json
+
 import jax
 
 from jaxcov._fits import layout
 
 
 def register(*kinds: type) -> None:
-    """Register named tuples, and dataclasses that have no static field."""
+    """Register named tuples, and dataclasses whose static fields are tuples of text or None."""
     for kind in kinds:
         name = f"jaxcov.{kind.__name__}"
         if issubclass(kind, tuple):
@@ -15,8 +17,8 @@ def register(*kinds: type) -> None:
             jax.export.register_pytree_node_serialization(
                 kind,
                 serialized_name=name,
-                serialize_auxdata=lambda _: b"",
-                deserialize_auxdata=lambda _: (),
+                serialize_auxdata=lambda static: json.dumps(static).encode(),
+                deserialize_auxdata=lambda text: tuple(n and tuple(n) for n in json.loads(text)),
             )
 
 

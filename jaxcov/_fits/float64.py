@@ -66,12 +66,12 @@ def unpaired(fit: F) -> F:
 def placed(host: F) -> F:
     """A fit of host arrays on the device. If that narrows it, it remembers what it was."""
     if is_enabled() or not is_wide(host._offset):
-        return jax.device_put(host).with_columns(host.columns)
+        return jax.device_put(host)
     with np.errstate(over="ignore", invalid="ignore"):
         shown = host._in_float32() if is_wide(host.location) else host
         fields = {name: getattr(host, name) for name in _MEASURING if hasattr(host, name)}
         fit = jax.device_put(dataclasses.replace(shown, **jax.tree.map(paired, fields)))
-    return fit._with(columns=host.columns, _float64=host._with(status=shown.status))
+    return fit._with(_float64=host._with(status=shown.status))
 
 
 def measured(
@@ -85,17 +85,44 @@ def measured(
     if not is_wide(parameters) or (is_enabled() and np.dtype(np.complex64) not in types):
         return function(*parameters, *rows)
     own, is_plain = jax.dtypes.canonicalize_dtype(np.float64), is_plain_call(parameters, rows)
-    with jax.enable_x64(True):
-        fixed, fixed_rows = jax.tree.map(held_fixed, (parameters, rows))
-        values = function(*jax.device_put(jax.tree.map(widened, fixed)), *fixed_rows)
-        if not is_wide(values) or (wide and is_plain):
-            return jax.device_get(values) if wide else values
-        values = jax.tree.map(lambda part: part.astype(own), values)
-    if is_plain or not isinstance(values, jax.Array):
+
+    def in_float64(parameters: tuple, rows: tuple) -> Any:
+        values = function(*jax.device_put(jax.tree.map(widened, parameters)), *rows)
+        if wide and is_plain:
+            return jax.device_get(values)
+        return jax.tree.map(lambda part: part.astype(own) if is_wide(part) else part, values)
+
+    fixed = jax.tree.map(held_fixed, (parameters, rows))
+    if is_plain:
+        with jax.enable_x64(True):
+            return in_float64(*fixed)
+    values = _with_x64(in_float64, *fixed)
+    if not (isinstance(values, jax.Array) and values.dtype == own):
         return values
     # JAX would transpose outside that setting, so the derivatives are those of the narrowed fit.
     narrowed = jax.tree.map(lambda leaf: leaf.real, jax.device_put(parameters))
     return values + _tangent_alone(function(*narrowed, *rows).astype(own))
+
+
+def _with_x64(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)` with float64 enabled, also when a `vmap` comes to it after a `jit`."""
+    leaves: list[Any]
+    structure: Any
+    leaves, structure = jax.tree.flatten(arguments)
+    traced = [place for place, leaf in enumerate(leaves) if isinstance(leaf, jax.core.Tracer)]
+
+    def call(*tracers: Array) -> Any:
+        given = dict(enumerate(leaves)) | dict(zip(traced, tracers, strict=True))
+        with jax.enable_x64(True):
+            return function(*structure.unflatten(given.values()))
+
+    def batch(_: int, mapped: list[bool], *tracers: Array) -> tuple[Any, Any]:
+        values = _with_x64(jax.vmap(call, [0 if own else None for own in mapped]), *tracers)
+        return values, jax.tree.map(lambda _: True, values)
+
+    batchable = jax.custom_batching.custom_vmap(call)
+    batchable.def_vmap(batch)
+    return batchable(*(leaves[place] for place in traced))
 
 
 @jax.custom_jvp

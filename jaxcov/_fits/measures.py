@@ -13,6 +13,7 @@ from jaxcov._fits.units import Units, loses_digits, narrow
 from jaxcov._numerics.blocks import map_rows
 from jaxcov._runtime.padding import beside
 from jaxcov._runtime.running import is_for_numpy, on_rows
+from jaxcov._runtime.sharding import is_on_mesh
 from jaxcov._runtime.staging import stage
 from jaxcov._status import is_concrete
 
@@ -34,6 +35,9 @@ def measure_rows(
     if batch_axes := units.unit.ndim - 1:
         of_one_fit = functools.partial(measure_rows, measure)
         return for_each_fit(of_one_fit, batch_axes)(parameters, units, x)
+    if x.ndim > 2 and isinstance(x, jax.Array) and is_on_mesh(x):
+        # Axes that are sharded cannot be merged into one.
+        return jax.vmap(functools.partial(measure_rows, measure, parameters, units))(x)
     d, dtype = x.shape[-1], jax.dtypes.canonicalize_dtype(jax.tree.leaves(parameters)[0].dtype)
     n = x.size // d
     rows = x.reshape(n, d) if isinstance(x, np.ndarray) else _reshaped(x, (n, d))

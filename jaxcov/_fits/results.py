@@ -21,6 +21,7 @@ from jaxcov._models.cells import CUTOFF
 from jaxcov._numerics import tabulation
 from jaxcov._numerics.lanczos import MARGIN
 from jaxcov._numerics.saddlepoint import Law
+from jaxcov._operator.certificate import WEAK_THRESHOLD
 from jaxcov._runtime.branching import on_host
 from jaxcov._runtime.running import is_for_numpy
 from jaxcov._solvers.primal_dual.refinement import Trace
@@ -230,6 +231,10 @@ class CovarianceFit(Fit):
         )
         rows = xp.where(cells, origin + (remainder + unit * xp.asarray(values)), x)
         return rows if loses_digits(x, dtype) else jax.device_put(rows.astype(dtype))
+
+    @property
+    def _has_weak_test(self) -> bool:
+        return float(self.certificate.threshold) > WEAK_THRESHOLD
 
     def _details(self) -> str:
         return f", rank {int(self.rank)}, {self.model} model"

@@ -20,6 +20,8 @@ LONGEST_ODDS = 8.0
 # Clean rows miss the certificate now and then by up to NEAR_MISS, and the rows that an adversary
 # takes away can raise the eigenvalue by this multiple of eps.
 NEAR_MISS, RAISED = 0.15, 3.0
+# Without sampling noise the threshold would be 2. From twice that on, it is mostly noise.
+WEAK_THRESHOLD = 4.0
 
 
 class Certificate(NamedTuple):

@@ -1,6 +1,7 @@
 """An adversary that learns: gradient ascent on the estimator's error, held under its tests."""
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from jaxcov._estimators.covariance import robust_covariance
 from jaxcov._numerics.lanczos import lanczos
 from jaxcov._operator.points import outer_products
 from jaxcov._runtime import loops
+from jaxcov._runtime.sharding import over_rows
 from jaxcov._runtime.staging import select, stage
 from jaxcov._solvers.filter import Filter
 from jaxcov._solvers.problem import Solver, check_counts
@@ -51,10 +53,9 @@ def _first_forgery(key: Array, noise: Array, start: Array) -> _Forgery:
     )
 
 
-@stage("starts", "steps")
 def _optimise(
-    key: Array,
     x: Array,
+    key: Array,
     eps: Array,
     ranks: Array | None,
     solver: Solver,
@@ -103,6 +104,12 @@ def _optimise(
     return Corrupted(loops.fori_loop(0, starts, run, (jnp.full_like(eps, -1), x))[1], bad)
 
 
+@stage("starts", "steps")
+def _learned(x: Array, *arguments: Any, starts: int, steps: int) -> Corrupted:
+    attack = functools.partial(_optimise, starts=starts, steps=steps)
+    return over_rows(lambda *parts: (attack(*parts), None), x, *arguments)[0]
+
+
 def learned(
     key: Array,
     x: ArrayLike,
@@ -121,4 +128,4 @@ def learned(
     """
     check_counts(1, starts=starts, steps=steps)
     x, eps = checked(x, eps)
-    return _optimise(key, x, eps, ranks_of(x, replace), solver, starts=starts, steps=steps)
+    return _learned(x, key, eps, ranks_of(x, replace), solver, starts=starts, steps=steps)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxcov._runtime.sharding import over_rows
 from jaxcov._runtime.staging import stage
 
 
@@ -44,7 +45,7 @@ _RANKS: dict[str, Callable[[Array], Array]] = {
 
 @stage("name")
 def _named_ranks(x: Array, *, name: str) -> Array:
-    return _RANKS[name](x)
+    return over_rows(lambda x: (_RANKS[name](x), None), x)[0]
 
 
 def ranks_of(x: Array, replace: Choice) -> Array | None:
@@ -106,8 +107,12 @@ class _Draws(NamedTuple):
 @stage()
 def _draw(key: Array, x: Array, eps: Array, ranks: Array | None) -> _Draws:
     choice_key, noise_key, recipe_key = jax.random.split(key, 3)
-    bad, (mean, root) = choose_rows(choice_key, len(x), eps, ranks), colouring(x)
-    noise = jax.random.normal(noise_key, x.shape, x.dtype)
+
+    def draw(x: Array, ranks: Array | None) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        bad = choose_rows(choice_key, len(x), eps, ranks)
+        return (bad, jax.random.normal(noise_key, x.shape, x.dtype)), colouring(x)
+
+    (bad, noise), (mean, root) = over_rows(draw, x, ranks)
     return _Draws(bad, noise, key=recipe_key, mean=mean, root=root)
 
 
@@ -115,8 +120,11 @@ def _draw(key: Array, x: Array, eps: Array, ranks: Array | None) -> _Draws:
 def _replace(
     x: Array, eps: Array, draws: _Draws, *options: ArrayLike | None, recipe: Recipe
 ) -> Corrupted:
-    rows = draws.mean + recipe(draws.key, draws.noise, eps, *options) @ draws.root
-    return Corrupted(jnp.where(draws.bad[:, None], rows, x), draws.bad)
+    def replace(x: Array, draws: _Draws) -> tuple[Corrupted, None]:
+        rows = draws.mean + recipe(draws.key, draws.noise, eps, *options) @ draws.root
+        return Corrupted(jnp.where(draws.bad[:, None], rows, x), draws.bad), None
+
+    return over_rows(replace, x, draws)[0]
 
 
 def corrupt(

@@ -34,6 +34,16 @@ def test_new_rows_are_matched_by_name(fit, order):
     assert_allclose(fit.mahalanobis(moved.iloc[5]), expected[5], rtol=1e-5)
 
 
+@pytest.mark.parametrize("transform", [jax.device_get, jax.jit(lambda fit: fit)])
+def test_the_names_outlast_a_transformation(fit, transform):
+    assert_array_equal(transform(fit).mahalanobis(TABLE.iloc[:, ::-1]), fit.mahalanobis(TABLE))
+
+
+def test_the_names_outlast_an_export(fit):
+    exported = jax.export.export(jax.jit(lambda fit: fit))(fit).serialize()
+    assert jax.export.deserialize(exported).call(fit).columns == tuple(TABLE)
+
+
 def test_names_that_cannot_be_matched(fit):
     with pytest.warns(UserWarning, match="'serial' in place of 'a'") as caught:
         distances = fit.mahalanobis(TABLE.rename(columns={"a": "serial"}))

@@ -131,7 +131,16 @@ def test_the_summary_leaves_padding_out_of_the_weight_removed():
     [
         (Status.SINGULAR, 2.0, "holds"),
         (Status.NOT_CERTIFIED, 4.0, "fails"),
-        (Status.TOO_MANY_OUTLIERS | Status.SINGULAR, 2.0, "voided by TOO_MANY_OUTLIERS"),
+        (
+            Status.TOO_MANY_OUTLIERS | Status.SINGULAR,
+            2.0,
+            "does not count, because of TOO_MANY_OUTLIERS",
+        ),
+        (
+            Status.NOT_GAUSSIAN | Status.NOT_CERTIFIED,
+            4.0,
+            "does not apply, as the rows are not Gaussian",
+        ),
     ],
 )
 def test_the_summary_says_why_there_is_no_certificate(finding, eigenvalue, verdict):
@@ -139,6 +148,19 @@ def test_the_summary_says_why_there_is_no_certificate(finding, eigenvalue, verdi
     certificate = fit.certificate._replace(eigenvalue=eigenvalue, threshold=3.0)
     fit = dataclasses.replace(fit, status=Status(jnp.int32(finding)), certificate=certificate)
     assert f"certificate  {verdict}: top eigenvalue" in str(fit)
+
+
+def test_the_summary_says_when_the_table_is_too_short_for_the_test():
+    x = gaussian()
+    assert "so few rows" not in str(jaxcov.robust_covariance(x))
+    x[200:] = np.nan
+    assert "holds, but with so few rows" in str(jaxcov.robust_covariance(x))
+
+
+def test_a_clean_skewed_table_has_one_finding_in_its_name():
+    status = jaxcov.robust_covariance(np.exp(0.4 * gaussian())).status
+    assert status.name == "NOT_GAUSSIAN"
+    assert status.has(Status.SKEWED)
 
 
 def test_advice_is_given_once():

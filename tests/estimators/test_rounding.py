@@ -1,5 +1,6 @@
 """A direction that the input resolves is resolved in what is returned, or the status says not."""
 
+import functools
 import pickle
 import subprocess
 import sys
@@ -158,6 +159,14 @@ def test_a_refit_keeps_its_digits_wherever_it_goes(refit_and_rows):
     assert np.isfinite(gradient).all()
 
 
+def test_a_refit_can_be_mapped_after_it_was_traced(refit_and_rows):
+    fit, x = refit_and_rows
+    rows = jnp.asarray(x[:64], jnp.float32).reshape(2, 2, 16, -1)
+    scanned = functools.partial(jax.lax.map, fit.mahalanobis)
+    for mapped in jax.vmap(jax.vmap(jax.jit(fit.mahalanobis))), jax.vmap(scanned):
+        np.testing.assert_allclose(mapped(rows), fit.mahalanobis(rows), rtol=1e-4)
+
+
 def test_a_refit_fills_cells_to_the_noise(refit_and_rows):
     fit, x = refit_and_rows
     for each in fit, jax.device_put(fit):
@@ -195,6 +204,7 @@ def answers(fit, x):
     return fit.mahalanobis(x), fit.outlier_scores(x), fit.precise_location() - x[0]
 """
 OPEN = f"""
+import functools
 import pickle, sys, numpy as np, jaxcov
 {ANSWERS}
 for path, fit, x, expected in pickle.load(sys.stdin.buffer):

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from flax import serialization
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -105,6 +106,24 @@ def test_timestamps_need_float64_and_say_so():
         RUNNING.update(EMPTY, x)
     fit = RUNNING.fit(RUNNING.update(RUNNING.init(D, KEY, dtype=float), x))
     assert own_error(fit.covariance, x) < 1e-3
+
+
+def test_a_stream_matches_columns_by_name():
+    frame = pd.DataFrame(gaussian() * np.arange(1, D + 1, dtype="f4")).add_prefix("c")
+    turned = frame[1000:].iloc[:, ::-1]
+    state = pickle.loads(pickle.dumps(jax.device_get(RUNNING.update(EMPTY, frame[:1000]))))
+    fit = RUNNING.fit(RUNNING.update(state, turned))
+    assert fit.columns == tuple(frame)
+    assert own_error(fit.covariance, frame.to_numpy()) < 1e-3
+    assert RUNNING.fit(RUNNING.merge(EMPTY, state)).columns == tuple(frame)
+    with pytest.raises(ValueError, match="different columns"):
+        RUNNING.merge(state, RUNNING.update(EMPTY, turned))
+
+
+def test_a_checkpoint_does_not_depend_on_the_names():
+    named = RUNNING.update(EMPTY, pd.DataFrame(gaussian()).add_prefix("c"))
+    restored = serialization.from_bytes(EMPTY, serialization.to_bytes(named))
+    assert_array_equal(restored.rows, gaussian())
 
 
 def test_the_default_capacity_follows_d_and_eps_under_a_cap():

@@ -71,7 +71,7 @@ def test_an_ambiguous_status_says_by_how_much_and_how_to_choose(tmp_path):
     assert float(said[1]) == pytest.approx(float(apart), rel=0.1)
     assert 'model="gaussian"' in fit.status.message
     assert not fit.certified
-    assert fit.status == sum(getattr(Status, name) for name in fit.status.name.split("|"))
+    assert fit.status == sum(finding for finding in type(Status.OK) if fit.status.has(finding))
     kept = np.asarray(fit.weights)
     np.testing.assert_allclose(fit.covariance, np.cov(x.T, aweights=kept), atol=1e-4)
     fit.save(tmp_path / "fit")

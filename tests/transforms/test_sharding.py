@@ -57,3 +57,30 @@ def test_no_collective_grows_with_the_rows():
     shapes = [s for arrays, _ in found for s in re.findall(r"\w+\[([\d,]+)\]", arrays)]
     assert max(np.prod([int(size) for size in s.split(",")]) for s in shapes) == 4 * PILOT_ROWS
     assert {kind for _, kind in found} == {"all-reduce"}
+
+
+@pytest.mark.parametrize("replace", ["random", "longest"])
+def test_an_attack_on_sharded_rows_is_the_same(replace):
+    x = gaussian()
+    single, sharded = (
+        attacks.shell(KEY, rows, 0.1, replace=replace) for rows in (x, jax.device_put(x, EXPLICIT))
+    )
+    np.testing.assert_array_equal(sharded.bad, single.bad)
+    np.testing.assert_allclose(sharded.x, single.x, atol=1e-4)
+    assert sharded.x.sharding.is_equivalent_to(EXPLICIT, 2)
+
+
+def test_a_stream_takes_sharded_batches():
+    running, x = jaxcov.running_covariance(0.1, capacity=500), gaussian()
+    single, sharded = (
+        running.update(running.update(running.init(8, KEY), rows), rows)
+        for rows in (jnp.asarray(x), jax.device_put(x, EXPLICIT))
+    )
+    np.testing.assert_array_equal(sharded.rows, single.rows)
+
+
+@pytest.mark.parametrize("spec", [(None, "rows"), ("rows",)])
+def test_distances_are_measured_along_any_sharded_axis(spec):
+    fit, x = jaxcov.robust_covariance(gaussian()), gaussian().reshape(4, -1, 8)
+    rows = jax.device_put(x, EXPLICIT.update(spec=PartitionSpec(*spec)))
+    np.testing.assert_allclose(fit.mahalanobis(rows), fit.mahalanobis(x), rtol=1e-4)

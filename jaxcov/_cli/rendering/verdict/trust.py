@@ -110,7 +110,11 @@ def _assurance(analysis: Analysis) -> list[str]:
         traits = joined([name for trait, name in _TRAITS.items() if analysis.has(trait)])
         shape = f"The table has {traits}" if traits else "The table follows no bell curve"
         return [f"{shape}, which is common. A small error could go unseen."]
-    return ["The kept rows pass the test for hidden groups of bad rows."]
+    weak = ["With so few rows, it can only find a group that lies far out."]
+    return [
+        "The kept rows pass the test for hidden groups of bad rows.",
+        *weak * analysis.fit._has_weak_test,
+    ]
 
 
 def degenerate_columns(analysis: Analysis) -> str | None:
