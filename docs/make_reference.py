@@ -7,9 +7,13 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from jaxcov._estimators.running import RunningCovariance
+
 MODULES = ["", ".attacks", ".metrics", ".optim", ".paper", ".sklearn", ".plots"]
 PAGE = Path(__file__).with_name("reference.md")
-RESULTS = {"CellwiseFit", "CovarianceFit", "MeanFit", "PCAFit", "Status"}
+RESULTS = {"CellwiseFit", "CovarianceFit", "MeanFit", "PCAFit", "RunningCovariance", "Status"}
+# Functions whose result has methods, and no public name.
+RETURNS = {"running_covariance": RunningCovariance}
 
 
 def signature(member: Any) -> str:
@@ -50,7 +54,8 @@ def sections() -> Iterator[str]:
                 continue
             is_record = inspect.isclass(member) and (issubclass(member, tuple) or name in RESULTS)
             yield from entry(3, name, member, called=not is_record)
-            for method_name, method in methods(member) if inspect.isclass(member) else ():
+            owner, name = (RETURNS[name], f"{name}()") if name in RETURNS else (member, name)
+            for method_name, method in methods(owner) if inspect.isclass(owner) else ():
                 yield from entry(4, f"{name}.{method_name}", method, called=callable(method))
 
 

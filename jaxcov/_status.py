@@ -86,6 +86,7 @@ _MESSAGES = {
         "The rows have heavier tails than a Gaussian, which this model trims like an attack. For a "
         'covariance, model="auto" keeps them.'
     ),
+    Finding.SKEWED: "A column is skewed.",
     Finding.REPEATED_ROWS: (
         "Many rows are identical, so being in a cluster is no evidence against a row. Check for "
         "duplicates, fill values and coarse rounding."

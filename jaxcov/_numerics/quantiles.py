@@ -118,7 +118,7 @@ def histogram(cell: Array, weights: Array, cells: int) -> Array:
     def add_integers() -> Array:
         """A GPU adds in any order, so a sum of floats would not repeat."""
         bits = 30 - jnp.frexp(weights.sum())[1]
-        sums = add(jnp.round(jnp.ldexp(weights, bits)).astype(jnp.int32))
+        sums = add(jnp.ceil(jnp.ldexp(weights, bits)).astype(jnp.int32))
         return jnp.ldexp(sums.astype(weights.dtype), -bits)
 
     return loops.by_platform(cpu=lambda: add(weights), accelerator=add_integers)

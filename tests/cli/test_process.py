@@ -86,6 +86,17 @@ def programs(run, first_run, monkeypatch):
     jax.config.update("jax_compilation_cache_dir", jax_cache)
 
 
+def test_jaxs_own_cache_keeps_the_quick_stages_too(tmp_path, monkeypatch):
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path))
+    monkeypatch.delenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS")
+    program = (
+        "import jax; from jaxcov._cli.commands.running import running\n"
+        "with running(): jax.jit(lambda x: x + 1)(1.0)"
+    )
+    assert python("-c", program).returncode == 0
+    assert list(tmp_path.iterdir())
+
+
 def test_a_kept_program_runs_in_a_new_process(first_run, programs):
     def entries():  # one that is compiled again is a new file
         return {path: path.stat().st_ino for path in programs.iterdir()}

@@ -1,5 +1,6 @@
 """Running the estimator for the command: kept programs, what the user sees, and failures."""
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -12,6 +13,7 @@ from jaxcov._cli.rendering.console import printable
 from jaxcov._cli.rendering.progress import progress_bar, spinner
 from jaxcov._runtime.programs import programs_called_by
 
+_LEAST_SECONDS = "jax_persistent_cache_min_compile_time_secs"
 # What the user is told, by the module that a stage is from.
 _DOING = {
     "few_rows": "Screening few rows",
@@ -28,6 +30,9 @@ _DOING = {
 def running(*, bar: bool = False, doing: str = "Fitting") -> Iterator[None]:
     """Keep the stages that run inside, and show them in a bar or else show a spinner."""
     programs: dict[Any, Any] = {}
+    # By default JAX's own cache keeps only what took a second to compile, as few stages do.
+    if _LEAST_SECONDS.upper() not in os.environ:
+        jax.config.update(_LEAST_SECONDS, 0)
 
     def call(stage: Any, options: dict[str, Any], arrays: tuple, static: dict[str, Any]) -> Any:
         if step := _DOING.get(stage.__module__.rpartition(".")[2]):

@@ -4,7 +4,6 @@ from collections import Counter
 
 import numpy as np
 
-from jaxcov import Status
 from jaxcov._cli.analysis.advice import as_flags
 from jaxcov._cli.analysis.result import Analysis
 from jaxcov._cli.analysis.settings import Settings
@@ -30,19 +29,12 @@ def details(analysis: Analysis) -> dict[str, str]:
         "Method": _method(analysis, analysis.settings),
         "Outliers": f"{flagged:,} of {used:,} rows ({flagged / max(used, 1):.1%})",
         "Status": fit.status.name,
-        "Certificate": _certificate(analysis),
+        "Certificate": describe_certificate(fit),
         # A bound of over 100% would allow a variance of zero.
         "Accuracy": "no useful bound"
         if 1 <= fit.error_bound < np.inf
         else as_flags(describe_bound(fit)),
     }
-
-
-def _certificate(analysis: Analysis) -> str:
-    text = describe_certificate(analysis.fit)
-    if analysis.has(Status.NOT_GAUSSIAN) and text.startswith("fails"):
-        return text.replace("fails", "is for Gaussian rows, and does not apply", 1)
-    return text
 
 
 def _table(analysis: Analysis) -> str:

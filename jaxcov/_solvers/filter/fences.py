@@ -8,7 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcov._numerics.blocks import Blocks
 from jaxcov._numerics.distances import ROWS_BEYOND, upper_deviate
+from jaxcov._numerics.histograms import cell_of
+from jaxcov._runtime.branching import lazy_cond
 from jaxcov._runtime.kernels import once, spread
 from jaxcov._solvers.filter.rounds import Table, Whitened
 from jaxcov._solvers.filter.scores import LENGTH, Scores, places
@@ -36,22 +39,27 @@ def reach_of(distances: Array, resolution: Array, shares: Array, kept: Array) ->
     return jnp.exp(-growth) * outer / (MARGIN * last * far)
 
 
-def fit_fences(scores: Scores, summary: Summary, rank: Array) -> Fences:
+def fit_fences(scores: Scores, summary: Summary, rank: Array) -> tuple[Fences, Array]:
+    """The fences, and whether the histograms hold a row that may lie beyond one."""
     d, kept = scores.points.shape[1], summary.kept
     fenced = slice(2 * d + 1)
     shares = jnp.append(outer_shares(kept), ROWS_BEYOND / (4 * d * jnp.maximum(kept, 1)))
     reach = reach_of(summary.outer[..., fenced], scores.resolution[fenced], shares, kept)
+    cells = jnp.maximum(cell_of(summary.median[:, fenced] + 1 / reach) - 1, 0)
+    near = jnp.take_along_axis(summary.tails.beyond[:, fenced], cells[..., None], -1)[..., 0]
     kept = spread(kept, reach)
 
     # A fitted row has pulled the whitening toward itself, so new ones lie further out than these.
     place, gain = places(d)[fenced], scores.gain[fenced]
     pull = jnp.where((place < -d) | (place == LENGTH), jnp.maximum(1 - (rank + 1) / kept, 0), 1)
     middle = summary.median[0, fenced] / gain + scores.offset[fenced]
-    return Fences(
+    is_fenced = np.array([place <= LENGTH, place < LENGTH])
+    fences = Fences(
         matrix=scores.matrix[:, : 3 * d],
         middle=middle / jnp.where(place == LENGTH, jnp.sqrt(pull[0]) + 1e-6, 1),
-        reach=once(reach * gain * pull * np.array([place <= LENGTH, place < LENGTH])),
+        reach=once(reach * gain * pull * is_fenced),
     )
+    return fences, jnp.any(is_fenced & (near > 0))
 
 
 def fence_rows(
@@ -59,8 +67,14 @@ def fence_rows(
 ) -> tuple[Fences, Array, Array]:
     """The fences, widened until at most `room` lies beyond them; the weights inside; and the weight
     that lay beyond them at first."""
-    fences = fit_fences(scores, summary, white.rank)
-    overshoot, limits = table.map(fences.overshoot), jnp.asarray(WIDENINGS, room.dtype)
+    fences, may_be_crossed = fit_fences(scores, summary, white.rank)
+    # Only a long table repays the compiling of a branch that spares it this pass.
+    overshoot = lazy_cond(
+        may_be_crossed if isinstance(table.rows, Blocks) else True,
+        lambda: table.map(fences.overshoot),
+        jnp.zeros_like(white.weights),
+    )
+    limits = jnp.asarray(WIDENINGS, room.dtype)
     beyond = white.weights @ (overshoot[:, None] > limits).astype(room.dtype)
     limit = jnp.where(beyond <= jnp.maximum(room, 0), limits, jnp.inf).min()
     weights = jnp.where(overshoot > limit, 0, white.weights)
