@@ -71,7 +71,7 @@ def wrong_cells(context: Context) -> Iterator[dict[str, object]]:
 
     cases = [spoilt(context.shape(1000, 16), size) for size in SIZES]
     tables = [sample.x for sample, _ in cases]
-    ways = {"jaxcov, plain call": jaxcov.robust_covariance_cellwise}
+    ways = {"jaxcov, eager call": jaxcov.robust_covariance_cellwise}
     if not context.quick:
         ways["jaxcov, under jit"] = jax.jit(jaxcov.robust_covariance_cellwise)
     fits = {name: [ours(estimate, x) for x in tables] for name, estimate in ways.items()}
@@ -128,8 +128,8 @@ def run(context: Context) -> Report:
     notes = [
         f"Cells go missing at random, in bad rows too; errors are means of {seeds} seeds. Wrong "
         "cells are set to so many standard deviations, among columns whose neighbours correlate by "
-        "0.9. Both methods run at their defaults. A plain call on so small a table is compiled for "
-        "a quick start, and runs more slowly. robpy needs NumPy below "
+        "0.9. Both methods run at their defaults. An eager call on so small a table is compiled "
+        "for a quick start, and runs more slowly. robpy needs NumPy below "
         "2.3, so it runs in the interpreter that `ROBPY_PYTHON` names."
     ]
     return Report(pd.concat([holes, cells]), tables, figure, notes)

@@ -51,7 +51,7 @@ def pytest_configure(config):
 
 @pytest.fixture(scope="module", autouse=True)
 def unoptimised(request):
-    """A plain call optimises a large table's programs, which few files run enough to repay."""
+    """An eager call optimises a large table's programs, which few files run enough to repay."""
     with pytest.MonkeyPatch.context() as patch:
         if not request.node.get_closest_marker("optimised"):
             patch.setattr("jaxcov._runtime.programs.TINY", float("inf"))

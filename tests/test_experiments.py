@@ -90,6 +90,15 @@ def check_serial(trials):
     assert 0 < steps.clean < steps.many_directions
 
 
+def check_backend(trials):
+    answers = trials.dropna(subset="excess on CPU")
+    assert answers.attack.tolist() == ["clean", "far_cluster", "shell"]
+    assert (answers.excess < 0.5).all()
+    assert not answers["flags unlike a second run's"].any()
+    assert (answers["vmap, apart"] < 1e-3).all()
+    assert trials["fit, ms"].count() == 5
+
+
 def check_misses(trials):
     missed = trials.groupby("λ / threshold").missed.mean()
     assert missed[1.4] < 0.15 < missed[1.05]
@@ -152,6 +161,7 @@ CHECKS = {
     "cells": check_cells,
     "chosen": check_chosen,
     "reach": check_reach,
+    "backend": check_backend,
     "serial": check_serial,
     "misses": check_misses,
     "embeddings": check_embeddings,

@@ -13,15 +13,15 @@ from jaxcov._estimators.assemble import covariance_fit
 from jaxcov._estimators.estimator import estimator
 from jaxcov._fits.containers import TableLike
 from jaxcov._fits.metric import Metric, frame_for
-from jaxcov._fits.moments import Moments, direct_moments, following
+from jaxcov._fits.moments import Moments, direct_moments, with_weight_gradient
 from jaxcov._fits.naming import names_of
 from jaxcov._fits.results import CovarianceFit
 from jaxcov._fits.rounding import matrix_rounding
 from jaxcov._fits.units import Units
 from jaxcov._models import fit_model
 from jaxcov._models.answer import Answer, answer
-from jaxcov._numerics.census import kept_share
 from jaxcov._numerics.columns import Columns
+from jaxcov._numerics.row_counts import kept_share
 from jaxcov._numerics.simplex import removal_budget, spend_budget
 from jaxcov._numerics.whitening import NOISE_ROUNDOFFS, column_frame, standardise, whiten
 from jaxcov._operator.certificate import certify, make_certificate
@@ -30,7 +30,7 @@ from jaxcov._runtime import loops
 from jaxcov._runtime.branching import held_fixed
 from jaxcov._runtime.staging import blank, select, stage
 from jaxcov._solvers.filter import Filter
-from jaxcov._solvers.problem import Problem, Solution, Solver, pose
+from jaxcov._solvers.problem import Problem, Solution, Solver, make_problem
 from jaxcov._status import FINDINGS
 
 # S₁ holds the eigenvalues of M₀ from C1·√eps·‖M₀‖ up, and S₂ those of M₁ from C2·eps·‖M₀‖ up. The
@@ -39,7 +39,7 @@ C1 = 1.0
 C2 = 1.0
 # A direction without variance holds only what rounding leaks into it, which is not Gaussian. Later
 # runs see it under noise of this share of the largest deviation.
-BLUR = 1e-3
+JITTER = 1e-3
 
 
 class Subspaces(NamedTuple):
@@ -177,11 +177,11 @@ def four_runs(problem: Problem, solver: Solver, *, centered: bool) -> Runs:
 
     def solve(run: Array, subspaces: Subspaces, largest: Array) -> Solution:
         basis, first, second = subspaces
-        blur = BLUR * jnp.sqrt(largest)
+        jitter = JITTER * jnp.sqrt(largest)
         scaled = jnp.sqrt(eps) * first + eps**0.25 * second + subspaces.third
         gains = jnp.stack([jnp.ones_like(first), 1 - first, first + second, scaled])[run]
         posed = rotated(problem, basis, gains)
-        posed = posed._replace(x=posed.x + gains * blur * noise, crude=run != 2)
+        posed = posed._replace(x=posed.x + gains * jitter * noise, crude=run != 2)
         # In an empty subspace all the rows are one point, which is no finding about them.
         is_empty = ~gains.any()
         found = solver.solve(posed._replace(eps=jnp.where(is_empty, 0, eps)), centered=centered)
@@ -287,7 +287,7 @@ def _estimate(
     centered: bool,
     crude: bool,
 ) -> CovarianceFit:
-    problem = pose(held_fixed(x), eps, key, held_fixed(sample_weight), centered=centered)
+    problem = make_problem(held_fixed(x), eps, key, held_fixed(sample_weight), centered=centered)
     problem = problem._replace(columns=isotropic(problem))
     found = fit_model(
         problem, solver, model=crude_model if crude else additive_model, centered=centered
@@ -307,11 +307,11 @@ def _finish(
     crude: bool,
 ) -> CovarianceFit:
     def moments_of(weights: Array) -> Moments:
-        weights = following(weights, sample_weight)
+        weights = with_weight_gradient(weights, sample_weight)
         return direct_moments(x, weights, columns=problem.columns, centered=centered)
 
     # These estimators cannot use incomplete rows, so their status does not suggest it.
-    problem = problem._replace(census=problem.census._replace(lossy=jnp.bool_(False)))
+    problem = problem._replace(row_counts=problem.row_counts._replace(lossy=jnp.bool_(False)))
     weights = found.solution.weights
     moments = moments_of(weights)
     if found.parts is not None:

@@ -15,7 +15,7 @@ from jaxcov._fits.scoring import Scorer
 from jaxcov._fits.units import Units
 from jaxcov._models.answer import NAMES, Answer
 from jaxcov._numerics.blocks import map_rows, squared_norms
-from jaxcov._numerics.census import Census, kept_share
+from jaxcov._numerics.row_counts import RowCounts, kept_share
 from jaxcov._numerics.whitening import largest_standard, rounding_noise, whiten
 from jaxcov._operator.certificate import Certificate, make_certificate
 from jaxcov._runtime import loops
@@ -26,16 +26,16 @@ from jaxcov._status import Finding, Status, flag
 UNBOUNDED = FAILED | Finding.OVERFLOW | Finding.TOO_FEW_ROWS | Finding.TOO_MANY_OUTLIERS
 
 
-def failures_of(usable: Array, census: Census, valid: Array | bool) -> Array:
+def failures_of(usable: Array, row_counts: RowCounts, valid: Array | bool) -> Array:
     """The findings that leave no estimate."""
-    invalid = jnp.logical_not(valid) | census.invalid
+    invalid = jnp.logical_not(valid) | row_counts.invalid
     return flag(Finding.NO_DATA, ~(usable.sum() > 0)) | flag(Finding.INVALID_ARGUMENT, invalid)
 
 
-def common_findings(census: Census, certificate: Certificate) -> Array:
+def common_findings(row_counts: RowCounts, certificate: Certificate) -> Array:
     return (
-        flag(Finding.NONFINITE_ROWS, census.nonfinite > 0)
-        | flag(Finding.ROWS_DROPPED, census.lossy)
+        flag(Finding.NONFINITE_ROWS, row_counts.nonfinite > 0)
+        | flag(Finding.ROWS_DROPPED, row_counts.lossy)
         | flag(Finding.NOT_CERTIFIED, ~(certificate.eigenvalue <= certificate.threshold))
     )
 
@@ -105,7 +105,7 @@ def covariance_fit(
     scale = frame.scale * units.unit
     fixed = lax.stop_gradient(metric)
     covariance = standard * rounding.never_indefinite(fixed, scale.dtype) * scale[:, None] * scale
-    blurred = jnp.maximum(rounding.matrix_rounding(scale.dtype, len(scale)), resolution)
+    lost = jnp.maximum(rounding.matrix_rounding(scale.dtype, len(scale)), resolution)
     # A variance this large may come from a value that was clipped, and then it is too small.
     is_clipped = standard > largest_standard(scale.dtype) ** 2 / (2 * solution.weights.size)
     covariance = jnp.where(is_clipped, jnp.inf, covariance / 2 + covariance.T / 2)
@@ -116,15 +116,15 @@ def covariance_fit(
     overflow = ~jnp.isfinite(covariance).all() | ~jnp.isfinite(location).all() | vanished.any()
     findings = (
         solution.findings
-        | common_findings(problem.census, solution.certificate)
+        | common_findings(problem.row_counts, solution.certificate)
         | _data_findings(problem, solution, frame.rank, centered)
         | flag(Finding.OVERFLOW, overflow)
-        | flag(Finding.ILL_CONDITIONED, rounding.hides_a_direction(fixed, blurred))
+        | flag(Finding.ILL_CONDITIONED, rounding.hides_a_direction(fixed, lost))
     )
     # With too few rows the certificate means nothing, and the usual advice would mislead.
     moot = int(Finding.NOT_CERTIFIED | Finding.HEAVY_TAILS | Finding.ILL_CONDITIONED)
     findings &= ~jnp.where(findings & int(Finding.TOO_FEW_ROWS), moot, 0).astype(findings.dtype)
-    failures = failures_of(problem.usable, problem.census, valid & valid_eps(problem.eps))
+    failures = failures_of(problem.usable, problem.row_counts, valid & valid_eps(problem.eps))
     status, or_nan = final_status(failures | flag(Finding.UNOBSERVED, unobserved), findings)
     metric = metric._replace(moments=metric.moments._replace(location=or_nan(offset)))
     cutoff, with_detector = _cutoff(problem, answer)
@@ -137,14 +137,14 @@ def covariance_fit(
             *map(or_nan, make_certificate(*solution.certificate[:2], problem.eps))
         ),
         rank=frame.rank.astype(jnp.int32),
-        nonfinite_rows=problem.census.nonfinite,
+        nonfinite_rows=problem.row_counts.nonfinite,
         products=solution.products,
         trace=solution.trace,
         error_bound=jnp.where(status.has(UNBOUNDED), jnp.inf, bound).astype(scale.dtype),
         sampled_rows=jnp.int32(0),
         shrinkage=jnp.asarray(shrinkage, scale.dtype),
         _outliers=solution.outliers,
-        _weightless=problem.census.weightless,
+        _weightless=problem.row_counts.weightless,
         _units=units,
         _offset=or_nan(offset),
         _model=Scorer(

@@ -7,7 +7,7 @@ from jax import Array
 from jaxcov._fits import calibration
 from jaxcov._fits.ranking import Ranking, fit_ranking
 from jaxcov._fits.results import CovarianceFit
-from jaxcov._fits.scoring import deciders_of
+from jaxcov._fits.scoring import score_params
 from jaxcov._models.answer import NAMES, Answer
 from jaxcov._models.cells import WILD
 from jaxcov._numerics.columns import lattice_steps
@@ -59,9 +59,9 @@ def calibrated(
     scorer = scorer._replace(ranking=ranking)
 
     def tabulate() -> Law:
-        rule = jax.tree.map(held_fixed, deciders_of(scorer))
+        params = jax.tree.map(held_fixed, score_params(scorer))
         sample = _good_sample(problem, answer.solution, getattr(fit, "cell_scores", None))
-        return calibration.of_kept_rows(rule, *sample)
+        return calibration.of_kept_rows(params, *sample)
 
     law = lazy_cond(calibration.is_by_rows(scorer.made_by), tabulate, stored.law)
     return fit._with(_model=scorer._replace(calibration=stored._replace(law=law)))

@@ -22,10 +22,10 @@ from jaxcov._fits.metric import Metric, frame_for
 from jaxcov._fits.moments import (
     Moments,
     bessel_factor,
-    following,
     frame_moments,
     moving_like,
     weighted_moments,
+    with_weight_gradient,
 )
 from jaxcov._fits.results import CellwiseFit, CovarianceFit
 from jaxcov._fits.rounding import matrix_rounding
@@ -39,10 +39,10 @@ from jaxcov._numerics import conditioning
 from jaxcov._numerics.blocks import map_rows
 from jaxcov._numerics.columns import lattice_steps
 from jaxcov._runtime.branching import held_fixed
-from jaxcov._runtime.running import is_plain_call
+from jaxcov._runtime.running import is_eager
 from jaxcov._runtime.staging import select, stage
 from jaxcov._solvers.filter import Filter
-from jaxcov._solvers.problem import Problem, Solver, pose
+from jaxcov._solvers.problem import Problem, Solver, make_problem
 from jaxcov._solvers.progress import Progress, listening
 from jaxcov._status import Finding, flag, is_concrete
 
@@ -143,7 +143,7 @@ def estimate(
     if chosen and shrinkage != "auto":
         raise ValueError(f'shrinkage must be a number in [0, 1] or "auto", not {shrinkage!r}.')
     rows = as_numbers(x)
-    plan = _Plan(model=model, centered=centered, holes=holes, chooses_shrinkage=chosen)
+    static = _Static(model=model, centered=centered, holes=holes, chooses_shrinkage=chosen)
 
     def run(rows: Array | np.ndarray) -> CovarianceFit:
         given = inputs.checked(
@@ -154,9 +154,9 @@ def estimate(
             "shrinkage", 0 if chosen else shrinkage, given.x.dtype, "in [0, 1]", _valid_shrinkage
         )
         wanted = None if is_concrete(share) and share == 0 else share
-        persistent = progress is not None and not is_plain_call(given, wanted)
+        persistent = progress is not None and not is_eager(given, wanted)
         with listening(progress, persistent=persistent) as listener:
-            return _estimate(*given, wanted, listener, plan=plan)
+            return _estimate(*given, wanted, listener, static=static)
 
     try:
         fit = run(rows)
@@ -171,8 +171,8 @@ def _valid_shrinkage(shrinkage: Array | float) -> Array | bool:
     return (shrinkage >= 0) & (shrinkage <= 1)
 
 
-class _Plan(NamedTuple):
-    """What is static about a fit."""
+class _Static(NamedTuple):
+    """The options that decide which program is compiled."""
 
     model: str
     centered: bool
@@ -180,7 +180,7 @@ class _Plan(NamedTuple):
     chooses_shrinkage: bool
 
 
-@estimator("plan")
+@estimator("static")
 def _estimate(
     x: Array,
     sample_weight: Array | None,
@@ -191,10 +191,10 @@ def _estimate(
     shrinkage: Array | None,
     listener: Array | None,
     *,
-    plan: _Plan,
+    static: _Static,
 ) -> CovarianceFit:
-    centered, has_holes = plan.centered, plan.holes != "drop"
-    problem = pose(
+    centered, has_holes = static.centered, static.holes != "drop"
+    problem = make_problem(
         held_fixed(x),
         eps,
         key,
@@ -206,11 +206,11 @@ def _estimate(
     problem = problem._replace(listener=listener)
 
     def judge(problem: Problem) -> Answer:
-        return fit_model(problem, solver, model=MODELS[plan.model], centered=centered)
+        return fit_model(problem, solver, model=MODELS[static.model], centered=centered)
 
     if has_holes:
         answer, completion = with_holes.fit(
-            problem, judge, centered=centered, cellwise=plan.holes == "cells", model=plan.model
+            problem, judge, centered=centered, cellwise=static.holes == "cells", model=static.model
         )
     else:
         answer, completion = judge(problem), None
@@ -222,30 +222,30 @@ def _estimate(
         completion,
         units,
         shrinkage,
-        plan=plan._replace(model=""),
+        static=static._replace(model=""),
     )
-    if plan.model != "gaussian":
+    if static.model != "gaussian":
         fit = calibrated(
             fit, problem, problem.x if completion is None else completion.drawn, answer
         )
     if completion is not None and solver.is_tuned:
         # The model saw random draws in the holes, which no later call can repeat.
-        rule = jax.tree.map(held_fixed, scoring.deciders_of(fit._model))
-        wrong = completion.start.holes if plan.holes == "cells" else None
-        fit = fit._with(_outliers=_outliers(rule, problem, wrong))
+        params = jax.tree.map(held_fixed, scoring.score_params(fit._model))
+        wrong = completion.start.holes if static.holes == "cells" else None
+        fit = fit._with(_outliers=_outliers(params, problem, wrong))
     return fit
 
 
 @stage()
-def _outliers(rule: scoring.Deciders, problem: Problem, wrong: Array | None) -> Array:
+def _outliers(params: scoring.ScoreParams, problem: Problem, wrong: Array | None) -> Array:
     x = problem.x
     if wrong is not None:
         x = jnp.where(wrong & ~mostly_wrong(x, wrong)[:, None], jnp.nan, x)
-    flagged = map_rows(lambda rows: scoring.predict_outliers(rule, rows), x)
+    flagged = map_rows(lambda rows: scoring.predict_outliers(params, rows), x)
     return flagged | (problem.usable == 0)
 
 
-@stage("plan")
+@stage("static")
 def _finish(
     x: Array,
     sample_weight: Array | None,
@@ -255,11 +255,11 @@ def _finish(
     units: Units,
     shrinkage: Array | None,
     *,
-    plan: _Plan,
+    static: _Static,
 ) -> CovarianceFit:
     """Attach derivatives to the moments that the model found, shrink them, and report."""
-    centered, rows, frame = plan.centered, x, answer.solution.frame
-    weights = following(answer.solution.weights, sample_weight)
+    centered, rows, frame = static.centered, x, answer.solution.frame
+    weights = with_weight_gradient(answer.solution.weights, sample_weight)
     resolution = jnp.zeros_like(problem.eps)
     if completion is None:
         moments = weighted_moments(x, weights, frame, centered=centered, radial=answer.radial)
@@ -282,7 +282,7 @@ def _finish(
         frame._replace(transform=frame.transform / widening, root=frame.root * widening), moments
     )
 
-    if plan.chooses_shrinkage:
+    if static.chooses_shrinkage:
         shrinkage = automatic(metric, rows, answer.solution.weights * answer.radial**2)
     metric, moved = (metric, 0.0) if shrinkage is None else shrink(metric, shrinkage)
     bound = error_bound(problem, answer, moved, centered=centered)
@@ -305,14 +305,14 @@ def _finish(
     if completion is None:
         return fit
     model = fit._model._replace(
-        blur=lattice_steps(problem.columns, problem.eps) / 2,
+        coarseness=lattice_steps(problem.columns, problem.eps) / 2,
         calibration=calibration.blank(x, calibration.inflation_by(table, frame.rank)),
     )
     (mean, covariance), holes, test, scores = completion.start
     if test is None or scores is None:
         return dataclasses.replace(fit, _model=model)
     columns, zero = problem.columns, held_fixed(-(units.origin + units.remainder) / units.unit)
-    covariance += em.short_blur(problem) ** 2 * jnp.eye(len(mean), dtype=mean.dtype)
+    covariance += em.short_jitter(problem) ** 2 * jnp.eye(len(mean), dtype=mean.dtype)
     cells = CellModel(
         moments=Moments(columns.centre + columns.scale * mean, covariance),
         test=test,

@@ -45,7 +45,7 @@ def _has_roundoff(part: object) -> bool:
 
 
 def _finished(part: Any) -> Any:
-    """The table's type has done its work, and all fits are to have one structure."""
+    """Drop `roundoff`, so that all fits share one tree structure."""
     return part._replace(roundoff=None) if _has_roundoff(part) else part
 
 

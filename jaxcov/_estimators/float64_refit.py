@@ -17,7 +17,7 @@ from jaxcov._fits.results import CovarianceFit
 from jaxcov._fits.units import CENTRING_ROWS, loses_digits
 from jaxcov._numerics.conditioning import resolution
 from jaxcov._numerics.whitening import NOISE_ROUNDOFFS
-from jaxcov._runtime.running import is_plain_call
+from jaxcov._runtime.running import is_eager
 from jaxcov._status import Finding
 
 SINGLE, DOUBLE = np.finfo(np.float32), np.finfo(np.float64)
@@ -45,7 +45,7 @@ def _directions(offsets: np.ndarray, noise: np.ndarray) -> int:
 
 def is_needed(x: Array | np.ndarray, fit: CovarianceFit, *, centered: bool) -> bool:
     single = np.dtype(np.float32)
-    if not (loses_digits(x, single) and fit.location.dtype == single and is_plain_call(fit)):
+    if not (loses_digits(x, single) and fit.location.dtype == single and is_eager(fit)):
         return False
     code, rank, weights = jax.device_get((fit.status.code, fit.rank, fit.weights))
     if not code & (Finding.SINGULAR | Finding.ILL_CONDITIONED) or code & Finding.TOO_FEW_ROWS:

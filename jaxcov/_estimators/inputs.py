@@ -11,8 +11,8 @@ from jax.typing import ArrayLike
 from jaxcov._fits.containers import TableLike, as_numbers, as_scalar
 from jaxcov._fits.units import CENTRING_ROWS, Units, loses_digits, narrow
 from jaxcov._models import MODELS
-from jaxcov._numerics.census import LIGHTEST
 from jaxcov._numerics.columns import QUARTER
+from jaxcov._numerics.row_counts import LIGHTEST
 from jaxcov._numerics.sampling import DEFAULT_SEED
 from jaxcov._runtime.branching import held_fixed
 from jaxcov._runtime.memory import available_bytes

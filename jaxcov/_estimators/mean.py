@@ -9,14 +9,14 @@ from jaxcov._estimators import inputs
 from jaxcov._estimators.assemble import common_findings, failures_of, final_status
 from jaxcov._estimators.estimator import estimator
 from jaxcov._fits.containers import TableLike
-from jaxcov._fits.moments import following
+from jaxcov._fits.moments import with_weight_gradient
 from jaxcov._fits.naming import names_of
 from jaxcov._fits.results import MeanFit
 from jaxcov._fits.units import Units
 from jaxcov._numerics.blocks import total
-from jaxcov._numerics.census import kept_share, take_census
 from jaxcov._numerics.lanczos import lanczos
 from jaxcov._numerics.quantiles import quantile
+from jaxcov._numerics.row_counts import count_rows, kept_share
 from jaxcov._numerics.saddlepoint import trimmed_variance
 from jaxcov._numerics.sampling import key_or_default
 from jaxcov._numerics.simplex import take_largest
@@ -122,7 +122,7 @@ def _estimate(
     tau: Array | None,
 ) -> MeanFit:
     scale_key, solver_key = jax.random.split(key_or_default(key))
-    usable, census = take_census(*lax.stop_gradient((x, sample_weight)), holes=False)
+    usable, row_counts = count_rows(*lax.stop_gradient((x, sample_weight)), holes=False)
     median = quantile(lax.stop_gradient(x), usable, 0.5)
     offsets = jnp.where(usable[:, None] > 0, x - median, 0)
     sizes = jnp.abs(lax.stop_gradient(offsets)).max(1)
@@ -156,16 +156,16 @@ def _estimate(
             baseline=baseline,
         )
     )
-    weights = following(solution.weights, sample_weight)
+    weights = with_weight_gradient(solution.weights, sample_weight)
     offset = median + (weights / total(weights)) @ jnp.where(weights[:, None] > 0, offsets, 0)
     location = units.origin + (units.remainder + offset * units.unit)
     scaled = make_certificate(solution.eigenvalue, threshold, eps)
     findings = (
         solution.findings
-        | common_findings(census._replace(lossy=jnp.bool_(False)), scaled)
+        | common_findings(row_counts._replace(lossy=jnp.bool_(False)), scaled)
         | flag(Finding.OVERFLOW, ~jnp.isfinite(location).all())
     )
-    status, or_nan = final_status(failures_of(usable, census, valid), findings)
+    status, or_nan = final_status(failures_of(usable, row_counts, valid), findings)
     return MeanFit(
         location=or_nan(location),
         weights=kept_share(solution.weights, usable),
@@ -175,8 +175,8 @@ def _estimate(
             threshold=or_nan(scaled.threshold * unit**2),
             sensitivity=or_nan(scaled.sensitivity * unit),
         ),
-        nonfinite_rows=census.nonfinite,
-        _weightless=census.weightless,
+        nonfinite_rows=row_counts.nonfinite,
+        _weightless=row_counts.weightless,
         _units=units,
         _offset=or_nan(offset),
     )

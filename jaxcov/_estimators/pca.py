@@ -155,7 +155,7 @@ def _finish(
     too_few = table.usable.sum() <= rank + SPARE_ROWS
     findings = (
         last.findings
-        | common_findings(table.census, last.certificate)
+        | common_findings(table.row_counts, last.certificate)
         | flag(Finding.NOT_CERTIFIED, last.unsettled)
     )
     findings = (
@@ -165,7 +165,7 @@ def _finish(
         | flag(Finding.SINGULAR, ~resolved.all())
         | flag(Finding.OVERFLOW, overflow)
     )
-    failures = failures_of(table.usable, table.census, inputs.valid_eps(table.eps))
+    failures = failures_of(table.usable, table.row_counts, inputs.valid_eps(table.eps))
     status, or_nan = final_status(failures, findings)
     offset = origin.centre + origin.scale * found.mean
     return PCAFit(
@@ -186,8 +186,8 @@ def _finish(
         within_cutoff=or_nan(jnp.exp(score_at(laws.within, CUTOFF_RATE))),
         from_cutoff=or_nan(jnp.exp(score_at(laws.beyond, CUTOFF_RATE))),
         _laws=laws,
-        nonfinite_rows=table.census.nonfinite,
-        _weightless=table.census.weightless,
+        nonfinite_rows=table.row_counts.nonfinite,
+        _weightless=table.row_counts.weightless,
         _units=units,
         _offset=or_nan(offset),
     )

@@ -18,7 +18,7 @@ from jaxcov._numerics.simplex import take_largest
 from jaxcov._runtime import loops
 from jaxcov._runtime.branching import held_fixed
 from jaxcov._runtime.padding import beside
-from jaxcov._runtime.running import is_plain_call, on_rows
+from jaxcov._runtime.running import is_eager, on_rows
 from jaxcov._runtime.sharding import over_rows
 from jaxcov._runtime.staging import stage
 
@@ -66,7 +66,7 @@ def poison_scores(
     n, rows, _ = inputs.as_table(x, centered=False, isotropic=True)
     eps = inputs.as_eps(eps, rows.dtype)
     codes = None if labels is None else _encoded(labels, n)[1]
-    if codes is None or not is_plain_call(rows, eps, key, codes):
+    if codes is None or not is_eager(rows, eps, key, codes):
         return _scores(n, held_fixed(rows), codes, eps, key).by_row
     scores, table = np.full(n, np.nan, rows.dtype), jax.device_get(rows)
     for code in np.flatnonzero(np.bincount(codes) >= poison.FEWEST_ROWS):
@@ -115,7 +115,7 @@ def poison_by_class(
         name: _lead_of_highest(scores, codes, name if found is None else places.get(name, -1), eps)
         for name in (places if classes is None else classes)
     }
-    if not is_plain_call(list(means.values())):
+    if not is_eager(list(means.values())):
         return means
     return dict(sorted(means.items(), key=lambda item: np.nan_to_num(-float(item[1]), nan=np.inf)))
 

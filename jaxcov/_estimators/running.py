@@ -20,13 +20,13 @@ from jaxcov._fits.containers import TableLike, as_scalar, matched
 from jaxcov._fits.naming import Names, names_of, outside_the_package
 from jaxcov._fits.results import CovarianceFit
 from jaxcov._numerics import reservoir
-from jaxcov._numerics.census import LIGHTEST
 from jaxcov._numerics.columns import finite_rows
 from jaxcov._numerics.reservoir import Reservoir
+from jaxcov._numerics.row_counts import LIGHTEST
 from jaxcov._numerics.sampling import key_or_default, random_bits
 from jaxcov._runtime import loops
 from jaxcov._runtime.padding import padded_length
-from jaxcov._runtime.running import is_plain_call
+from jaxcov._runtime.running import is_eager
 from jaxcov._runtime.sharding import over_rows
 from jaxcov._runtime.staging import stage
 from jaxcov._solvers.problem import check_counts
@@ -147,7 +147,7 @@ class RunningCovariance:
             return _named(_add(state, rows, weights, self._decay, holes=self._uses_holes), columns)
         step = max(CHUNK // d, 1)
         for start in range(0, len(rows), step):
-            part = _as_held(rows[start : start + step], state.rows.dtype)
+            part = _as_held(np.asarray(rows[start : start + step]), state.rows.dtype)
             own = None if weights is None else weights[start : start + step]
             state = _add(state, *_padded(part, own), self._decay, holes=self._uses_holes)
         return _named(state, columns)
@@ -178,7 +178,7 @@ class RunningCovariance:
     def _sample(self, state: Reservoir) -> tuple[Any, Any]:
         """The rows that are held, and their weights unless all are known to be equal."""
         weights, rows = _weights(_checked(state), self._decay), state.rows
-        if not is_plain_call(state, weights):
+        if not is_eager(state, weights):
             return _whole(rows), weights
         weights = jax.device_get(weights)
         if not weights.any():
@@ -254,12 +254,13 @@ def _empty(key: Array | None, *, capacity: int, d: int, dtype: type) -> Reservoi
 
 @stage("holes")
 def _add(state: Reservoir, rows: Any, weights: Any, decay: Any, *, holes: bool) -> Reservoir:
-    return over_rows(
-        lambda *parts: (None, _with_batch(*parts, holes)), rows, state, weights, decay
-    )[1]
+    def add(rows: Array, state: Reservoir, weights: Any) -> tuple[None, Reservoir]:
+        return None, _with_batch(state, rows, weights, decay, holes)
+
+    return over_rows(add, rows, state, weights)[1]
 
 
-def _with_batch(rows: Array, state: Reservoir, weights: Any, decay: Any, holes: bool) -> Reservoir:
+def _with_batch(state: Reservoir, rows: Array, weights: Any, decay: Any, holes: bool) -> Reservoir:
     if state.rows.dtype == jnp.complex64 and rows.dtype in (jnp.float64, jnp.int32, jnp.int64):
         single = rows.astype(jnp.float32)
         rows = jax.lax.complex(single, (rows - single.astype(rows.dtype)).astype(jnp.float32))

@@ -41,7 +41,9 @@ class Verdicts(NamedTuple):
 def measuring_holes(fit: CovarianceFit) -> CovarianceFit:
     model = fit._precise._model
     zeros: Any = np.zeros(fit.location.shape, model.detector.kept.dtype)
-    return fit if model.blur is not None else fit._with(_model=model._replace(blur=zeros))
+    return (
+        fit if model.coarseness is not None else fit._with(_model=model._replace(coarseness=zeros))
+    )
 
 
 def _unshrunk(fit: CovarianceFit) -> CovarianceFit:

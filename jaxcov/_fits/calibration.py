@@ -16,7 +16,7 @@ from jax.typing import ArrayLike
 from jaxcov._fits import scoring
 from jaxcov._fits.containers import as_scalar
 from jaxcov._fits.naming import outside_the_package
-from jaxcov._fits.scoring import Calibration, Deciders, Scorer
+from jaxcov._fits.scoring import Calibration, ScoreParams, Scorer
 from jaxcov._models.answer import NAMES
 from jaxcov._models.em import Cells
 from jaxcov._numerics import tabulation
@@ -65,12 +65,12 @@ def inflation_by(table: Cells, rank: Array) -> Array:
 
 
 @stage()
-def of_kept_rows(rule: Deciders, x: Array, weights: Array) -> Law:
-    return tabulation.tabulate(scoring.outlier_scores(rule, x, fitted=weights), weights)
+def of_kept_rows(params: ScoreParams, x: Array, weights: Array) -> Law:
+    return tabulation.tabulate(scoring.outlier_scores(params, x, fitted=weights), weights)
 
 
-def _of_drawn_rows(rule: Deciders, inflation: Array | float) -> Law:
-    tests = rule.detector
+def _of_drawn_rows(params: ScoreParams, inflation: Array | float) -> Law:
+    tests = params.detector
     frame, d = tests.frame, len(tests.rounding)
     deviates = np.linspace(*DEVIATES, DRAWN, dtype=frame.scale.dtype)
     weights = np.exp(-(deviates**2) / 2)
@@ -79,33 +79,33 @@ def _of_drawn_rows(rule: Deciders, inflation: Array | float) -> Law:
     noise = random_normal(random_bits(key_or_default(None), DRAWN * d)).reshape(DRAWN, d)
     whitened = unit(noise.astype(logs.dtype) @ frame.projector) * jnp.exp(logs / 2)[:, None]
     rows = frame.centre + frame.scale * (whitened @ frame.root)
-    scores = scoring.scores_of_whole_rows(rule._replace(ranking=None), rows)
+    scores = scoring.scores_of_whole_rows(params._replace(ranking=None), rows)
     return tabulation.tabulate(scores, jnp.asarray(RESOLVED * weights / weights.sum()))
 
 
 @stage()
-def _law(rule: Deciders, stored: Calibration | None, by_rows: Array) -> Law:
-    rule, stored = lax.stop_gradient((rule, stored))
-    unknown = jax.tree.map(lambda zeros: zeros + jnp.nan, blank(rule.detector.kept).law)
+def _law(params: ScoreParams, stored: Calibration | None, by_rows: Array) -> Law:
+    params, stored = lax.stop_gradient((params, stored))
+    unknown = jax.tree.map(lambda zeros: zeros + jnp.nan, blank(params.detector.kept).law)
     return loops.cond(
         by_rows,
         lambda: unknown if stored is None else stored.law,
-        lambda: _of_drawn_rows(rule, 0.0 if stored is None else stored.inflation),
+        lambda: _of_drawn_rows(params, 0.0 if stored is None else stored.inflation),
     )
 
 
-def law_of(scorer: Scorer) -> Law:
+def score_distribution(scorer: Scorer) -> Law:
     """For one fit."""
     by_rows = is_by_rows(scorer.made_by)
     if is_concrete(by_rows) and by_rows:
         assert scorer.calibration is not None
         return scorer.calibration.law
-    return _law(scoring.deciders_of(scorer), scorer.calibration, by_rows)
+    return _law(scoring.score_params(scorer), scorer.calibration, by_rows)
 
 
-def p_values(parameters: tuple[Deciders, Law], x: Array) -> Array:
-    rule, law = parameters
-    return tabulation.p_values(lax.stop_gradient(law), scoring.outlier_scores(rule, x))
+def p_values(parameters: tuple[ScoreParams, Law], x: Array) -> Array:
+    params, law = parameters
+    return tabulation.p_values(lax.stop_gradient(law), scoring.outlier_scores(params, x))
 
 
 def ask_for_a_refit() -> NoReturn:

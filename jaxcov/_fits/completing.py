@@ -13,9 +13,9 @@ from jaxcov._numerics.distances import NEAREST
 from jaxcov._numerics.skew import Unskewing
 
 
-def law_of(metric: Metric, blur: Array | float = 0.0) -> Gaussian:
+def fitted_gaussian(metric: Metric, coarseness: Array | float = 0.0) -> Gaussian:
     location, covariance = metric.moments
-    return gaussian(location, metric.frame.scale, covariance, blur)
+    return gaussian(location, metric.frame.scale, covariance, coarseness)
 
 
 class CellModel(NamedTuple):
@@ -37,7 +37,7 @@ def floor_under(x: Array, is_trusted: Array, zero: Array) -> Array:
 
 def filled(metric: Metric, x: Array, holes: Array, cells: CellModel | None) -> Array:
     """The rows with conditional means in these holes."""
-    law = law_of(metric)
+    law = fitted_gaussian(metric)
     means = law.restore(condition(law, x, holes).filled)
     return jnp.where(holes, means if cells is None else jnp.maximum(means, cells.floor), x)
 
@@ -52,7 +52,7 @@ def as_judged(metric: Metric, cells: CellModel | None, x: Array) -> tuple[Metric
 def as_complete(metric: Metric, x: Array) -> tuple[Array, Array]:
     """For a row with holes, the whole row that points the same way and is as unlikely, and the row
     with conditional means in its holes."""
-    holes, law = ~jnp.isfinite(x), law_of(metric)
+    holes, law = ~jnp.isfinite(x), fitted_gaussian(metric)
     found = condition(law, x, holes)
     whole = jnp.maximum(full_distance(law, found), NEAREST)
     stretch = jnp.sqrt(whole / law.distance(found.filled))[:, None]
@@ -61,10 +61,12 @@ def as_complete(metric: Metric, x: Array) -> tuple[Array, Array]:
     return jnp.where(holes.all(1, keepdims=True), jnp.nan, longer), rows
 
 
-def cell_scores(metric: Metric, blur: Array | None, cells: CellModel | None, x: Array) -> Array:
+def cell_scores(
+    metric: Metric, coarseness: Array | None, cells: CellModel | None, x: Array
+) -> Array:
     """A fit without a test of its own has the Gaussian one, under its estimate."""
     metric, cells, x = lax.stop_gradient((metric, cells, as_judged(metric, cells, x)[1]))
     metric = metric if cells is None else metric._replace(moments=cells.moments)
-    law = law_of(metric, 0.0 if blur is None else blur)
+    law = fitted_gaussian(metric, 0.0 if coarseness is None else coarseness)
     test = gaussian_test(law.mean) if cells is None else cells.test
     return test.scores(test.residuals(law, x))

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxcov._runtime.branching import held_fixed
-from jaxcov._runtime.running import is_plain_call
+from jaxcov._runtime.running import is_eager
 from jaxcov._status import is_concrete
 
 if TYPE_CHECKING:
@@ -84,7 +84,7 @@ def measured(
     types = {leaf.dtype for leaf in jax.tree.leaves(parameters)}
     if not is_wide(parameters) or (is_enabled() and np.dtype(np.complex64) not in types):
         return function(*parameters, *rows)
-    own, is_plain = jax.dtypes.canonicalize_dtype(np.float64), is_plain_call(parameters, rows)
+    own, is_plain = jax.dtypes.canonicalize_dtype(np.float64), is_eager(parameters, rows)
 
     def in_float64(parameters: tuple, rows: tuple) -> Any:
         values = function(*jax.device_put(jax.tree.map(widened, parameters)), *rows)

@@ -10,7 +10,7 @@ IN_A_RELATION = 1e-3
 
 def uses_holes(fit: CovarianceFit) -> bool:
     """Whether the fit measures a row with missing cells by the cells that it has."""
-    return fit._model.blur is not None
+    return fit._model.coarseness is not None
 
 
 def has_direction(fit: CovarianceFit) -> bool:

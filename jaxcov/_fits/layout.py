@@ -188,7 +188,7 @@ COVARIANCE: dict[str, Layout] = MEAN | {
         cutoff="fit.score_cutoff",
         with_detector="tests.can_flag",
         made_by=MODEL,
-        blur=Omissible("estimate.coarseness"),
+        coarseness=Omissible("estimate.coarseness"),
         off_range_gain=Omissible("estimate.off_range_gain"),
         calibration=Omissible(
             record(Calibration, law=_law("calibration"), inflation="calibration.inflation")

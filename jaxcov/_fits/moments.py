@@ -66,8 +66,8 @@ def _attach_jvp(
 _attach.defjvp(_attach_jvp, symbolic_zeros=True)
 
 
-def following(weights: Array, sample_weight: Array | None) -> Array:
-    """The same weights, as a fixed share of each sample weight."""
+def with_weight_gradient(weights: Array, sample_weight: Array | None) -> Array:
+    """Attach the gradient with respect to `sample_weight`. Each weight is a fixed share of it."""
     if sample_weight is None:
         return weights
     given = jnp.where(weights > 0, sample_weight, 1)

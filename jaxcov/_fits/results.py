@@ -123,8 +123,8 @@ class CovarianceFit(Fit):
         return self._precise._model.estimate
 
     @property
-    def _deciders(self) -> scoring.Deciders:
-        return scoring.deciders_of(self._precise._model)
+    def _score_params(self) -> scoring.ScoreParams:
+        return scoring.score_params(self._precise._model)
 
     def _in_float32(self) -> Self:
         metric, variances = self._model.metric, np.diagonal(self.covariance, axis1=-2, axis2=-1)
@@ -156,7 +156,7 @@ class CovarianceFit(Fit):
         It takes in the distance and the directions and clusters that were found, so it ranks bad
         rows of ordinary length above good ones, and flagged rows above kept ones.
         """
-        return self._measure(scoring.outlier_scores, self._deciders, x)
+        return self._measure(scoring.outlier_scores, self._score_params, x)
 
     def p_values(self, x: TableLike) -> Array:
         """The share of good new rows that would score at least as high as each of these.
@@ -166,7 +166,7 @@ class CovarianceFit(Fit):
         Raises:
             ValueError: If an earlier release stored the fit, and its model is not the Gaussian one.
         """
-        return self._measure(calibration.p_values, (self._deciders, self._score_law()), x)
+        return self._measure(calibration.p_values, (self._score_params, self._score_law()), x)
 
     def predict_outliers(self, x: TableLike, *, false_alarm_rate: ArrayLike | None = None) -> Array:
         """Whether each row's score is over `score_cutoff`, or the row is not finite.
@@ -175,7 +175,7 @@ class CovarianceFit(Fit):
         at most that. A rate under one in the number of kept rows is an extrapolation, and warns.
         """
         if false_alarm_rate is None:
-            return self._measure(scoring.predict_outliers, self._deciders, x)
+            return self._measure(scoring.predict_outliers, self._score_params, x)
         rate = calibration.checked_rate(false_alarm_rate, self._kept_rows)
         return calibration.alarms(self.p_values(x), rate)
 
@@ -188,7 +188,9 @@ class CovarianceFit(Fit):
         is_old = scorer.calibration is None and is_concrete(scorer.made_by)
         if is_old and calibration.is_by_rows(scorer.made_by).any():
             calibration.ask_for_a_refit()
-        return float64.measured(for_each_fit(calibration.law_of, self.location.ndim - 1), (scorer,))
+        return float64.measured(
+            for_each_fit(calibration.score_distribution, self.location.ndim - 1), (scorer,)
+        )
 
     def _cutoff_at(self, false_alarm_rate: float) -> float:
         """The score of one fit that this share of good new rows exceed."""
@@ -206,7 +208,7 @@ class CovarianceFit(Fit):
 
         If it found none, these are the normal deviates of the distances.
         """
-        return self._measure(scoring.direction_scores, self._deciders, x)
+        return self._measure(scoring.direction_scores, self._score_params, x)
 
     def impute(self, x: TableLike) -> Array | np.ndarray:
         """The rows with each missing or infinite cell replaced by its conditional mean.
@@ -306,7 +308,7 @@ def describe_bound(fit: CovarianceFit) -> str:
         return "no bound, with so few rows"
     if fit.status.has(Finding.TOO_MANY_OUTLIERS):
         return "no bound, since more than eps of the rows look bad"
-    if fit._model.blur is not None:
+    if fit._model.coarseness is not None:
         return "no bound where cells are filled in, or where eps of the rows could hide"
     if not float(fit.certificate.sensitivity) * math.sqrt(MARGIN) < 1:
         return "no bound: among rows like these, eps of them could hide and set a variance at will"

@@ -33,7 +33,7 @@ class Estimate(NamedTuple):
     """All that distances and cells need, so that every model shares their programs."""
 
     metric: Metric
-    blur: Array | None
+    coarseness: Array | None
     cells: CellModel | None
 
 
@@ -55,7 +55,7 @@ class Scorer(NamedTuple):
     cutoff: Array  # the outlier score over which a row is an outlier
     with_detector: Array  # whether the detector's deviate can pass it outside the rejection region
     # How coarse each standardised column is, if the fit uses rows with holes. Else they get NaN.
-    blur: Array | None = None
+    coarseness: Array | None = None
     # If given, a row off the range scores at least this many times its distance. Only fits of the
     # first release have it, since a cutoff on that scale may be stored with them.
     off_range_gain: Array | None = None
@@ -64,11 +64,11 @@ class Scorer(NamedTuple):
 
     @property
     def estimate(self) -> Estimate:
-        return Estimate(metric=self.metric, blur=self.blur, cells=self.cells)
+        return Estimate(metric=self.metric, coarseness=self.coarseness, cells=self.cells)
 
 
-class Deciders(NamedTuple):
-    """What scoring needs. Parts that are known to be unused are None, so they are not compiled."""
+class ScoreParams(NamedTuple):
+    """What scoring needs. Unused parts are None, so they are not compiled."""
 
     estimate: Estimate
     rejection: Rejection
@@ -80,7 +80,7 @@ class Deciders(NamedTuple):
     off_range_gain: Array | None
 
 
-def deciders_of(scorer: Scorer) -> Deciders:
+def score_params(scorer: Scorer) -> ScoreParams:
     ranking: Ranking | None = scorer.ranking
     suspects, made_by = scorer.detector.suspects, on_host(scorer.made_by)
     is_general = made_by == NAMES.index("general")
@@ -88,7 +88,7 @@ def deciders_of(scorer: Scorer) -> Deciders:
         ranking = ranking if is_general else None
         if not any(jax.device_get([stack.size for stack in suspects])):
             suspects = Suspects(*(stack._replace(items=None) for stack in suspects))
-    return Deciders(
+    return ScoreParams(
         estimate=scorer.estimate,
         rejection=scorer.rejection,
         detector=scorer.detector._replace(suspects=suspects),
@@ -106,7 +106,7 @@ def _succeeded(estimate: Estimate) -> Array:
 
 def _of_whole_rows(estimate: Estimate, x: Array, function: Callable[[Array], Array]) -> Array:
     """If the fit uses rows with holes, each is measured as an equally unlikely whole one."""
-    rows = x if estimate.blur is None else completing.as_complete(estimate.metric, x)[0]
+    rows = x if estimate.coarseness is None else completing.as_complete(estimate.metric, x)[0]
     return or_nan(jnp.isfinite(rows).all(1) & _succeeded(estimate), function(rows))
 
 
@@ -116,10 +116,10 @@ def precision(estimate: Estimate, units: Units) -> Array:
 
 
 def whiten(estimate: Estimate, x: Array) -> Array:
-    if estimate.blur is not None:
+    if estimate.coarseness is not None:
         x = jnp.where(jnp.isfinite(x).any(1, keepdims=True), impute(estimate, x), x)
     whitened = functools.partial(metric.whiten, estimate.metric)
-    return _of_whole_rows(estimate._replace(blur=None), x, whitened)
+    return _of_whole_rows(estimate._replace(coarseness=None), x, whitened)
 
 
 def mahalanobis(estimate: Estimate, x: Array) -> Array:
@@ -139,63 +139,63 @@ def _left_out(frame: whitening.Frame, x: Array, fitted: Array | None, count: Arr
     return frame.centre + stretch[:, None] * (x - frame.centre)
 
 
-def _ranked_or(tested: Array, rule: Deciders, x: Array, fitted: Array | None = None) -> Array:
+def _ranked_or(tested: Array, params: ScoreParams, x: Array, fitted: Array | None = None) -> Array:
     """The ranking's normal deviates under the general model, and else the `tested` ones."""
-    if (ranking := rule.ranking) is None:
+    if (ranking := params.ranking) is None:
         return tested
-    return loops.cond(rule.is_general, lambda: deviates(ranking, x, fitted), lambda: tested)
+    return loops.cond(params.is_general, lambda: deviates(ranking, x, fitted), lambda: tested)
 
 
 def scores_of_whole_rows(
-    rule: Deciders, x: Array, fitted: Array | None = None, filled: Array | None = None
+    params: ScoreParams, x: Array, fitted: Array | None = None, filled: Array | None = None
 ) -> Array:
     """Rows that were `fitted` with these weights are scored as if each had been left out.
 
     Where `x` stands for rows with holes, they are rejected only if they are as `filled` too.
     Lengthening a row can take its good cells past a fence, and filling it makes it too short.
     """
-    rule, x, filled = lax.stop_gradient((rule, x, filled))
-    frame, count = rule.detector.frame, rule.detector.kept
+    params, x, filled = lax.stop_gradient((params, x, filled))
+    frame, count = params.detector.frame, params.detector.kept
     moved = _left_out(frame, x, fitted, count)
-    tested = detector.outlier_scores(rule.detector, moved)
-    unusual = _ranked_or(tested, rule, x, None if fitted is None else count)
-    scores = rejection.outlier_scores(rule.rejection, moved, unusual, rule.cutoff)
+    tested = detector.outlier_scores(params.detector, moved)
+    unusual = _ranked_or(tested, params, x, None if fitted is None else count)
+    scores = rejection.outlier_scores(params.rejection, moved, unusual, params.cutoff)
     if filled is not None:
         moved = _left_out(frame, filled, fitted, count)
-        as_filled = rejection.outlier_scores(rule.rejection, moved, unusual, rule.cutoff)
+        as_filled = rejection.outlier_scores(params.rejection, moved, unusual, params.cutoff)
         scores = jnp.minimum(scores, as_filled)
-    scores = jnp.maximum(scores, jnp.where(rule.with_detector, tested, -jnp.inf))
-    if rule.off_range_gain is None:
+    scores = jnp.maximum(scores, jnp.where(params.with_detector, tested, -jnp.inf))
+    if params.off_range_gain is None:
         return scores
-    distances = metric.mahalanobis(rule.estimate.metric, x)
-    least = rule.off_range_gain * jnp.sqrt(distances)
+    distances = metric.mahalanobis(params.estimate.metric, x)
+    least = params.off_range_gain * jnp.sqrt(distances)
     return jnp.where(distances >= metric.OFF_RANGE_DISTANCE, jnp.maximum(scores, least), scores)
 
 
-def outlier_scores(rule: Deciders, x: Array, fitted: Array | None = None) -> Array:
-    estimate = rule.estimate
+def outlier_scores(params: ScoreParams, x: Array, fitted: Array | None = None) -> Array:
+    estimate = params.estimate
     judged, x = completing.as_judged(estimate.metric, estimate.cells, x)
-    rows, filled = (x, None) if estimate.blur is None else completing.as_complete(judged, x)
-    scores = scores_of_whole_rows(rule, rows, fitted, filled)
+    rows, filled = (x, None) if estimate.coarseness is None else completing.as_complete(judged, x)
+    scores = scores_of_whole_rows(params, rows, fitted, filled)
     return or_nan(jnp.isfinite(rows).all(1) & _succeeded(estimate), scores)
 
 
-def predict_outliers(rule: Deciders, x: Array) -> Array:
-    return ~(outlier_scores(rule, x) <= rule.cutoff)
+def predict_outliers(params: ScoreParams, x: Array) -> Array:
+    return ~(outlier_scores(params, x) <= params.cutoff)
 
 
-def direction_scores(rule: Deciders, x: Array) -> Array:
+def direction_scores(params: ScoreParams, x: Array) -> Array:
     def score(rows: Array) -> Array:
-        fixed, rows = lax.stop_gradient((rule, rows))
+        fixed, rows = lax.stop_gradient((params, rows))
         return jnp.where(
             fixed.rejection.regions.used > 0,
             rejection.direction_scores(fixed.rejection, fixed.detector.frame, rows),
             _ranked_or(detector.direction_scores(fixed.detector, rows), fixed, rows),
         )
 
-    judged, x = completing.as_judged(rule.estimate.metric, rule.estimate.cells, x)
-    scores = _of_whole_rows(rule.estimate._replace(metric=judged), x, score)
-    return or_nan(_succeeded(rule.estimate)[None], scores)
+    judged, x = completing.as_judged(params.estimate.metric, params.estimate.cells, x)
+    scores = _of_whole_rows(params.estimate._replace(metric=judged), x, score)
+    return or_nan(_succeeded(params.estimate)[None], scores)
 
 
 def impute(estimate: Estimate, x: Array) -> Array:
@@ -204,7 +204,7 @@ def impute(estimate: Estimate, x: Array) -> Array:
 
 
 def cell_scores(estimate: Estimate, x: Array) -> Array:
-    scores = completing.cell_scores(estimate.metric, estimate.blur, estimate.cells, x)
+    scores = completing.cell_scores(estimate.metric, estimate.coarseness, estimate.cells, x)
     return jnp.where(_succeeded(estimate), scores, jnp.nan)
 
 

@@ -82,7 +82,10 @@ def distrusted(scores: Array, present: Array) -> Array:
     return sizes > jnp.maximum(CUTOFF, 1.01 * quantile(sizes, present, TRUSTED, bits=7))
 
 
-def mostly_wrong(x: Array | np.ndarray, wrong: Array | np.ndarray) -> Any:
-    """The rows in which most of the values are `wrong`. Such a row is judged whole."""
+def mostly_wrong(x: Any, wrong: Any) -> Any:
+    """The rows in which most of the values are `wrong`. Such a row is judged whole.
+
+    NumPy arrays stay on the host.
+    """
     seen = abs(x) < np.inf
     return 2 * (wrong & seen).sum(1) > seen.sum(1)

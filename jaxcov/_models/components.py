@@ -15,19 +15,19 @@ from jaxcov._models import MODELS, fit_model
 from jaxcov._models.answer import Answer
 from jaxcov._numerics import subspace
 from jaxcov._numerics.blocks import map_rows
-from jaxcov._numerics.census import Census, take_census
 from jaxcov._numerics.distances import (
     last_deviate,
     left_out_factor,
     log_distance_scale,
 )
 from jaxcov._numerics.quantiles import quantile
+from jaxcov._numerics.row_counts import RowCounts, count_rows
 from jaxcov._numerics.sampling import key_or_default
 from jaxcov._numerics.simplex import allowance, removal_budget, spend_budget
 from jaxcov._numerics.subspace import Origin, Subspace
 from jaxcov._runtime.branching import iterate, on_host
 from jaxcov._runtime.staging import stage
-from jaxcov._solvers.problem import Solver, pose, without
+from jaxcov._solvers.problem import Solver, make_problem, without
 from jaxcov._status import FINDINGS, Finding, flag
 
 # Components beyond the wanted ones. They hold what an attack displaces, and speed up the iteration.
@@ -55,7 +55,7 @@ PASSED_ON = (
 
 class WideProblem(NamedTuple):
     usable: Array
-    census: Census
+    row_counts: RowCounts
     origin: Origin
     eps: Array
     key: Array
@@ -74,7 +74,7 @@ class Round(NamedTuple):
 def _start(x: Array, eps: Array, key: Array | None, *, rank: int) -> tuple[WideProblem, Subspace]:
     """The components of the rows with the longest ones shortened, so that none has its own."""
     key, for_origin, for_basis = jax.random.split(key_or_default(key), 3)
-    usable, census = take_census(x, None, holes=False)
+    usable, row_counts = count_rows(x, None, holes=False)
     origin = subspace.find_origin(x, usable, for_origin)
     lengths = map_rows(lambda rows: jnp.sum(origin.offsets(rows) ** 2, 1), x)
     longest = quantile(lengths, usable, 1 - removal_budget(eps))
@@ -82,7 +82,7 @@ def _start(x: Array, eps: Array, key: Array | None, *, rank: int) -> tuple[WideP
     d = x.shape[1]
     basis = subspace.random_basis(for_basis, d, min(rank + SPARE, d), x.dtype)
     first = subspace.leading(x, weights, origin, basis, rank)
-    return WideProblem(usable, census, origin, eps, key), first
+    return WideProblem(usable, row_counts, origin, eps, key), first
 
 
 def _left_out(residuals: Array, coordinates: Array, variances: Array, weights: Array) -> Array:
@@ -158,7 +158,7 @@ def fit(
     def filter_once(last: Round) -> Round:
         weights, found, done, *_ = last
         coordinates, removed = _reduce(x, table, weights, found, rank=rank)
-        problem = without(pose(coordinates, eps, table.key, centered=False), removed)
+        problem = without(make_problem(coordinates, eps, table.key, centered=False), removed)
         answer = fit_model(problem, solver, model=MODELS[model], centered=False)
         return _refit(x, table, weights, found, answer, done, rank=rank)
 

@@ -11,14 +11,14 @@ from jaxcov._models import cells
 from jaxcov._numerics.blocks import total
 from jaxcov._numerics.columns import lattice_steps
 from jaxcov._numerics.conditioning import Conditional, Gaussian, condition, gaussian
-from jaxcov._numerics.fixed_point import Found, Gauge, fixed_point, motion, tolerance
+from jaxcov._numerics.fixed_point import Found, Norms, fixed_point, motion, tolerance
 from jaxcov._numerics.whitening import column_frame, standardise
 from jaxcov._runtime.staging import precise
 from jaxcov._solvers.problem import Problem
 
 # With under two rows per column the likelihood has no maximum, so holes are filled under this
 # noise.
-SHORT_BLUR = 0.5
+SHORT_JITTER = 0.5
 # A step rounds each correlation by up to this many roundoffs.
 ROUNDOFFS = 16
 # An extrapolation changes the whitened moments by at most this, so the covariance stays positive.
@@ -51,19 +51,19 @@ def _unpacked(point: Array) -> ColumnMoments:
     return ColumnMoments(point[0], point[1:])
 
 
-def short_blur(problem: Problem) -> Array:
-    return jnp.where(problem.rows < 2 * problem.x.shape[1], SHORT_BLUR, 0).astype(problem.x.dtype)
+def short_jitter(problem: Problem) -> Array:
+    return jnp.where(problem.rows < 2 * problem.x.shape[1], SHORT_JITTER, 0).astype(problem.x.dtype)
 
 
-def law_of(problem: Problem, estimate: ColumnMoments, *, lattice: bool = False) -> Gaussian:
+def gaussian_of(problem: Problem, estimate: ColumnMoments, *, lattice: bool = False) -> Gaussian:
     """With `lattice`, as seen no more finely than the columns are rounded."""
-    centre, scale, blur = problem.columns.centre, problem.columns.scale, short_blur(problem)
+    centre, scale, jitter = problem.columns.centre, problem.columns.scale, short_jitter(problem)
     if lattice:
-        blur = jnp.hypot(blur, lattice_steps(problem.columns, problem.eps) / 2)
-    return gaussian(centre + scale * estimate.mean, scale, estimate.covariance, blur)
+        jitter = jnp.hypot(jitter, lattice_steps(problem.columns, problem.eps) / 2)
+    return gaussian(centre + scale * estimate.mean, scale, estimate.covariance, jitter)
 
 
-def _gauge(problem: Problem, law: Gaussian, allowed: float) -> Gauge:
+def _norms(problem: Problem, law: Gaussian, allowed: float) -> Norms:
     """In whitened coordinates, so that a narrow direction counts like any other."""
     whitener = law.whitener * (law.varies * problem.columns.scale / law.deviation)[:, None]
     gains, roundoff = jnp.linalg.norm(law.whitener, axis=0), jnp.finfo(whitener.dtype).eps
@@ -76,7 +76,7 @@ def _gauge(problem: Problem, law: Gaussian, allowed: float) -> Gauge:
     def whitened(change: Array) -> Array:
         return jnp.vstack([change[0], whitener.T @ change[1:]]) @ whitener
 
-    return Gauge(
+    return Norms(
         errors=lambda change: whitened(change) / (allowed + roundoff * noise),
         size=lambda change: jnp.linalg.norm(whitened(change)) / LONGEST_JUMP,
     )
@@ -86,7 +86,7 @@ def has_moved(
     problem: Problem, law: Gaussian, old: ColumnMoments, new: ColumnMoments, allowed: float
 ) -> Array:
     """Whether a moment has, by more than is `allowed`, under the old estimate's `law`."""
-    return jnp.abs(_gauge(problem, law, allowed).errors(_packed(new) - _packed(old))).max() > 1
+    return jnp.abs(_norms(problem, law, allowed).errors(_packed(new) - _packed(old))).max() > 1
 
 
 def untruncated(
@@ -123,7 +123,7 @@ def moments(
 
 
 def _from(point: Array, problem: Problem, table: Cells, centered: bool) -> tuple[Array, Array]:
-    law = law_of(problem, _unpacked(point))
+    law = gaussian_of(problem, _unpacked(point))
     shares = table.weights / total(table.weights)
     found = condition(law, problem.x, table.holes, weights=shares)
     following, rows = moments(problem, law, found, table, centered)
@@ -136,7 +136,7 @@ def converge(
     """The fixed point, the completed rows, and whether it was reached."""
     point, rows, converged = fixed_point(
         functools.partial(_from, problem=problem, table=table, centered=centered),
-        lambda point: _gauge(problem, law_of(problem, _unpacked(point)), tolerance(point)),
+        lambda point: _norms(problem, gaussian_of(problem, _unpacked(point)), tolerance(point)),
         Found(_packed(start), problem.x, converged=~needed),
     )
     return _unpacked(point), rows, converged

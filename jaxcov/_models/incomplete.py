@@ -19,7 +19,7 @@ from jax import Array
 from jaxcov._models import cell_limits, cells, em
 from jaxcov._models.answer import Answer
 from jaxcov._models.cells import CellTest
-from jaxcov._models.em import Cells, ColumnMoments, law_of
+from jaxcov._models.em import Cells, ColumnMoments, gaussian_of
 from jaxcov._models.overlap import check_overlap
 from jaxcov._numerics.blocks import total
 from jaxcov._numerics.conditioning import condition, full_distance, resolution
@@ -79,7 +79,7 @@ def _tested(
     missing = ~jnp.isfinite(problem.x)
     if test is None:
         return Start(estimate, missing, None, None), None
-    residuals = test.residuals(law_of(problem, estimate, lattice=True), problem.x)
+    residuals = test.residuals(gaussian_of(problem, estimate, lattice=True), problem.x)
     scores = test.scores(residuals)
     wrong = cells.distrusted(scores, jnp.where(missing, 0, problem.usable[:, None]))
     return Start(estimate, missing | wrong, test, scores), residuals
@@ -98,7 +98,7 @@ def warm_start(whole: Problem, *, centered: bool, cell_model: str | None) -> Sta
 
     def step(state: tuple[Repeat, Array, CellTest | None]) -> tuple[Repeat, Array, CellTest | None]:
         (estimate, steps, *_), weights, test = state
-        law, (now, residuals) = law_of(problem, estimate), _tested(problem, estimate, test)
+        law, (now, residuals) = gaussian_of(problem, estimate), _tested(problem, estimate, test)
         spoilt = cells.mostly_wrong(problem.x, now.holes)
         # The holes' covariances depend on no value, so the last step's weights can average them.
         shares = weights / total(weights)
@@ -112,7 +112,7 @@ def warm_start(whole: Problem, *, centered: bool, cell_model: str | None) -> Sta
         weights = jnp.where(distances <= cut, usable, 0)
         following, _ = em.moments(problem, law, found, now.table(weights, 1.0), centered)
         if test is not None and residuals is not None and cell_model != "gaussian":
-            judged = law_of(problem, estimate, lattice=True)
+            judged = gaussian_of(problem, estimate, lattice=True)
             lengths = jnp.where(spoilt, jnp.nan, jnp.sqrt(distances))
             test = cell_limits.refit(
                 problem, judged, test, residuals, lengths, is_general=cell_model == "general"
@@ -132,7 +132,7 @@ def draw_rows(
     problem: Problem, estimate: ColumnMoments, holes: Array, *, elliptical: bool
 ) -> tuple[Array, Array]:
     """The completed rows, and their roundoff."""
-    x, law = problem.x, law_of(problem, estimate)
+    x, law = problem.x, gaussian_of(problem, estimate)
     bits = random_bits(problem.key, x.size, stream=3).reshape(x.shape)
     found = condition(law, x, holes, bits=bits)
     holes &= problem.usable[:, None] > 0
@@ -142,10 +142,10 @@ def draw_rows(
     rows = jnp.where(holes, law.restore(found.filled + noise), x)
     assert problem.columns.roundoff is not None
     # A drawn cell breaks an exact relation among the columns by the ridge, which is no direction.
-    blur = holes.any() * np.array([0, resolution(x.dtype, x.shape[1]) ** 0.5], x.dtype)
+    jitter = holes.any() * np.array([0, resolution(x.dtype, x.shape[1]) ** 0.5], x.dtype)
     # A row that is mostly wrong cells is shown to the model as it is, to be removed whole.
     as_it_is = cells.mostly_wrong(x, holes)[:, None] & jnp.isfinite(x)
-    return jnp.where(as_it_is, x, rows), jnp.maximum(problem.columns.roundoff, blur)
+    return jnp.where(as_it_is, x, rows), jnp.maximum(problem.columns.roundoff, jitter)
 
 
 def _has_holes(problem: Problem, start: Start) -> Array:
@@ -160,7 +160,7 @@ def _moved_on(
     estimate = ColumnMoments(
         (frame.centre - problem.columns.centre) / frame.scale, frame.standard_covariance
     )
-    law = law_of(problem, last)
+    law = gaussian_of(problem, last)
     table = start.table(answer.solution.weights, answer.radial)
     estimate = em.untruncated(problem, law, estimate, table)
     moving = _has_holes(problem, start) & em.has_moved(problem, law, last, estimate, STEADY)

@@ -68,11 +68,11 @@ def resolution(dtype: DTypeLike, d: int) -> float:
     return 2 * ridge(dtype) * (1 + d / 16)
 
 
-def gaussian(mean: Array, scale: Array, covariance: Array, blur: Array | float = 0.0) -> Gaussian:
-    """The law with this `covariance` of x / scale, and further noise of deviation `blur`."""
+def gaussian(mean: Array, scale: Array, covariance: Array, jitter: Array | float = 0.0) -> Gaussian:
+    """The law with this `covariance` of x / scale, and further noise of deviation `jitter`."""
     variance = jnp.diag(covariance)
     varies = variance > ridge(mean.dtype) ** 2
-    deviation = jnp.sqrt(jnp.where(varies, variance, ridge(mean.dtype) ** 2) + blur**2)
+    deviation = jnp.sqrt(jnp.where(varies, variance, ridge(mean.dtype) ** 2) + jitter**2)
     correlation = jnp.where(jnp.outer(varies, varies), covariance, 0) / jnp.outer(
         deviation, deviation
     )

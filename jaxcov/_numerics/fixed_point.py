@@ -26,7 +26,7 @@ def tolerance(like: Array) -> float:
     return float(jnp.finfo(like.dtype).eps) ** (2 / 3)
 
 
-class Gauge(NamedTuple):
+class Norms(NamedTuple):
     """How changes are measured near a point."""
 
     errors: Callable[[Array], Array]  # linear, in tolerances
@@ -48,27 +48,27 @@ class _State(NamedTuple, Generic[R]):
 
 
 def fixed_point(
-    step: Callable[[Array], tuple[Array, R]], gauge_at: Callable[[Array], Gauge], first: Found[R]
+    step: Callable[[Array], tuple[Array, R]], norms_at: Callable[[Array], Norms], first: Found[R]
 ) -> Found[R]:
     """Steps from `first`, unless that has converged already."""
 
     def advance(state: _State[R]) -> _State[R]:
         image, extra = step(state.trial)
-        gauge, last = gauge_at(image), jnp.stack([image, image - state.trial])
+        norms, last = norms_at(image), jnp.stack([image, image - state.trial])
         newest = jnp.where(state.steps > 0, last - state.last, 0)
         secants = jnp.concatenate([newest[None], state.secants[:-1]])
-        errors = jax.vmap(gauge.errors)(jnp.concatenate([secants[:, 1], last[1:]]))
+        errors = jax.vmap(norms.errors)(jnp.concatenate([secants[:, 1], last[1:]]))
         damping = NOISE * jnp.eye(MEMORY, MEMORY + 1, dtype=image.dtype)
         triangle = jnp.linalg.qr(jnp.vstack([errors.reshape(MEMORY + 1, -1).T, damping]), mode="r")
         shares = solve_triangular(triangle[:MEMORY, :MEMORY], triangle[:MEMORY, MEMORY])
         jump = -jnp.tensordot(shares, secants[:, 0], 1)
-        ahead = gauge.errors(jump)
+        ahead = norms.errors(jump)
         left = jnp.maximum(jnp.abs(errors[-1]), jnp.abs(ahead) / REMAINING).max()
         # Against the step, the secants lead to where it is shortest, which need be no fixed point.
         jump *= jnp.sum((errors[-1] + ahead) * errors[-1]) > 0
         return _State(
             found=Found(image, extra, converged=~(left > 1)),
-            trial=image + jump / jnp.maximum(gauge.size(jump), 1),
+            trial=image + jump / jnp.maximum(norms.size(jump), 1),
             last=last,
             secants=secants,
             steps=state.steps + 1,
@@ -85,12 +85,12 @@ def fixed_point(
 def motion(linearised: Callable[[Array], Array], push: Array) -> Array:
     """How far a fixed point moves if its step is pushed by so much: v = linearised(v) + push."""
 
-    def gauge_at(point: Array) -> Gauge:
+    def norms_at(point: Array) -> Norms:
         unit = tolerance(point) * jnp.abs(point).max() + jnp.finfo(point.dtype).tiny
-        return Gauge(errors=lambda change: change / unit, size=lambda _: jnp.zeros_like(unit))
+        return Norms(errors=lambda change: change / unit, size=lambda _: jnp.zeros_like(unit))
 
     def solve(operator: Callable[[Array], Array], target: Array) -> Array:
         first = Found(target, None, converged=jnp.bool_(False))
-        return fixed_point(lambda v: (v - operator(v) + target, None), gauge_at, first).point
+        return fixed_point(lambda v: (v - operator(v) + target, None), norms_at, first).point
 
     return lax.custom_linear_solve(lambda v: v - linearised(v), push, solve, solve)

@@ -118,7 +118,7 @@ def call(function: Callable[..., Any], static: tuple[str, ...], args: tuple, kwa
 
 @contextlib.contextmanager
 def stage_by_stage(rows: Array) -> Iterator[None]:
-    """Compile the stages as suits a table of this size. It is only for a plain call."""
+    """Compile the stages as suits a table of this size. It is only for an eager call."""
     quick = all(device.platform == "cpu" for device in rows.devices())
     level = {"xla_backend_optimization_level": int(rows.size > TINY)}
     token = _options.set(QUICK | level if quick else {})
@@ -130,7 +130,7 @@ def stage_by_stage(rows: Array) -> Iterator[None]:
 
 @contextlib.contextmanager
 def programs_called_by(caller: Caller) -> Iterator[None]:
-    """For a front end that keeps a plain call's compiled stages, or shows which one is running."""
+    """For a front end that keeps an eager call's compiled stages, or shows which one is running."""
     token = _caller.set(caller)
     try:
         yield

@@ -1,4 +1,4 @@
-"""Running a function of a table: as one traced program, or in a plain call stage by stage.
+"""Running a function of a table: as one traced program, or in an eager call stage by stage.
 
 Stage by stage, the rows are padded to one of a few lengths, and a stage that the data does not call
 for is never compiled.
@@ -24,7 +24,7 @@ class Outcome(NamedTuple):
     padding: int  # how many rows of NaN the function saw below the table
 
 
-def is_plain_call(*values: object) -> bool:
+def is_eager(*values: object) -> bool:
     """Whether no trace is under way, and these pytrees' arrays are each on one device or none."""
 
     def is_elsewhere(leaf: object) -> bool:
@@ -38,7 +38,7 @@ def is_plain_call(*values: object) -> bool:
 
 def is_for_numpy(*arrays: Array | np.ndarray) -> bool:
     """Whether NumPy can work on these where they are, which compiles nothing."""
-    return is_plain_call(arrays) and all(map(is_on_host, arrays))
+    return is_eager(arrays) and all(map(is_on_host, arrays))
 
 
 def on_rows(*static: str) -> Callable[[Callable[..., tuple[Any, Any]]], Callable[..., Outcome]]:
@@ -55,7 +55,7 @@ def on_rows(*static: str) -> Callable[[Callable[..., tuple[Any, Any]]], Callable
             return over_rows(functools.partial(function, **options), *arrays)
 
         def run(n: int, x: Array, beside: Array | None, *arrays: Any, **options: Any) -> Outcome:
-            if not is_plain_call(x, beside, arrays):
+            if not is_eager(x, beside, arrays):
                 by_row, rest = whole(x if len(x) == n else x[:n], beside, *arrays, **options)
                 return Outcome(by_row=by_row, rest=rest, padding=0)
             rows = pad(x)

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 
 from jaxcov._numerics.blocks import total
-from jaxcov._numerics.census import Census, take_census
 from jaxcov._numerics.columns import Columns, confirm_columns, describe_columns, repeat_share
+from jaxcov._numerics.row_counts import RowCounts, count_rows
 from jaxcov._numerics.sampling import first_rows, key_or_default, pilot_rows, subsample
 from jaxcov._numerics.simplex import removal_budget
 from jaxcov._numerics.whitening import Frame
@@ -41,7 +41,7 @@ class Problem(NamedTuple):
     discrete: Array  # whether more rows are identical than an adversary could account for
     sampled: Array | None  # the rows of a pilot sample, if there are enough to spare
     rows: Array  # how many are usable
-    census: Census
+    row_counts: RowCounts
     listener: Array | None = None  # who is to be told of each round
     crude: Array | np.bool_ = np.False_  # whether Algorithm 4's additive guarantee is enough
 
@@ -122,7 +122,7 @@ def column_statistics(
 ) -> Problem:
     """The problem without its rows, which would be copied on their way out."""
     key = key_or_default(key)
-    usable, census = take_census(x, sample_weight, holes=holes)
+    usable, row_counts = count_rows(x, sample_weight, holes=holes)
     sampled = pilot_rows(key, usable, x.shape[1])
     columns = _describe(x, usable, sampled, centered=centered, holes=holes)
     return Problem(
@@ -134,11 +134,11 @@ def column_statistics(
         discrete=repeat_share(x, usable) > eps**2 + REPEATED,
         sampled=sampled,
         rows=_count(usable),
-        census=census,
+        row_counts=row_counts,
     )
 
 
-def pose(
+def make_problem(
     x: Array,
     eps: Array,
     key: Array | None,

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcov
 from jaxcov import Status, attacks
-from jaxcov._numerics.fixed_point import Found, Gauge, fixed_point
+from jaxcov._numerics.fixed_point import Found, Norms, fixed_point
 from jaxcov.sklearn import RobustCovariance, RobustOutlierDetector
 from tests.samples import KEY, SHAPE, gaussian, own_error, slow
 
@@ -255,17 +255,17 @@ def test_acceleration_ends_where_the_plain_steps_would(least):
     def step(x):
         return x + 0.1 * (x * jnp.abs(x + 0.1) + least) * (1 - x), None
 
-    gauge = Gauge(errors=lambda change: change / 1e-5, size=lambda change: 5 * abs(change).max())
+    norms = Norms(errors=lambda change: change / 1e-5, size=lambda change: 5 * abs(change).max())
     first = Found(jnp.full(3, 0.02), None, converged=jnp.bool_(False))
-    found = fixed_point(step, lambda _: gauge, first)
+    found = fixed_point(step, lambda _: norms, first)
     assert found.converged
     np.testing.assert_allclose(found.point, 1, atol=1e-3)
 
 
 def test_an_iteration_that_has_no_fixed_point_says_so():
-    gauge = Gauge(errors=lambda change: change / 1e-5, size=jnp.linalg.norm)
+    norms = Norms(errors=lambda change: change / 1e-5, size=jnp.linalg.norm)
     first = Found(jnp.zeros(3), None, converged=jnp.bool_(False))
-    assert not fixed_point(lambda point: (point + 1, None), lambda _: gauge, first).converged
+    assert not fixed_point(lambda point: (point + 1, None), lambda _: norms, first).converged
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

@@ -9,7 +9,7 @@ from jaxcov._operator.certificate import certify, gaussian_edge
 from jaxcov._operator.frames import fit_frame
 from jaxcov._solvers.filter.ica import least_gaussian_direction
 from jaxcov._solvers.filter.scores import dense_points
-from jaxcov._solvers.problem import pose
+from jaxcov._solvers.problem import make_problem
 from jaxcov._solvers.start import shortest_rows
 from tests.samples import KEY, attacked, dense_top_eigenvalue, gaussian, optimised, root_with
 
@@ -17,7 +17,7 @@ ONES = jnp.ones(2000)
 
 
 def frame_of(x, weights=ONES):
-    problem = pose(jnp.asarray(x, jnp.float32), jnp.float32(0.1), KEY, centered=False)
+    problem = make_problem(jnp.asarray(x, jnp.float32), jnp.float32(0.1), KEY, centered=False)
     return fit_frame(problem.x, weights, column_frame(problem.columns), centered=False)[0]
 
 
@@ -31,7 +31,7 @@ def test_the_start_drops_a_far_cluster_whatever_the_units():
     x, bad = attacked(attacks.far_cluster)
     x = (x * np.geomspace(1e-6, 1e6, 8)).astype(np.float32)
     np.testing.assert_array_equal(
-        shortest_rows(pose(x, jnp.float32(0.1), KEY, centered=False), 0.1), ~bad
+        shortest_rows(make_problem(x, jnp.float32(0.1), KEY, centered=False), 0.1), ~bad
     )
 
 

@@ -55,7 +55,7 @@ class Settings:
 
     def for_table(self, table: "Table") -> "Settings":
         """With the choices that were left to the table's shape."""
-        from jaxcov._numerics.census import NOTABLE_LOSS
+        from jaxcov._numerics.row_counts import NOTABLE_LOSS
 
         complete, some = (int(table.usable_rows(uses_holes=h).sum()) for h in (False, True))
         d, wide, shrinkage, incomplete = (

@@ -10,7 +10,7 @@ from jaxcov._runtime.batching import in_turn_on_cpu
 from jaxcov._solvers.filter.conclusion import conclude
 from jaxcov._solvers.filter.loop import filter_rows
 from jaxcov._solvers.filter.mean import filter_mean
-from jaxcov._solvers.filter.rounds import Plan
+from jaxcov._solvers.filter.rounds import Options
 from jaxcov._solvers.problem import (
     MAX_ROUNDS,
     Blank,
@@ -53,8 +53,10 @@ class Filter:
         self, problem: Problem, *, model: str, centered: bool, is_short: bool = False
     ) -> tuple[Solution, Array]:
         """The solution under a model, and whether it takes the good rows to be Gaussian."""
-        plan = Plan(model=model, centered=centered, is_short=is_short, **dataclasses.asdict(self))
-        return conclude(problem, filter_rows(problem, plan), model)
+        options = Options(
+            model=model, centered=centered, is_short=is_short, **dataclasses.asdict(self)
+        )
+        return conclude(problem, filter_rows(problem, options), model)
 
     def solve(self, problem: Problem, *, centered: bool) -> Solution:
         return self.run(problem, model="gaussian", centered=centered)[0]

@@ -25,7 +25,7 @@ from jaxcov._runtime.staging import select
 from jaxcov._solvers.filter import normality, rounds
 from jaxcov._solvers.filter.fences import fence_rows
 from jaxcov._solvers.filter.gaps import USUAL_EPS, Cut
-from jaxcov._solvers.filter.rounds import Plan, Removal, Table, Top, Whitened
+from jaxcov._solvers.filter.rounds import Options, Removal, Table, Top, Whitened
 from jaxcov._solvers.filter.scores import LENGTH, Scores
 from jaxcov._solvers.filter.tails import Summary
 from jaxcov._solvers.filter.thinning import Thinning, best_thinning
@@ -98,19 +98,22 @@ def column_steps(problem: Problem, model: str) -> Array:
     return jnp.where(columns.tied < 1 - removal_budget(problem.eps), columns.rounding, 0)
 
 
-def filter_rows(problem: Problem, plan: Plan) -> State:
-    table, first = rounds.prepare(problem, column_steps(problem, plan.model)), _first(problem, plan)
+def filter_rows(problem: Problem, options: Options) -> State:
+    table, first = (
+        rounds.prepare(problem, column_steps(problem, options.model)),
+        _first(problem, options),
+    )
 
     def one_round(state: State) -> State:
         weights, is_last = state.blended, state.phase == LAST
         # Until the last round no column is resolved more finely than its steps, so that the rare
         # values of a flag are not long rows.
-        floor = jnp.where(is_last | (plan.model == "gaussian"), 0, table.steps / 2)
+        floor = jnp.where(is_last | (options.model == "gaussian"), 0, table.steps / 2)
         is_swamped = ~jnp.all(jnp.abs(state.frame.root) < SWAMPED)
         start = loops.cond(is_swamped, lambda: first.frame, lambda: state.frame)
-        frame, products = fit_frame(problem.x, weights, start, floor, centered=plan.centered)
+        frame, products = fit_frame(problem.x, weights, start, floor, centered=options.centered)
         white = rounds.whiten_kept(problem, weights, frame)
-        top = rounds.top_of_spectrum(table, white, plan, exact=state.exact | is_last)
+        top = rounds.top_of_spectrum(table, white, options, exact=state.exact | is_last)
         change = frame.root @ state.frame.transform
         state = state._replace(
             frame=frame,
@@ -121,7 +124,7 @@ def filter_rows(problem: Problem, plan: Plan) -> State:
         return loops.cond(
             is_last,
             lambda: state._replace(phase=jnp.int32(DONE)),
-            lambda: _filter_once(table, white, state, plan),
+            lambda: _filter_once(table, white, state, options),
         )
 
     return loops.while_loop(lambda state: state.phase != DONE, one_round, first)
@@ -136,14 +139,14 @@ class Proposal(NamedTuple):
     worst: Cut  # the most harmful cut, whether or not eps allows it
 
 
-def _filter_once(table: Table, white: Whitened, state: State, plan: Plan) -> State:
+def _filter_once(table: Table, white: Whitened, state: State, options: Options) -> State:
     """Cut, fence or thin the whitened rows, and decide whether another round follows."""
     eps, rows = table.problem.eps, table.weight
     is_cutting, removed = state.phase < THINNING, rows - white.kept
     room = removal_budget(eps) * rows - removed
-    form, is_guessed = rounds.choose_form(table, white, state.top, state.form, plan)
+    form, is_guessed = rounds.choose_form(table, white, state.top, state.form, options)
     scores, summary = rounds.examine(table, white, form)
-    departures = _departure(table, scores, summary, state.unthinned.wanted, plan)
+    departures = _departure(table, scores, summary, state.unthinned.wanted, options)
     # Once the spectral test passes, a search may only take as many rows as could be bad. It would
     # otherwise chase the holes that an adversary has left, and make deeper ones.
     to_guess = jnp.minimum(normality.OVERSHOOT * eps * rows - removed, room)
@@ -156,7 +159,7 @@ def _filter_once(table: Table, white: Whitened, state: State, plan: Plan) -> Sta
         is_called_for=(state.top.eigenvalue > state.top.threshold) & ~table.problem.discrete,
         is_guessed=is_guessed & ~table.problem.discrete,
     )
-    proposal = _propose(table, white, scores, summary, thinning, departures[0], is_cutting, plan)
+    proposal = _propose(table, white, scores, summary, thinning, departures[0], is_cutting, options)
     is_cut, removal = proposal.is_cut, proposal.removal
 
     fences, weights, beyond = loops.cond(
@@ -178,7 +181,7 @@ def _filter_once(table: Table, white: Whitened, state: State, plan: Plan) -> Sta
     # A group that is set apart, and a standard error over eps, is no corruption of Gaussian rows.
     over = jnp.maximum(unthinned.needed_eps - normality.OVERSHOOT * eps, 0)
     has_group = (rows * over**2 > eps) & (over < jnp.inf)
-    departure = jnp.where(has_group & (plan.model == "auto"), jnp.inf, departures[0])
+    departure = jnp.where(has_group & (options.model == "auto"), jnp.inf, departures[0])
     wanted = jnp.where(~is_cut & (departure < normality.FAR), thinning.wanted, 0)
     is_thinned = ~is_fenced & (wanted > 0) & (to_thin > 0.5)
     weights, regions = loops.cond(
@@ -190,10 +193,10 @@ def _filter_once(table: Table, white: Whitened, state: State, plan: Plan) -> Sta
         lambda: (weights, state.regions),
     )
 
-    report(table.problem, state.rounds + 1, plan.max_rounds)
+    report(table.problem, state.rounds + 1, options.max_rounds)
     has_removed = is_cut | is_fenced | is_thinned
     is_going = has_removed | ~state.top.is_exact
-    is_over = ~is_going | (state.rounds + 1 >= plan.max_rounds)
+    is_over = ~is_going | (state.rounds + 1 >= options.max_rounds)
     apart = jnp.where(is_cutting, 0, _error_of(unthinned.root, white.frame))
     radius = normality.radius(jnp.maximum(departure, departures[1]), eps)
     outcome = Outcome(
@@ -227,11 +230,11 @@ def _propose(
     thinning: Thinning,
     departure: Array,
     may_cut: Array,
-    plan: Plan,
+    options: Options,
 ) -> Proposal:
     """A cut that eps allows goes before the `thinning`."""
     eps = table.problem.eps
-    cut, worst = rounds.cuts_beyond_gaps(table, white, scores, summary, may_cut, plan)
+    cut, worst = rounds.cuts_beyond_gaps(table, white, scores, summary, may_cut, options)
     is_minor = (cut.harm < MINOR) & (thinning.wanted > MANY_TIMES * cut.size) & (departure < NEARLY)
     is_cut = (cut.eps <= eps) & ~is_minor
     tail = jnp.where(is_cut, cut.tail, thinning.tail)
@@ -239,8 +242,8 @@ def _propose(
         *scores.region(tail, jnp.where(is_cut, cut.border, thinning.borders)),
         factors=jnp.where(is_cut, 0, thinning.factors),
     )
-    if plan.is_short:
-        masked, needed = rounds.cut_of_a_masked_group(table, white, plan)
+    if options.is_short:
+        masked, needed = rounds.cut_of_a_masked_group(table, white, options)
         goes_first = may_cut & (needed <= eps) & (cut.eps > jnp.maximum(needed, USUAL_EPS))
         is_cut, removal = is_cut | goes_first, select(goes_first, masked, removal)
         worst = worst._replace(eps=jnp.where(worst.eps < jnp.inf, worst.eps, needed))
@@ -255,20 +258,22 @@ def _error_of(root: Array, frame: Frame) -> Array:
     return jnp.linalg.norm(factor.T @ factor - frame.projector)
 
 
-def _departure(table: Table, scores: Scores, summary: Summary, cut: Array, plan: Plan) -> Array:
+def _departure(
+    table: Table, scores: Scores, summary: Summary, cut: Array, options: Options
+) -> Array:
     """Of the kept rows from a Gaussian. A model that is named is taken at its word."""
     eps, d = table.problem.eps, len(table.steps)
-    if plan.model != "auto":
-        return jnp.full_like(eps, shape=2, fill_value=0 if plan.model == "gaussian" else jnp.inf)
+    if options.model != "auto":
+        return jnp.full_like(eps, shape=2, fill_value=0 if options.model == "gaussian" else jnp.inf)
     steps, root = scores.resolution[d : 2 * d + 1], scores.offset[2 * d]
     deficits = normality.deficits(summary, eps, steps, root, np.arange(d + 1) == d, first=d)
     return normality.table_departure(table.problem, deficits, cut, summary.kept, table.weight)
 
 
-def _first(problem: Problem, plan: Plan) -> State:
+def _first(problem: Problem, options: Options) -> State:
     columns, zero, no = problem.columns, jnp.zeros_like(problem.eps), jnp.bool_(False)
     frame = column_frame(columns)
-    nothing = blank_of(problem, forms=1, rounds=plan.max_rounds).rejection
+    nothing = blank_of(problem, forms=1, rounds=options.max_rounds).rejection
     return State(
         weights=problem.usable,
         frame=frame,

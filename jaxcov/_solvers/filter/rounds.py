@@ -43,8 +43,8 @@ ROWS_PER_COLUMN = 2
 SPARE_NOISE = 24
 
 
-class Plan(NamedTuple):
-    """What is static about a run."""
+class Options(NamedTuple):
+    """Those that decide which program is compiled."""
 
     model: str  # "auto", "gaussian" or "general"
     centered: bool
@@ -146,11 +146,11 @@ def whiten_kept(problem: Problem, weights: Array, frame: Frame) -> Whitened:
     )
 
 
-def top_of_spectrum(table: Table, white: Whitened, plan: Plan, *, exact: Array) -> Top:
+def top_of_spectrum(table: Table, white: Whitened, options: Options, *, exact: Array) -> Top:
     """In a long table a sample is tried first, and is enough to propose a form if it fails."""
     x, frame, d = table.problem.x, white.frame, len(table.steps)
     # Most attacks add variance, so their forms overlap the identity far more than a random one.
-    start = unit_form(table.noise[:, : d + 1], centered=plan.centered)
+    start = unit_form(table.noise[:, : d + 1], centered=options.centered)
     start += jnp.pad(frame.projector, (0, 1)) / d**0.5
 
     def test(rows: Rows, shares: Array, kept: Array, miss: float, residual: float) -> Top:
@@ -162,8 +162,8 @@ def top_of_spectrum(table: Table, white: Whitened, plan: Plan, *, exact: Array) 
             start,
             miss,
             residual,
-            centered=plan.centered,
-            steps=plan.lanczos_steps,
+            centered=options.centered,
+            steps=options.lanczos_steps,
         )
         part = len(shares) / len(x)
         products = part * (1 + 2 * ritz.steps.astype(x.dtype))
@@ -185,7 +185,7 @@ def top_of_spectrum(table: Table, white: Whitened, plan: Plan, *, exact: Array) 
 
 
 def choose_form(
-    table: Table, white: Whitened, top: Top, last: Array, plan: Plan
+    table: Table, white: Whitened, top: Top, last: Array, options: Options
 ) -> tuple[Array, Array]:
     """The quadratic form to score rows by, and whether it is a guess that Ψ did not call for.
 
@@ -203,11 +203,11 @@ def choose_form(
             white.rank,
             form,
             table.noise,
-            extra_starts(table.problem.eps, len(last), plan.starts),
+            extra_starts(table.problem.eps, len(last), options.starts),
         )
         return jnp.where(found, jnp.outer(direction, direction), form), found | last.any()
 
-    if plan.model == "general":
+    if options.model == "general":
         return top.form, jnp.bool_(False)
     return loops.cond(top.eigenvalue <= top.threshold, guess, lambda: (top.form, jnp.bool_(False)))
 
@@ -223,7 +223,7 @@ def examine(table: Table, white: Whitened, form: Array) -> tuple[Scores, Summary
 
 
 def cuts_beyond_gaps(
-    table: Table, white: Whitened, scores: Scores, summary: Summary, wanted: Array, plan: Plan
+    table: Table, white: Whitened, scores: Scores, summary: Summary, wanted: Array, options: Options
 ) -> tuple[gaps.Cut, gaps.Cut]:
     """The gap test's next cut and its most harmful one, if any is `wanted`."""
     problem, projector, root = table.problem, white.frame.projector, white.frame.root
@@ -235,7 +235,7 @@ def cuts_beyond_gaps(
         """
         matrix, sign, border = scores.region(tail, border)
         is_kept = sign * table.map(lambda rows: score_by(matrix, rows)) <= border
-        _, covariance = moments_of(white.rows, white.weights * is_kept, centered=plan.centered)
+        _, covariance = moments_of(white.rows, white.weights * is_kept, centered=options.centered)
         _, changes = lax.linalg.eigh(covariance - projector, symmetrize_input=False)
         by_chance = -jnp.sqrt(size) * jnp.log1p(-white.rank / white.kept)
         change = jnp.linalg.norm(jnp.log(jnp.maximum(1 + changes, 1e-6)))
@@ -246,7 +246,9 @@ def cuts_beyond_gaps(
         lost = jnp.sum(root * ((projector - factor * covariance) @ root), 0)
         is_gross = (lost.max() > 0) & (1 + changes[0] < 1 / gaps.GROSS)
         # The Gaussian model thins such a group instead, as far as the budget goes.
-        return jnp.where(is_gross & (plan.model != "gaussian"), harm, jnp.minimum(harm, gaps.GROSS))
+        return jnp.where(
+            is_gross & (options.model != "gaussian"), harm, jnp.minimum(harm, gaps.GROSS)
+        )
 
     # Among a few distinct rows each is a group, so only far values count. Being far from a dense
     # point is never evidence.
@@ -266,13 +268,13 @@ def cuts_beyond_gaps(
     )
 
 
-def cut_of_a_masked_group(table: Table, white: Whitened, plan: Plan) -> tuple[Removal, Array]:
+def cut_of_a_masked_group(table: Table, white: Whitened, options: Options) -> tuple[Removal, Array]:
     """The rule for short tables: its cut, and the eps that this needs, or infinity."""
     frame, x, own = white.frame, table.problem.x, white.weights
     if len(x) > masked_groups.MOST_ROWS:
         rows = first_rows(own, masked_groups.MOST_ROWS)
         x, own = x[jnp.minimum(rows, len(x) - 1)], own.at[rows].get(mode="fill", fill_value=0)
-    group = masked_groups.strongest_group(whiten(x, frame), own, centered=plan.centered)
+    group = masked_groups.strongest_group(whiten(x, frame), own, centered=options.centered)
     direction = frame.transform @ group.direction
     mean = (frame.centre - table.problem.columns.centre) / frame.scale
     column = np.arange(len(mean) + 1) == jnp.where(group.is_two_sided, 0, len(mean))

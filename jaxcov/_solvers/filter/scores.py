@@ -83,7 +83,7 @@ class Scores(NamedTuple):
         image = self.matrix.T @ rows.T
         lengths = self.subspaces.T @ squares(image)
 
-        def histogram(score: tuple[Array, Array, Array]) -> Array:
+        def histogram(score: tuple) -> Array:
             (column, subspace, point), offset, gain = score
             value = _pick(image, column) + _pick(lengths, subspace)
             root = jnp.sqrt(jnp.maximum(value, 0) + jnp.where(point < 0, 0, self.softening))
@@ -106,7 +106,7 @@ class Scores(NamedTuple):
         `borders` as values of the signed score, which grows along the tail."""
         d = self.points.shape[1]
         tails = [(j, side, *own) for side in (1, -1) for j, own in enumerate(_parts(d))]
-        index, side, column, subspace, point = take(jnp.asarray(np.int32(tails)), tail)
+        index, side, column, subspace, point = take(jnp.asarray(np.array(tails, np.int32)), tail)
         direction = _pick(self.matrix.T, jnp.where(point < 0, column, -1))
         factor = self.matrix * _pick(self.subspaces.T, subspace)
         factor = factor[:, d : 2 * d] + factor[:, 2 * d : 3 * d]

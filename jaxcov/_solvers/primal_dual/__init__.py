@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcov._numerics.census import kept_share
+from jaxcov._numerics.row_counts import kept_share
 from jaxcov._numerics.simplex import removal_budget
 from jaxcov._operator.certificate import FULL_STEPS, make_certificate
 from jaxcov._operator.points import vectors

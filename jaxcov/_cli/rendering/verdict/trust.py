@@ -10,7 +10,7 @@ from jaxcov._cli.analysis.result import Analysis
 from jaxcov._cli.files.tables.table import counted, listed, quoted
 from jaxcov._cli.rendering.formatting import joined
 from jaxcov._fits.inspection import related_columns
-from jaxcov._numerics.census import NOTABLE_LOSS
+from jaxcov._numerics.row_counts import NOTABLE_LOSS
 from jaxcov._status import how_ambiguous
 
 Level = Literal["sound", "caution", "unreliable"]

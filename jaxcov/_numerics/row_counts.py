@@ -15,14 +15,16 @@ NOTABLE_LOSS = 0.03
 LIGHTEST = 1e-25
 
 
-class Census(NamedTuple):
+class RowCounts(NamedTuple):
+    """Of the rows that cannot be used."""
+
     nonfinite: Array  # how many rows were left out for NaN or infinity
     weightless: Array  # how many others have a sample weight of zero
     lossy: Array  # whether many rows were left out that hold some values
     invalid: Array  # whether a sample weight is negative or not finite
 
 
-def take_census(x: Array, sample_weight: Array | None, *, holes: bool) -> tuple[Array, Census]:
+def count_rows(x: Array, sample_weight: Array | None, *, holes: bool) -> tuple[Array, RowCounts]:
     """Each row's weight, scaled so that their sum is the effective number of rows, (Σw)²/Σw².
 
     Every test can then count weight as it would count rows. With `holes`, one value is enough.
@@ -39,14 +41,14 @@ def take_census(x: Array, sample_weight: Array | None, *, holes: bool) -> tuple[
         lambda: jnp.bool_(False),
     )
     if sample_weight is None:
-        return present, Census(nonfinite, jnp.int32(0), lossy, jnp.bool_(False))
+        return present, RowCounts(nonfinite, jnp.int32(0), lossy, jnp.bool_(False))
     valid = jnp.isfinite(sample_weight) & (sample_weight >= 0)
     weights = jnp.where(valid, present * sample_weight, 0)
     relative = weights / jnp.maximum(weights.max(), jnp.finfo(x.dtype).tiny)
     weights = jnp.where(weights > 0, jnp.maximum(relative, LIGHTEST), 0)
     weights *= weights.sum() / jnp.maximum(jnp.sum(weights**2), 1)
     weightless = jnp.sum(weights == 0, dtype=jnp.int32) - nonfinite
-    return weights, Census(nonfinite, weightless, lossy, ~valid.all())
+    return weights, RowCounts(nonfinite, weightless, lossy, ~valid.all())
 
 
 def kept_share(weights: Array, usable: Array) -> Array:
