@@ -5,19 +5,24 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxcov._cli.files.tables.cells import BOUNDS
-from jaxcov._cli.files.tables.diagnostics import describe_values, find_codes
-from jaxcov._cli.files.tables.grid import Grid, distinct_names
-from jaxcov._cli.files.tables.identifiers import counts_rows, is_identifier
-from jaxcov._cli.files.tables.memory import check_memory
-from jaxcov._cli.files.tables.numbers import (
+from jaxcov._cli.files.tables.cells import (
+    BOUNDS,
     Numbers,
     begins_with,
     column_mark,
     first_ambiguous,
     read_numbers,
 )
-from jaxcov._cli.files.tables.selection import select, select_exactly, select_one
+from jaxcov._cli.files.tables.diagnostics import describe_values, find_codes
+from jaxcov._cli.files.tables.grid import Grid, distinct_names
+from jaxcov._cli.files.tables.memory import check_memory
+from jaxcov._cli.files.tables.selection import (
+    counts_rows,
+    is_identifier,
+    select,
+    select_exactly,
+    select_one,
+)
 from jaxcov._cli.files.tables.table import (
     ReadOptions,
     Table,
@@ -76,7 +81,7 @@ def build_table(
     for j in wanted:
         numbers = read_numbers(grid.columns[j], marks[j] or ".", options)
         reason = _reason_to_leave_out(source, j, numbers)
-        if reason is None or matched or (asked and numbers.count):
+        if reason is None or matched or (asked and numbers.found):
             _check_cells(source, j, numbers, marks[j])
             fitted[j] = numbers
         elif asked:
@@ -174,17 +179,17 @@ def _decimal_marks(source: _Source, wanted: list[int]) -> dict[int, str | None]:
 
 def _reason_to_leave_out(source: _Source, j: int, numbers: Numbers) -> str | None:
     text = source.grid.columns[j].text[numbers.is_text]
-    if len(text) > numbers.count:
+    if len(text) > numbers.found:
         if all(_DATE.match(cell) for cell in text[:20]):
             return "dates or times"
-        if numbers.count and begins_with(text, BOUNDS).all():
+        if numbers.found and begins_with(text, BOUNDS).all():
             return "mostly beyond a detection limit, see --below-limit"
-        return f"text, with {counted(numbers.count, 'number')}" if numbers.count else "text"
-    if not numbers.count:
+        return f"text, with {counted(numbers.found, 'number')}" if numbers.found else "text"
+    if not numbers.found:
         return "empty"
     if j in source.unnamed:
         values = numbers.values
-        if 2 * numbers.count < len(values):
+        if 2 * numbers.found < len(values):
             return "unnamed and mostly empty"
         is_beside = source.unnamed >= set(range(j)) or source.grid.lines is None
         if is_beside and np.all(values == np.round(values)):

@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcov._cli.files.tables.cells import MISSING, any_number, proven_mark
-from jaxcov._cli.files.tables.comments import MARK
 from jaxcov._cli.files.tables.dialect import (
     NO_DELIMITER,
     find_delimiter,
@@ -20,6 +19,7 @@ from jaxcov._cli.files.tables.dialect import (
 )
 from jaxcov._cli.files.tables.grid import EXACT_IN_FLOAT64, HEAD_ROWS, Column, Grid, join_blocks
 from jaxcov._cli.files.tables.memory import check_memory, check_width
+from jaxcov._cli.files.tables.sections import MARK
 from jaxcov._cli.files.tables.table import ReadOptions, TableError
 
 # Above this many characters, Arrow's parser repays the time that it takes to import.

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxcov._cli.files.tables.identifiers import counts_rows, words_of
+from jaxcov._cli.files.tables.selection import counts_rows, words_of
 from jaxcov._cli.files.tables.table import ReadOptions, TableError, counted, listed, quoted
 
 # Matched against a name's words. A rate "per day" or a count of "days" is a measurement.

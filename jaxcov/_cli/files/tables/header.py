@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcov._cli.files.tables.cells import BOUNDS, any_number, missing_words, proven_mark
-from jaxcov._cli.files.tables.comments import MARK, is_prose
+from jaxcov._cli.files.tables.cells import BOUNDS, any_number, is_series, missing_words, proven_mark
 from jaxcov._cli.files.tables.grid import Grid
+from jaxcov._cli.files.tables.sections import MARK, is_prose
 from jaxcov._cli.files.tables.table import ReadOptions, TableError, quoted
 
 _SAMPLE_ROWS = 12
@@ -239,15 +239,3 @@ def _numbers_are_names(grid: Grid, numeric: NumericColumns, row: int) -> bool:
         f"line {grid.line(row)} ({quoted(', '.join(grid.row(row)))}) could be data or the "
         f"columns' names. Pass --no-header or --header-line {grid.line(row)}."
     )
-
-
-def is_series(numbers: list[float]) -> bool:
-    """Whether numbers run like the years or wavelengths that name columns."""
-    if len(numbers) < 2 or not np.isfinite(numbers).all():
-        return numbers == [0]
-    steps = np.diff(numbers)
-    if not (np.all(steps > 0) or np.all(steps < 0)):
-        return False
-    are_years = all(1900 <= number <= 2100 and number.is_integer() for number in numbers)
-    is_even = len(numbers) > 2 and np.allclose(steps, steps[0], rtol=0.01, atol=0)
-    return len(numbers) > 8 or are_years or numbers == [0, 1] or bool(is_even)

@@ -6,11 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from jaxcov._cli.files.tables.cells import is_missing, proven_mark
-from jaxcov._cli.files.tables.comments import find_comments, is_prose, names_in_comments
 from jaxcov._cli.files.tables.grid import HEAD_ROWS, Column, Grid
 from jaxcov._cli.files.tables.header import NumericColumns, find_header
-from jaxcov._cli.files.tables.stacked import choose_table
-from jaxcov._cli.files.tables.table import ReadOptions, TableError, counted, listed, quoted
+from jaxcov._cli.files.tables.sections import is_prose, one_table, report_skipped
+from jaxcov._cli.files.tables.table import ReadOptions, TableError, counted, listed
 
 _SUMMARY = re.compile(
     r"(?:grand |sub-?)?(?:totals?|sums?|summe|gesamt|mean|average|avg|median)\W*", re.IGNORECASE
@@ -22,17 +21,17 @@ def find_table(
     grid: Grid, options: ReadOptions, notices: list[str]
 ) -> tuple[list[str] | None, Grid]:
     """The header's cells, if there is a header, and the rows of data. Skips are reported."""
-    grid, comments = _one_table(grid, options, notices)
+    grid, comments = one_table(grid, options, notices)
     numeric = NumericColumns(grid, options)
     header, start = find_header(grid, numeric, options, notices)
-    _report(grid, [row for row in range(start) if row != header], "above the data", notices)
+    report_skipped(grid, [row for row in range(start) if row != header], "above the data", notices)
     is_data = np.arange(len(grid)) >= start
     for reason, rows in (
         ("as comments", comments),
         ("that repeat the heading", _repeats(grid, header, start)),
         ("below the data", _footer(grid, numeric, start)),
     ):
-        _report(grid, [row for row in rows if is_data[row]], reason, notices)
+        report_skipped(grid, [row for row in rows if is_data[row]], reason, notices)
         is_data[rows] = False
     body = grid.keep(is_data)
     if not len(body):
@@ -44,29 +43,6 @@ def find_table(
     _check_widths(body, fields, width)
     body = replace(body, columns=body.columns[:width])
     return names, _with_short_rows(body, fields, numeric, notices)
-
-
-def _one_table(grid: Grid, options: ReadOptions, notices: list[str]) -> tuple[Grid, list[int]]:
-    """The chosen table without its comments, but for those that may be names; and their rows."""
-    numbers = np.stack([column.seems_number for column in grid.columns], axis=1)
-    comments = find_comments(grid, numbers)
-    part = choose_table(grid, numbers, comments, options, notices)
-    grid, numbers, comments = grid.take(part), numbers[part], comments[part]
-    kept = ~comments
-    if options.header_line is not None:
-        kept |= grid.lines == options.header_line
-    elif not options.no_header:
-        kept[names_in_comments(grid, numbers, comments)] = True
-    if not kept.any():
-        raise TableError("the file has comments but no rows of data.")
-    _report(grid, np.flatnonzero(~kept).tolist(), "as comments", notices)
-    return grid.keep(kept), np.flatnonzero(comments[kept]).tolist()
-
-
-def _report(grid: Grid, rows: list[int], reason: str, notices: list[str]) -> None:
-    if rows:
-        lines, text = listed([grid.line(row) for row in rows]), quoted(grid.quote(rows[0]))
-        notices.append(f"Skipped {counted(len(rows), 'line')} {reason} ({lines}): {text}.")
 
 
 def _names(grid: Grid, header: int, body: Grid) -> list[str]:

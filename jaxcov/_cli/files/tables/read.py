@@ -13,7 +13,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import IO, BinaryIO
 
-from jaxcov._cli.files.tables.arrays import read_npy, read_parquet
+from jaxcov._cli.files.tables.binary import read_npy, read_parquet, read_workbook
 from jaxcov._cli.files.tables.columns import build_table
 from jaxcov._cli.files.tables.delimited import find_dialect, read_delimited
 from jaxcov._cli.files.tables.encoding import decode
@@ -21,7 +21,6 @@ from jaxcov._cli.files.tables.grid import Grid
 from jaxcov._cli.files.tables.layout import find_table
 from jaxcov._cli.files.tables.memory import check_memory, memory_limit
 from jaxcov._cli.files.tables.table import ReadOptions, Table, TableError, listed
-from jaxcov._cli.files.tables.workbook import read_workbook
 
 _COMPRESSIONS: dict[bytes, ModuleType] = {
     rb"\x1f\x8b": gzip,

@@ -1,19 +1,98 @@
-"""Tables that stand one below another in a file or a sheet."""
+"""The parts of a file around its table: comments, and other tables above or below it."""
 
+import re
 from collections.abc import Iterator
 
 import numpy as np
 
-from jaxcov._cli.files.tables.cells import any_number, missing_words
+from jaxcov._cli.files.tables.cells import (
+    any_number,
+    begins_with,
+    is_missing,
+    is_series,
+    missing_words,
+)
 from jaxcov._cli.files.tables.grid import HEAD_ROWS, Grid
-from jaxcov._cli.files.tables.header import is_series
 from jaxcov._cli.files.tables.table import ReadOptions, TableError, counted, listed, quoted
 
+# As in shells and R, MATLAB and TeX, Fortran, C, IDL, and SAS. A label may begin like this too.
+MARK = re.compile(r"\s*(?:[#%!*]+|/[/*]+|;+(?=\s))")
+_WORDS_OF_PROSE = re.compile(r"[,;:](?: |$)|\b(?:the|this|of|and|by|for|with|is|are|was|were)\b")
+_SENTENCE = re.compile(r"[A-Z][a-z]+(?: [a-z]{2,})+\.?")
 # How many rows on each side of a break are compared for their shape.
 _NEAR = 5
 
 
-def choose_table(
+def one_table(grid: Grid, options: ReadOptions, notices: list[str]) -> tuple[Grid, list[int]]:
+    """The chosen table without its comments, but for those that may be names; and their rows."""
+    numbers = np.stack([column.seems_number for column in grid.columns], axis=1)
+    comments = _find_comments(grid, numbers)
+    part = _choose_table(grid, numbers, comments, options, notices)
+    grid, numbers, comments = grid.take(part), numbers[part], comments[part]
+    kept = ~comments
+    if options.header_line is not None:
+        kept |= grid.lines == options.header_line
+    elif not options.no_header:
+        kept[_names_in_comments(grid, numbers, comments)] = True
+    if not kept.any():
+        raise TableError("the file has comments but no rows of data.")
+    report_skipped(grid, np.flatnonzero(~kept).tolist(), "as comments", notices)
+    return grid.keep(kept), np.flatnonzero(comments[kept]).tolist()
+
+
+def report_skipped(grid: Grid, rows: list[int], reason: str, notices: list[str]) -> None:
+    if rows:
+        lines, text = listed([grid.line(row) for row in rows]), quoted(grid.quote(rows[0]))
+        notices.append(f"Skipped {counted(len(rows), 'line')} {reason} ({lines}): {text}.")
+
+
+def _find_comments(grid: Grid, numbers: np.ndarray) -> np.ndarray:
+    """Rows that begin with a mark, except those that are rows with a label such as #12."""
+    first = grid.columns[0].text
+    marked = begins_with(first, "#%!*/;")
+    for row in np.flatnonzero(marked):
+        marked[row] = bool(MARK.match(first[row] + " ")) and not is_missing(first[row])
+    is_full = numbers[:, 1:].any(axis=1)
+    plain = ~marked & numbers.any(axis=1)
+    if grid.fields is not None and (rows := plain if plain.any() else is_full).any():
+        is_full &= np.isin(grid.fields, grid.fields[rows])
+    if not plain.any():
+        return marked & ~is_full
+    has_labels = numbers[plain, 0].mean() < 0.5
+    for row in np.flatnonzero(marked & is_full):
+        is_disabled = not has_labels and any_number(first[row].lstrip("#%!/;"))
+        marked[row] = bool(is_disabled or re.match(r"(?:#+|%+|!+|//+|;+) ", first[row]))
+    return marked
+
+
+def _names_in_comments(grid: Grid, numbers: np.ndarray, comments: np.ndarray) -> list[int]:
+    """The last comments above the data, while they have one name for each column."""
+    counts = numbers.sum(axis=1) * ~comments
+    if not counts.any():
+        return []
+    data = np.flatnonzero(2 * counts > np.median(counts[counts > 0]))
+    widths = {grid.width(row) for row in data[:20]}
+    rows = []
+    for row in np.flatnonzero(comments[: data[0]])[::-1].tolist():
+        if not any(map(str.isalnum, grid.quote(row))):  # a rule, or the mark alone
+            continue
+        if grid.width(row) not in widths or numbers[row].any() or is_prose(grid, row):
+            break
+        rows.append(row)
+    return rows
+
+
+def is_prose(grid: Grid, row: int) -> bool:
+    """Whether a row is a sentence that happens to split into as many parts as the table."""
+    line = grid.quote(row) if grid.delimiter == " " else grid.columns[0].cell(row)
+    mark = MARK.match(line)
+    text = line[mark.end() :].strip() if mark else line
+    if grid.delimiter != " ":
+        return bool(mark) and (":" in text or len(text.split()) > 3)
+    return bool(_WORDS_OF_PROSE.search(text) or (mark and _SENTENCE.fullmatch(text)))
+
+
+def _choose_table(
     grid: Grid, numbers: np.ndarray, comments: np.ndarray, options: ReadOptions, notices: list[str]
 ) -> slice:
     """The rows of the table asked for, or else of the first, with its title and its notes."""
