@@ -187,6 +187,8 @@ def _reason_to_leave_out(source: _Source, j: int, numbers: Numbers) -> str | Non
         return f"text, with {counted(numbers.found, 'number')}" if numbers.found else "text"
     if not numbers.found:
         return "empty"
+    if j in source.grid.categorical:
+        return "text or categories by the file's header, fitted only if named in --columns"
     if j in source.unnamed:
         values = numbers.values
         if 2 * numbers.found < len(values):

@@ -2,11 +2,11 @@
 
 import csv
 import re
-from collections.abc import Iterable, Iterator
+from bisect import bisect
+from collections.abc import Iterator
 from contextlib import suppress
-from itertools import islice, zip_longest
+from itertools import accumulate, islice, zip_longest
 from statistics import mode
-from typing import NamedTuple
 
 import numpy as np
 
@@ -27,86 +27,37 @@ LARGE_TEXT = 4_000_000
 _BLOCK_ROWS = 4096
 _HEAD_CHARACTERS = 1_000_000
 _LINE = re.compile(r"[^\n]*\n|[^\n]+")
-_EXCEL_HINT = re.compile(r'\A"?sep=(.)"?.*', re.IGNORECASE)
-_CODE_FENCE = re.compile(r"\A\s*```.*")
-_ARFF_HEADING = re.compile(r"(?:\s|%.*)*+@relation\b(?s:.*?)\n\s*@data\b.*", re.IGNORECASE)
-_ARFF_NAME = re.compile(
-    r"""^\s*@attribute\s+('[^']*'|"[^"]*"|[^\s{]+)""", re.IGNORECASE | re.MULTILINE
-)
+_EXCEL_HINT = re.compile(r'"?sep=(.)"?.*', re.IGNORECASE)
+_CODE_FENCE = re.compile(r"(\s*)```.*")
 _ARROW_MISSING = [*MISSING, *map(str.upper, MISSING), "NaN", "None"]  # Arrow minds the case
 
 _Record = tuple[int, list[str]]  # the line that it starts on, and its fields
 
 
-class Dialect(NamedTuple):
-    delimiter: str
-    width: int  # of most rows near the top
-
-
-def find_dialect(text: str, options: ReadOptions, limit: float) -> Dialect:
-    """How the first lines split. They are enough to refuse a table that is too wide."""
-    text = _without_top(text, options.skip)
+def read_delimited(text: str, options: ReadOptions, limit: float) -> Grid:
+    """The fields of every line that is not blank."""
+    # What is no part of the table is blanked, so that the other lines keep their numbers.
+    if fence := _CODE_FENCE.match(text):
+        text = fence[1] + text[fence.end() :].rstrip().removesuffix("```")
+    if options.skip:
+        text = _LINE.sub("\n", text, count=options.skip)
     if re.match(r'\s*(\{\s*"|\[\s*[\[{]|<\?xml|<!doctype|<html)', text, re.IGNORECASE):
         raise TableError("this is JSON, XML or HTML. Save the table as CSV, Parquet or xlsx.")
-    head = _head(line for line in _lines(text) if line != "\n" and not MARK.match(line))
-    if sum(bool(re.search(r"\d", line)) for line in head) < 2:  # the marks may begin labels
-        head = _head(line for line in _lines(text) if not line.startswith("# ")) or head
+    if hint := _EXCEL_HINT.match(text):
+        text = text[hint.end() :]
+    head = _head(text)
     if options.delimiter is not None:
         delimiter = named_delimiter(options.delimiter)
     else:
-        hint = _EXCEL_HINT.match(text)
         delimiter = hint[1] if hint else find_delimiter(head, options.decimal)
-    rows: list[list[str]] = []
-    with suppress(csv.Error):  # reported with its line when the rows are read
-        rows += filter(None, split_fields(head, delimiter))
-    width = mode(map(len, rows[::-1] or [[]]))
-    check_width(limit, options, columns=width)
-    usual = Column.of_text(next((row for row in rows[::-1] if len(row) == width), []))
-    check_width(limit, options, columns=width, numeric=int(usual.seems_number.sum()))
-    return Dialect(delimiter, width)
-
-
-def _without_top(text: str, count: int) -> str:
-    """The text with its first lines blank, so that the others keep their numbers."""
-    top = list(islice(_lines(text), count))
-    return "\n" * len(top) + text[sum(map(len, top)) :] if top else text
-
-
-def _head(lines: Iterable[str]) -> list[str]:
-    head, size = [], 0
-    for line in islice(lines, HEAD_ROWS):
-        head.append(line)
-        size += len(line)
-        if size > _HEAD_CHARACTERS and len(head) > 2:
-            break
-    return head
-
-
-def _from_arff(text: str) -> str:
-    """An ARFF file as CSV, with the attributes' names on the line of @data."""
-    if not (heading := _ARFF_HEADING.match(text)):
-        return text
-    rows = re.sub(r"""(?m) +%[^'"\n]*$""", "", text[heading.end() :])
-    rows = rows.replace("\\'", "’").replace("'", '"')
-    if re.search(r"^\s*\{", rows, re.MULTILINE):
-        raise TableError("this ARFF file has sparse rows, such as {0 1.5}. Save it as dense.")
-    delimiter = next((mark for mark in ",\t" if mark in rows), " ")
-    names = (name.strip("'\"").replace('"', '""') for name in _ARFF_NAME.findall(heading[0]))
-    return "\n" * heading[0].count("\n") + delimiter.join(f'"{name}"' for name in names) + rows
-
-
-def read_delimited(text: str, options: ReadOptions, limit: float) -> Grid:
-    text = _from_arff(text)
-    if _CODE_FENCE.match(text):
-        text = _CODE_FENCE.sub(lambda fence: "\n" * fence[0].count("\n"), text)
-        text = text.rstrip().removesuffix("```")
-    delimiter, _ = dialect = find_dialect(text, options, limit)
-    text = _EXCEL_HINT.sub("", _without_top(text, options.skip), count=1)
+    usual = _usual_row(head, delimiter)
+    numeric = int(Column.of_text(usual).seems_number.sum())
+    check_width(limit, options, columns=len(usual), numeric=numeric)
 
     def checked() -> Iterator[_Record]:
         """Every row is padded to the widest, so that one sets the memory needed."""
         widest, height = 0, text.count("\n")
-        for line, fields in _records(text, dialect):
+        for line, fields in _records(text, delimiter, len(usual)):
             if len(fields) > widest:
                 widest = len(fields)
                 try:
@@ -135,9 +86,25 @@ def _lines(text: str) -> Iterator[str]:
     return (match[0] for match in _LINE.finditer(text))
 
 
-def _records(text: str, dialect: Dialect) -> Iterator[_Record]:
+def _head(text: str) -> list[str]:
+    """The first lines that are not comments. If they are long, fewer are taken."""
+    head = list(islice((x for x in _lines(text) if x != "\n" and not MARK.match(x)), HEAD_ROWS))
+    if sum(bool(re.search(r"\d", line)) for line in head) < 2:  # the marks may begin labels
+        head = list(islice((x for x in _lines(text) if not x.startswith("# ")), HEAD_ROWS)) or head
+    return head[: max(3, bisect(list(accumulate(map(len, head))), _HEAD_CHARACTERS) + 1)]
+
+
+def _usual_row(lines: list[str], delimiter: str) -> list[str]:
+    """The fields of the last line that has the most common number of them."""
+    rows: list[list[str]] = []
+    with suppress(csv.Error):  # reported with its line when the rows are read
+        rows += filter(None, split_fields(lines, delimiter))
+    width = mode(map(len, rows[::-1] or [[]]))
+    return next((row for row in rows[::-1] if len(row) == width), [])
+
+
+def _records(text: str, delimiter: str, width: int) -> Iterator[_Record]:
     """The records that are not blank. A quote left open would swallow rows, so it is an error."""
-    delimiter = dialect.delimiter
     taken: list[str] = []
 
     def remembered() -> Iterator[str]:
@@ -155,7 +122,7 @@ def _records(text: str, dialect: Dialect) -> Iterator[_Record]:
             if len(taken) > 1 and not _is_well_quoted(taken, delimiter):
                 raise csv.Error
             if any(field.strip() for field in fields):
-                yield line, _regrouped(fields, taken[0], dialect)
+                yield line, _rejoined(fields, taken[0], width) if delimiter == " " else fields
             line += len(taken)
             taken.clear()
     except csv.Error:
@@ -165,20 +132,18 @@ def _records(text: str, dialect: Dialect) -> Iterator[_Record]:
         ) from None
 
 
-def _regrouped(fields: list[str], line: str, dialect: Dialect) -> list[str]:
-    """A line's fields, where not every space in it separates two."""
-    if dialect.delimiter != " ":
-        return fields
+def _rejoined(fields: list[str], line: str, width: int) -> list[str]:
+    """The fields of a line that was split at spaces, some of which may lie within a field."""
     if re.fullmatch(r"[#%!/;]+", fields[0]):
         fields = [" ".join(fields[:2]), *fields[2:]]
-    if len(fields) <= dialect.width:
+    if len(fields) <= width:
         return fields
-    values, rest = fields[: dialect.width], fields[dialect.width :]
+    values, rest = fields[:width], fields[width:]
     if rest[0].startswith("#") and not MARK.match(line) and any(map(any_number, values)):
         return values  # a comment follows them
     aligned = re.split(r"\s{2,}|\t", line.strip())  # as in "New York  1.5  2"
     are_phrases = all(any(map(str.isalpha, cell)) for cell in aligned if " " in cell)
-    is_aligned = len(aligned) == dialect.width > 1 and are_phrases and '"' not in line
+    is_aligned = len(aligned) == width > 1 and are_phrases and '"' not in line
     return aligned if is_aligned else fields
 
 

@@ -1,6 +1,8 @@
-"""Which character separates a text file's fields."""
+"""How a text file is written: its encoding, and the character between its fields."""
 
 import csv
+import json
+import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from itertools import islice
@@ -13,9 +15,43 @@ NO_DELIMITER = "\x00"
 # In order of preference when they read the file equally well.
 _CANDIDATES = ("\t", ";", "|", ",", " ", NO_DELIMITER)
 _NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+# How much of a file is looked at: characters, rows, fields of a row, and fields to find a number.
+_SAMPLE_SIZE = 4096
 _SAMPLE_ROWS = 12
 _SAMPLE_FIELDS = 24
 _SEARCHED_FIELDS = 1000
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
+_UNDECODED = re.compile("[\udc80-\udcff]")
+
+
+def decode(data: bytes, encoding: str | None, notices: list[str]) -> str:
+    """The file's text, with one kind of line end and no byte-order mark."""
+    found = encoding or json.detect_encoding(data)  # it tells the Unicode encodings apart
+    is_lenient = not encoding and found.startswith("utf-8")
+    try:
+        text = data.decode(found, "surrogateescape" if is_lenient else "strict")
+    except LookupError:
+        raise TableError(f"--encoding {found!r} is not a known encoding. Try cp1252.") from None
+    except UnicodeError as error:
+        raise TableError(
+            f"this is not a text table, or not valid {found} ({error}). "
+            "If it is text, name its encoding with --encoding."
+        ) from None
+    if len(_CONTROL.findall(text[:_SAMPLE_SIZE])) > max(2, min(len(text), _SAMPLE_SIZE) // 25):
+        raise TableError(
+            "this is not a text table, nor a Parquet, xlsx or .npy file. "
+            "If it is text in an unusual encoding, name that with --encoding."
+        )
+    if not text.isascii() and (first := _UNDECODED.search(text)):
+        notices.append(
+            f"Line {text.count(chr(10), 0, first.start()) + 1} is not UTF-8, so it was read as "
+            "cp1252. If names look wrong, give the encoding with --encoding."
+        )
+        # Decoding only the offending bytes also mends a UTF-8 file with a few pasted into it.
+        text = _UNDECODED.sub(lambda m: bytes([ord(m[0]) % 256]).decode("cp1252", "replace"), text)
+    # Fixed-width exports pad with NUL, and DOS ends a file with Ctrl-Z.
+    text = text.replace("\ufeff", "").replace("\x00", "").rstrip("\x1a")
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def named_delimiter(name: str) -> str:
@@ -37,10 +73,11 @@ def find_delimiter(lines: list[str], decimal: str | None) -> str:
 
     `csv.Sniffer` looks at neither numbers nor titles, and so splits 1,5;2,5 at its commas.
     """
-    return max(_CANDIDATES, key=lambda delimiter: _merit(lines, delimiter, decimal))
+    return max(_CANDIDATES, key=lambda delimiter: _score(lines, delimiter, decimal))
 
 
-def _merit(lines: list[str], delimiter: str, decimal: str | None) -> tuple[bool, float, float]:
+def _score(lines: list[str], delimiter: str, decimal: str | None) -> tuple[bool, float, float]:
+    """Whether there are numbers, whether there is a header, and the share of regular numbers."""
     try:
         rows = [row for row in split_fields(lines, delimiter) if "".join(row).strip()]
     except csv.Error:

@@ -62,6 +62,7 @@ class Grid:
     lines: np.ndarray | None = None
     fields: np.ndarray | None = None  # how many fields each line of a text file had
     delimiter: str | None = None
+    categorical: frozenset[int] = frozenset()  # the columns that the file declares not numeric
 
     def __len__(self) -> int:
         return len(self.columns[0].text) if self.columns else 0
@@ -86,6 +87,7 @@ class Grid:
             None if self.lines is None else self.lines[rows],
             None if self.fields is None else self.fields[rows],
             self.delimiter,
+            self.categorical,
         )
 
     def keep(self, mask: np.ndarray) -> "Grid":

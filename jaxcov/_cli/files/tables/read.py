@@ -11,12 +11,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
-from typing import IO, BinaryIO
+from typing import IO
 
+from jaxcov._cli.files.tables.arff import ARFF_HEADER, read_arff
 from jaxcov._cli.files.tables.binary import read_npy, read_parquet, read_workbook
 from jaxcov._cli.files.tables.columns import build_table
-from jaxcov._cli.files.tables.delimited import find_dialect, read_delimited
-from jaxcov._cli.files.tables.encoding import decode
+from jaxcov._cli.files.tables.delimited import read_delimited
+from jaxcov._cli.files.tables.dialect import decode
 from jaxcov._cli.files.tables.grid import Grid
 from jaxcov._cli.files.tables.layout import find_table
 from jaxcov._cli.files.tables.memory import check_memory, memory_limit
@@ -27,15 +28,12 @@ _COMPRESSIONS: dict[bytes, ModuleType] = {
     rb"BZh[1-9](?:1AY&SY|\x17rE8P)": bz2,
     rb"\xfd7zXZ\x00": lzma,
 }
-_ZIP, _NPY, _PARQUET, _XLS = (
-    rb"PK\x03\x04",
-    rb"\x93NUMPY",
-    rb"PAR1(?![ -~]{4})",
-    rb"\xd0\xcf\x11\xe0",
-)
+_ZIP = rb"PK\x03\x04"
+_NPY = rb"\x93NUMPY"
+_PARQUET = rb"PAR1(?![ -~]{4})"  # not a text file whose first name begins so
+_XLS = rb"\xd0\xcf\x11\xe0"
 _BINARY = re.compile(b"|".join([*_COMPRESSIONS, _ZIP, _NPY, _PARQUET, _XLS]))
-_BINARY_SUFFIXES = {".npy": ".npy", ".parquet": "Parquet", ".xlsx": "xlsx"}
-# Text is read in pieces of this many bytes, and no row of a table that can be read fills one.
+# A file is read in pieces of this many bytes, and no row of a table that can be read fills one.
 _CHUNK = 4_000_000
 
 
@@ -45,8 +43,7 @@ def read_table(path: str | Path, options: ReadOptions | None = None) -> Table:
     limit = memory_limit(options.max_memory)
     notices: list[str] = []
     try:
-        with _open(path, options, limit) as file:
-            header, grid = _read_grid(file, Path(path).suffix.lower(), options, limit, notices)
+        header, grid = _read_grid(path, options, limit, notices)
         if not len(grid):
             raise TableError("the table has no rows.")
         return build_table(header, grid, options, limit, notices)
@@ -61,44 +58,91 @@ def read_table(path: str | Path, options: ReadOptions | None = None) -> Table:
     raise TableError(f"{'standard input' if path == '-' else path}: {cause}")
 
 
-@contextmanager
-def _open(path: str | Path, options: ReadOptions, limit: float) -> Iterator[BinaryIO]:
+def _read_grid(
+    path: str | Path, options: ReadOptions, limit: float, notices: list[str]
+) -> tuple[list[str] | None, Grid]:
+    """The columns' names, if the file has any, and the rows of data."""
+    data = _unpack(_read_file(path, limit), limit)
+    if re.match(_ZIP, data):
+        with _reading("xlsx"):
+            grid = read_workbook(io.BytesIO(data), options, limit, notices)
+        return find_table(grid, options, notices)
+    if options.sheet is not None:
+        raise TableError("--sheet was given, but this is not an xlsx workbook.")
+    if (options.skip or options.table not in (None, 1)) and re.match(_NPY + b"|" + _PARQUET, data):
+        raise TableError("--table and --skip are for text and workbooks. This file is one table.")
+    if re.match(_NPY, data):
+        with _reading(".npy"):
+            return read_npy(io.BytesIO(data), options, limit)
+    if re.match(_PARQUET, data):
+        with _reading("Parquet"):
+            return read_parquet(io.BytesIO(data), options, limit)
+    if re.match(_XLS, data):
+        raise TableError(
+            "this is an old .xls workbook, or one with a password. Save it as plain xlsx or CSV."
+        )
+    if data.startswith((b"ustar\0", b"ustar  \0"), 257):
+        raise TableError("this is a tar archive. Unpack it, and give the name of the table.")
+    text = decode(data, options.encoding, notices)
+    del data  # each form of a large file is freed as soon as the next one exists
+    grid = (read_arff if ARFF_HEADER.match(text) else read_delimited)(text, options, limit)
+    del text
+    return find_table(grid, options, notices)
+
+
+def _read_file(path: str | Path, limit: float) -> bytes:
     if path == "-":
         if sys.stdin is None or sys.stdin.isatty():
             raise TableError("nothing is piped in. Give a file's name, or pipe a table.")
-        yield _buffer(sys.stdin.buffer, options, limit)
-    elif Path(path).is_dir():
+        return _read_stream(sys.stdin.buffer, limit)
+    if Path(path).is_dir():
         raise TableError("this is a folder. Give the name of a file in it.")
-    else:
-        with open(path, "rb") as file:
-            yield file if file.seekable() else _buffer(file, options, limit)
+    check_memory(limit, text_bytes=Path(path).stat().st_size)
+    with open(path, "rb") as file:
+        return _read_stream(file, limit)
 
 
-def _buffer(stream: IO[bytes], options: ReadOptions, limit: float) -> io.BytesIO:
-    """A stream in memory, given up as soon as it is too long or, if it is text, too wide."""
+def _read_stream(stream: IO[bytes], limit: float) -> bytes:
+    """All of a stream, which is refused as soon as it, or a line of text in it, is too long."""
     buffer = io.BytesIO()
     chunk = stream.read(_CHUNK)
     is_text = not _BINARY.match(chunk)
     while chunk:
-        if is_text and len(chunk) == _CHUNK:
-            if b"\n" not in chunk and b"\r" not in chunk:
-                decode(chunk[:4096], options.encoding, [], "replace")  # is it text at all?
-                raise TableError(
-                    f"the table is too wide: a line is longer than {_CHUNK // 10**6} MB. "
-                    "Put each observation on a line of its own, or save fewer columns."
-                )
-            if not buffer.tell():
-                find_dialect(decode(chunk, options.encoding, [], "replace"), options, limit)
+        if is_text and len(chunk) == _CHUNK and b"\n" not in chunk and b"\r" not in chunk:
+            raise TableError(
+                f"the table is too wide, or is not text: a line is over {_CHUNK // 10**6} MB long. "
+                "Put each observation on a line of its own, or save fewer columns."
+            )
         buffer.write(chunk)
         check_memory(limit, text_bytes=buffer.tell())
         chunk = stream.read(_CHUNK)
-    buffer.seek(0)
-    return buffer
+    return buffer.getvalue()
+
+
+def _unpack(data: bytes, limit: float) -> bytes:
+    """What a compressed file or a zip archive of one file holds. Other files stay as they are."""
+    for magic, module in _COMPRESSIONS.items():
+        if re.match(magic, data):
+            with _reading("compressed"), module.open(io.BytesIO(data)) as stream:
+                data = _read_stream(stream, limit)
+    if not re.match(_ZIP, data):
+        return data
+    with _reading("zip or xlsx"), zipfile.ZipFile(io.BytesIO(data)) as archive:
+        names = [name for name in archive.namelist() if not re.search(r"/$|^__MACOSX/", name)]
+        if "xl/workbook.xml" in names:
+            return data
+        if len(names) != 1:
+            raise TableError(
+                f"this is an archive (zip, npz or ods) of {listed(names)}, and not an xlsx "
+                "workbook. Save the table in it as CSV, Parquet, xlsx or .npy."
+            )
+        with archive.open(names[0]) as stream:
+            return _read_stream(stream, limit)
 
 
 @contextmanager
 def _reading(kind: str) -> Iterator[None]:
-    """Each library has its own errors for a damaged file, down to KeyError and EOFError."""
+    """Report any error as a damaged file: each library has its own, even KeyError."""
     try:
         yield
     except (TableError, MemoryError):
@@ -106,76 +150,3 @@ def _reading(kind: str) -> Iterator[None]:
     except Exception as error:
         detail = " ".join(str(error).split())[:200] or type(error).__name__
         raise TableError(f"this {kind} file is damaged or cut short ({detail}).") from error
-
-
-def _first_bytes(file: BinaryIO) -> bytes:
-    file.seek(0)
-    start = file.read(512)
-    file.seek(0)
-    return start
-
-
-def _unpacked(file: BinaryIO, options: ReadOptions, limit: float) -> BinaryIO:
-    """What a compressed file holds, or a zip archive of one file."""
-    for magic, module in _COMPRESSIONS.items():
-        if re.match(magic, _first_bytes(file)):
-            with _reading("compressed"), module.open(file) as stream:
-                file = _buffer(stream, options, limit)
-    if not re.match(_ZIP, _first_bytes(file)):
-        return file
-    with _reading("zip or xlsx"), zipfile.ZipFile(file) as archive:
-        names = [name for name in archive.namelist() if not re.search(r"/$|^__MACOSX/", name)]
-        if "xl/workbook.xml" in names:
-            return file
-        if len(names) != 1:
-            raise TableError(
-                f"this is an archive (zip, npz or ods) of {listed(names)}, and not an xlsx "
-                "workbook. Save the table in it as CSV, Parquet, xlsx or .npy."
-            )
-        with archive.open(names[0]) as stream:
-            return _buffer(stream, options, limit)
-
-
-def _read_grid(
-    file: BinaryIO, suffix: str, options: ReadOptions, limit: float, notices: list[str]
-) -> tuple[list[str] | None, Grid]:
-    file = _unpacked(file, options, limit)
-    start = _first_bytes(file)
-    if not start:
-        raise TableError("the file is empty.")
-    if re.match(_ZIP, start):
-        with _reading("xlsx"):
-            grid = read_workbook(file, options, limit, notices)
-        return find_table(grid, options, notices)
-    if options.sheet is not None:
-        raise TableError("--sheet was given, but this is not an xlsx workbook.")
-    if (options.skip or options.table not in (None, 1)) and re.match(_NPY + b"|" + _PARQUET, start):
-        raise TableError("--table and --skip are for text and workbooks. This file is one table.")
-    if re.match(_NPY, start):
-        with _reading(".npy"):
-            return read_npy(file, options, limit)
-    if re.match(_PARQUET, start):
-        with _reading("Parquet"):
-            return read_parquet(file, options, limit)
-    if re.match(_XLS, start):
-        raise TableError(
-            "this is an old .xls workbook, or one with a password. Save it as plain xlsx or CSV."
-        )
-    if start.startswith((b"ustar\0", b"ustar  \0"), 257):
-        raise TableError("this is a tar archive. Unpack it, and give the name of the table.")
-    if suffix in _BINARY_SUFFIXES:
-        notices.append(
-            f"Despite its name, this is no {_BINARY_SUFFIXES[suffix]} file: read as text."
-        )
-    check_memory(limit, text_bytes=file.seek(0, io.SEEK_END))
-    file.seek(0)
-    try:
-        text = decode(_buffer(file, options, limit).getvalue(), options.encoding, notices)
-        grid = read_delimited(text, options, limit)
-        del text
-        return find_table(grid, options, notices)
-    except TableError as error:
-        if suffix in _BINARY_SUFFIXES:
-            kind = _BINARY_SUFFIXES[suffix]
-            raise TableError(f"this is no {kind} file, and as text: {error}") from None
-        raise
