@@ -39,7 +39,8 @@ def demo(rows: int, columns: int, attack: str, eps: float, solver: str, seed: in
     import numpy as np
 
     from jaxcov._cli.commands.running import running
-    from jaxcov._cli.files.tables import TableError, check_memory, memory_limit
+    from jaxcov._cli.files.tables import TableError
+    from jaxcov._cli.files.tables.memory import check_memory, memory_limit
     from jaxcov._cli.rendering.console import console, plain_table
 
     if rows <= 2 * columns:

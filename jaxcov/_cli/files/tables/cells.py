@@ -21,7 +21,7 @@ MISSING = frozenset(
 MARKS = (".", ",")
 # A value beyond a detection limit begins with one of these, as <0.5 and >=100 do.
 BELOW, BOUNDS = "<≤", "<≤>≥"
-# Cells spread evenly over a column that are asked for its decimal mark: a few, then more.
+# How many cells, spread over a column, are asked for its decimal mark: a few, then more.
 _SAMPLE_CELLS = (20, 2000)
 
 _PLAIN = str.maketrans(
@@ -133,7 +133,7 @@ def read_numbers(column: Column, mark: str, options: ReadOptions) -> Numbers:
         if options.below_limit and parsed.found and begins_with(text, BOUNDS).any():
             is_bound = parsed.is_text & begins_with(text, BOUNDS)
             bare = text.copy()
-            bare[is_bound] = list(map(_bare, text[is_bound]))
+            bare[is_bound] = list(map(without_bound, text[is_bound]))
             parsed = _parse(bare, mark, words)
             is_halved = begins_with(text, BELOW) & (options.below_limit == "half")
             parsed.values[is_halved & (parsed.values > 0)] /= 2
@@ -146,8 +146,9 @@ def read_numbers(column: Column, mark: str, options: ReadOptions) -> Numbers:
     return Numbers(values, is_text, unit)
 
 
-def _bare(cell: str) -> str:
-    return cell.lstrip(BOUNDS + "= ")
+def without_bound(cell: str) -> str:
+    """The limit in a censored value: 0.5 for <0.5. Other cells stay as they are."""
+    return cell.lstrip(BOUNDS + "= ") if cell.startswith(tuple(BOUNDS)) else cell
 
 
 def _parse(text: np.ndarray, mark: str, missing: frozenset[str]) -> Numbers:
@@ -188,7 +189,7 @@ def column_mark(column: Column) -> str | None:
     marked = column.text[_holds(column, ".,")]
     for size in _SAMPLE_CELLS:
         cells = marked[:: max(1, len(marked) // size)]
-        if votes := Counter(filter(None, map(proven_mark, set(map(_bare, cells))))):
+        if votes := Counter(filter(None, map(proven_mark, set(map(without_bound, cells))))):
             return max(votes, key=lambda mark: (votes[mark], mark))
     return None
 
@@ -196,7 +197,9 @@ def column_mark(column: Column) -> str | None:
 def first_ambiguous(column: Column, marks: str) -> int | None:
     """The first cell, like 1,234, whose value depends on whether one of `marks` is decimal."""
     for row in np.flatnonzero(_holds(column, marks)):
-        with_point, with_comma = (parse_number(_bare(column.text[row]), mark) for mark in ".,")
+        with_point, with_comma = (
+            parse_number(without_bound(column.text[row]), mark) for mark in ".,"
+        )
         if with_point and with_comma and with_point != with_comma:
             return int(row)
     return None

@@ -7,29 +7,34 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcov._cli.files.tables.cells import BOUNDS, any_number, is_series, missing_words, proven_mark
+from jaxcov._cli.files.tables.cells import (
+    BOUNDS,
+    any_number,
+    is_series,
+    missing_words,
+    proven_mark,
+    without_bound,
+)
 from jaxcov._cli.files.tables.grid import Grid
 from jaxcov._cli.files.tables.sections import MARK, is_prose
 from jaxcov._cli.files.tables.table import ReadOptions, TableError, quoted
 
 _SAMPLE_ROWS = 12
-_RULE = re.compile(r"[-=:–—]+")
+_DASHES = re.compile(r"[-=:–—]+")
 _UNIT = re.compile(
     r"[(\[].*[)\]]|[%°$€£-].{0,2}|\w{1,4}/\w{1,4}|units?|deg\w*|[kcmµun]?(?:g|m|s|l|v|w|hz|pa|mol)",
     re.IGNORECASE,
 )
 
 
-class Tally(NamedTuple):
+class RowContent(NamedTuple):
     """What one row holds in the columns that are numeric further down."""
 
     numbers: list[float]
     words: int
-    blanks: int
-
-    @property
-    def is_names(self) -> bool:
-        return self.words > len(self.numbers)
+    has_values: bool  # numbers, or censored values such as <0.5
+    has_missing: bool  # a word such as NA; an empty cell does not count
+    is_names: bool  # more words than values
 
 
 class NumericColumns:
@@ -39,27 +44,34 @@ class NumericColumns:
         self.grid = grid
         self.missing = missing_words(options.missing)
         self.sample = _sample_rows(grid)
-        self.units: dict[int, str] = {}
+        self.units: dict[int, str] = {}  # each numeric column's unit, or "", by its position
+        self.has_censored = False
         for j, column in enumerate(grid.columns):
             cells = [column.cell(i) for i in self.sample]
             present = [cell for cell in cells if cell.lower() not in self.missing]
-            units = Counter(number.unit for cell in present if (number := any_number(cell)))
+            exact = [cell for cell in present if cell == without_bound(cell)]
+            units = Counter(number.unit for cell in exact if (number := any_number(cell)))
             for unit, count in units.most_common(1):
-                if 2 * count >= len(present):
+                if 2 * count >= len(exact):
                     self.units[j] = unit
+                    self.has_censored |= exact != present
 
-    def tally(self, row: int) -> Tally:
-        numbers, words, blanks = [], 0, 0
+    def content(self, row: int) -> RowContent:
+        numbers, words, censored, has_missing = [], 0, 0, False
         for j, unit in self.units.items():
             cell = self.grid.columns[j].cell(row)
-            number = any_number(cell)
+            number = any_number(without_bound(cell))
             if cell.lower() in self.missing:
-                blanks += cell == ""
-            elif number and bool(number.unit) == bool(unit):
-                numbers.append(number.value)
-            else:
+                has_missing |= cell != ""
+            elif not number or bool(number.unit) != bool(unit):
                 words += 1
-        return Tally(numbers, words, blanks)
+            elif cell != without_bound(cell):
+                censored += 1
+            else:
+                numbers.append(number.value)
+        # Beside words, <18 is the name of a band, unless the rows below have such values too.
+        is_names = words > len(numbers) + censored * self.has_censored
+        return RowContent(numbers, words, bool(numbers or censored), has_missing, is_names)
 
 
 def _sample_rows(grid: Grid) -> list[int]:
@@ -76,18 +88,19 @@ def _sample_rows(grid: Grid) -> list[int]:
 def find_header(
     grid: Grid, numeric: NumericColumns, options: ReadOptions, notices: list[str]
 ) -> tuple[int | None, int]:
-    """The index of the header's row, if there is one, and of the first row of data."""
+    """The index of the row of names, if there is one, and of the first row of data."""
+    rows = range(len(grid))
     if options.no_header:
-        return None, next((row for row in range(len(grid)) if not numeric.tally(row).is_names), 0)
-    if options.header_line is not None:
-        return _given_header(grid, numeric, options.header_line)
+        return None, next((row for row in rows if not numeric.content(row).is_names), 0)
+    if line := options.header_line:
+        for row in np.flatnonzero(grid.lines == line).tolist():
+            return row, _data_start(grid, numeric, row + 1)
+        raise TableError(f"--header-line {line}: that line is empty or beyond the end of the file.")
     if not numeric.units:
         return 0, 1
-    head = range(numeric.sample[-1] + 1)
-    # Export details such as "Rows:,150" hold numbers too, but do not fill the table's width.
     usual = median_low(_filled(grid, row) for row in numeric.sample)
-    candidates = (row for row in head if _is_data(grid, numeric, row, usual))
-    first = next((row for row in candidates if not _is_title(grid, numeric, row)), 0)
+    head = rows[: numeric.sample[-1] + 1]
+    first = next((row for row in head if _is_data(grid, numeric, row, usual)), 0)
     if _numbers_are_names(grid, numeric, first):
         notices.append(
             f"The numbers on line {grid.line(first)} were taken as the columns' names. "
@@ -95,10 +108,11 @@ def find_header(
         )
         return first, first + 1
     wide = (row for row in range(first) if _filled(grid, row) >= min(usual, 2))  # not titles
-    above = [row for row in wide if numeric.tally(row).is_names and _fits(grid, numeric, row)]
+    above = [row for row in wide if numeric.content(row).is_names and _fits(grid, numeric, row)]
     if not above:
-        # What is left above the data is a title, or data with gaps, or names like "Na".
-        start = next(row for row in head if row == first or _has_values(grid, numeric, row))
+        # What is left above the first full row is a title, or rows with missing values.
+        rest = ((row, numeric.content(row)) for row in range(first) if _fits(grid, numeric, row))
+        start = next((row for row, held in rest if held.has_values or held.has_missing), first)
         notices.append(
             f"No header was found, so line {grid.line(start)} is data (see --header-line)."
         )
@@ -109,42 +123,38 @@ def find_header(
             f"The comment on line {grid.line(header)} was taken as the columns' names. "
             "If it is not, pass --no-header."
         )
-    return header, _first_row(grid, numeric, header)
+    return header, _data_start(grid, numeric, header + 1)
 
 
-def _given_header(grid: Grid, numeric: NumericColumns, line: int) -> tuple[int, int]:
-    for row in range(len(grid)):
-        if grid.line(row) == line:
-            return row, _first_row(grid, numeric, row)
-    raise TableError(f"--header-line {line}: that line is empty, or beyond the end of the file.")
+def _data_start(grid: Grid, numeric: NumericColumns, below_names: int) -> int:
+    """The first row of data, after any further lines of the header: units, tickers or dashes.
 
-
-def _first_row(grid: Grid, numeric: NumericColumns, header: int) -> int:
-    """The rows start below the last line of the header that has no values, as units, tickers and
-    rules have not. It is sought down to the first line with both numbers and a label like a row's.
+    A line without values may be one of those, or a row whose values are all missing. It is a row
+    if its label is like the other rows', as 2024-01-02 is and "Date" is not, and its other cells
+    are empty or all one word. The search ends at the first line with values and such a label.
     """
 
-    def detail(cell: str) -> int:
+    def label_kind(cell: str) -> int:
+        """0 for no label, 1 for letters, and 2 for one with digits."""
         return any(map(str.isalnum, cell)) + any(map(str.isdigit, cell))
 
     others = (column for j, column in enumerate(grid.columns) if j not in numeric.units)
-    labels = [column for column in others if column.cell(numeric.sample[-1])][:1]
-    least = [min(detail(column.cell(row)) for row in numeric.sample) for column in labels]
-    start = header + 1
-    for row in range(start, len(grid)):
-        is_labelled = [detail(column.cell(row)) for column in labels] >= least
-        cells = [grid.columns[j].cell(row) for j in numeric.units]
-        if numeric.tally(row).numbers or any(cell.startswith(tuple(BOUNDS)) for cell in cells):
+    labels = next((column for column in others if column.cell(numeric.sample[-1])), None)
+    usual = min(label_kind(labels.cell(row)) for row in numeric.sample) if labels else 0
+    start = below_names
+    for row in range(below_names, len(grid)):
+        is_labelled = not labels or label_kind(labels.cell(row)) >= usual
+        if numeric.content(row).has_values:
             if is_labelled:
                 return start
             continue
-        # A row's values may all be missing, or all be one word that is not known to mean so.
+        cells = [grid.columns[j].cell(row) for j in numeric.units]
         words = {cell for cell in cells if cell.lower() not in numeric.missing}
         is_blank = numeric.missing.issuperset(map(str.lower, grid.row(row)))
-        describes = words and (len(words) > 1 or "" in cells or _has_units(cells))
-        if describes or not (is_labelled or is_blank) or _RULE.fullmatch("".join(grid.row(row))):
+        describes = words and (len(words) > 1 or "" in cells or _are_units(cells))
+        if describes or not (is_labelled or is_blank) or _DASHES.fullmatch("".join(grid.row(row))):
             start = row + 1
-    return header + 1
+    return below_names
 
 
 def _filled(grid: Grid, row: int) -> int:
@@ -154,7 +164,7 @@ def _filled(grid: Grid, row: int) -> int:
 
 def _fits(grid: Grid, numeric: NumericColumns, row: int) -> bool:
     """Spaces split any sentence, so between them a row with words must be as wide as the data."""
-    if grid.delimiter != " " or grid.fields is None or not numeric.tally(row).words:
+    if grid.delimiter != " " or grid.fields is None or not numeric.content(row).words:
         return True
     widths = grid.fields[numeric.sample[0] : numeric.sample[-1] + 1]
     first = {grid.columns[0].cell(other) for other in numeric.sample}
@@ -164,25 +174,21 @@ def _fits(grid: Grid, numeric: NumericColumns, row: int) -> bool:
     return is_as_wide and not is_prose(grid, row)
 
 
-def _has_values(grid: Grid, numeric: NumericColumns, row: int) -> bool:
-    tally = numeric.tally(row)
-    return tally.blanks + tally.words < len(numeric.units) and _fits(grid, numeric, row)
-
-
 def _is_data(grid: Grid, numeric: NumericColumns, row: int, usual: int) -> bool:
-    tally, cells = numeric.tally(row), grid.row(row)
-    is_detail = cells[0].endswith((":", "=")) or not _fits(grid, numeric, row)
-    return bool(tally.numbers) and not (tally.is_names or is_detail) and _filled(grid, row) >= usual
+    """Whether a row has values, fills the `usual` number of cells, and is no title.
+
+    Export details such as "Rows:,150" have numbers too. So has "Survey, 2024", above the names.
+    """
+    content = numeric.content(row)
+    if not content.has_values or content.is_names or _filled(grid, row) < usual:
+        return False
+    below = range(row + 1, min(len(grid), row + 3))
+    is_title = content.words and any(numeric.content(other).is_names for other in below)
+    is_detail = grid.columns[0].cell(row).endswith((":", "="))
+    return not (is_title or is_detail) and _fits(grid, numeric, row)
 
 
-def _is_title(grid: Grid, numeric: NumericColumns, row: int) -> bool:
-    """Whether a row like "Survey, 2024" has the first names below it, and so is no data."""
-    near = range(min(len(grid), row + 3))
-    names = [other for other in near if numeric.tally(other).is_names]
-    return bool(numeric.tally(row).words and names and names[-1] > row)
-
-
-def _has_units(cells: list[str]) -> bool:
+def _are_units(cells: list[str]) -> bool:
     filled = [cell for cell in cells if cell]
     return 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in filled) > len(filled)
 
@@ -190,17 +196,17 @@ def _has_units(cells: list[str]) -> bool:
 def _best_names(grid: Grid, numeric: NumericColumns, rows: list[int]) -> int:
     """Among titles, group names, names and units, the names are the most varied."""
 
-    def merit(row: int) -> tuple[bool, int, bool]:
+    def score(row: int) -> tuple[bool, int, bool]:
         cells = [grid.columns[j].cell(row) for j in numeric.units]
         is_comment = MARK.match(grid.columns[0].cell(row))
         is_below_names = row - 1 in rows and _filled(grid, row - 1) >= _filled(grid, row)
-        is_units = is_below_names and _has_units(cells)
+        is_units = is_below_names and _are_units(cells)
         names = {cell for cell in grid.row(row)[1:width] if any(map(str.isalpha, cell))}
         return not is_units, len(names), not is_comment
 
     width = max(map(grid.width, numeric.sample))
-    best = max(map(merit, rows))
-    *others, last = [row for row in rows if merit(row) == best]
+    best = max(map(score, rows))
+    *others, last = [row for row in rows if score(row) == best]
     # Descriptions may follow the names, but no title has as many parts as a wide header.
     while last - 1 in others and _filled(grid, last) > 2:
         last -= 1
@@ -220,16 +226,17 @@ def _best_names(grid: Grid, numeric: NumericColumns, rows: list[int]) -> int:
 def _numbers_are_names(grid: Grid, numeric: NumericColumns, row: int) -> bool:
     """Whether a row with no names above it is years, wavelengths, or pandas' 0, 1, 2."""
     if any(
-        numeric.tally(above).is_names and _filled(grid, above) >= _filled(grid, row)
+        numeric.content(above).is_names and _filled(grid, above) >= _filled(grid, row)
         for above in range(row)
     ):
         return False
-    names = numeric.tally(row).numbers
-    below = [numeric.tally(other).numbers for other in numeric.sample if other > row]
+    names = numeric.content(row).numbers
+    below = [numeric.content(other).numbers for other in numeric.sample if other > row]
     if not below or not is_series(names) or 2 * sum(map(is_series, below)) >= len(below):
         return False
-    if len(names) <= 4 and any(set(grid.columns[j].cell(row)) & set(".,") for j in numeric.units):
-        return False  # a few decimals are evenly spaced by chance
+    characters = {char for j in numeric.units for char in grid.columns[j].cell(row)}
+    if len(names) <= 4 and characters & set(".," + BOUNDS):
+        return False  # a few measurements are evenly spaced by chance
     values = np.concatenate(below)
     is_apart = len(names) > 1 and not np.any((min(names) <= values) & (values <= max(names)))
     stands_out = is_apart or np.any(values != np.round(values))

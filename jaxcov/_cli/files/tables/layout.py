@@ -111,9 +111,9 @@ def _copies(grid: Grid, original: int) -> list[int]:
 
 def _is_note(grid: Grid, numeric: NumericColumns, row: int) -> bool:
     """A line of prose: no numbers but among more words, and not as wide as a row."""
-    cells, tally = grid.row(row), numeric.tally(row)
-    is_split = grid.delimiter == " " and tally.is_names
-    if (tally.numbers and not is_split) or all(map(is_missing, cells)):
+    cells, content = grid.row(row), numeric.content(row)
+    is_split = grid.delimiter == " " and content.is_names
+    if (content.numbers and not is_split) or all(map(is_missing, cells)):
         return False
     if grid.fields is not None:
         excess = grid.fields[row] - np.median(grid.fields[numeric.sample])
@@ -140,4 +140,4 @@ def _is_summary(grid: Grid, numeric: NumericColumns, row: int, start: int) -> bo
         _SUMMARY.fullmatch(column.text[row])
         and not np.any(column.text[start:row] == column.text[row])
         for column in grid.columns
-    ) and bool(numeric.tally(row).numbers)
+    ) and bool(numeric.content(row).numbers)
