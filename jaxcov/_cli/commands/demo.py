@@ -40,13 +40,14 @@ def demo(rows: int, columns: int, attack: str, eps: float, solver: str, seed: in
 
     from jaxcov._cli.commands.running import running
     from jaxcov._cli.files.tables import TableError
-    from jaxcov._cli.files.tables.memory import check_memory, memory_limit
+    from jaxcov._cli.files.tables.memory import check_memory
     from jaxcov._cli.rendering.console import console, plain_table
+    from jaxcov._runtime.memory import available_bytes
 
     if rows <= 2 * columns:
         raise click.UsageError(f"--rows must be more than twice --columns, so over {2 * columns}.")
     try:
-        check_memory(memory_limit(None), cells=rows * columns, columns=columns)
+        check_memory(available_bytes(), cells=rows * columns, columns=columns)
     except TableError as error:
         raise click.UsageError(
             "that sample is too large for memory. Lower --rows or --columns."

@@ -111,7 +111,9 @@ def read_options(*, max_memory: float | None, **flags: Any) -> "ReadOptions":
 
     if flags["no_header"] and flags["header_line"]:
         raise click.UsageError("--no-header and --header-line contradict each other.")
-    return ReadOptions(max_memory=max_memory and max_memory * 1e9, **flags)
+    if max_memory is not None:
+        flags["max_memory"] = max_memory * 1e9
+    return ReadOptions(**flags)
 
 
 def source_name(file: str) -> str:

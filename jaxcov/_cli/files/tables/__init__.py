@@ -1,7 +1,7 @@
 """The reader of users' tables. Nothing here imports JAX.
 
 `read` turns a file into a `Grid` of cells (`delimited`, `arff`, `binary`), `layout` finds the table
-in the grid (`sections`, `header`), and `columns` turns that into the numbers of a `Table`.
+in the grid (with `header`), and `columns` turns that into the numbers of a `Table`.
 """
 
 from jaxcov._cli.files.tables.read import read_table

@@ -17,7 +17,7 @@ _QUOTED_OR_COMMENT = re.compile(rf"(?<![^\s,])(?:{_QUOTED})|(?<!\S)%.*")
 _ESCAPES = {r"\r\n": "\r", r"\n": "\r", r"\r": "\r", r"\t": "\t"} | {"\\" + c: c for c in "\\'\"%"}
 
 
-def read_arff(text: str, options: ReadOptions, limit: float) -> Grid:
+def read_arff(text: str, options: ReadOptions) -> Grid:
     """The file is rewritten as CSV, with the attributes' names on the line of @data."""
     header = next(ARFF_HEADER.finditer(text))[0]
     rows = _QUOTED_OR_COMMENT.sub(lambda found: _as_csv(found[0]), text[len(header) :])
@@ -26,7 +26,7 @@ def read_arff(text: str, options: ReadOptions, limit: float) -> Grid:
     attributes = _ATTRIBUTE.findall(header)
     delimiter = next((mark for mark in ",\t" if mark in rows), " ")
     names = delimiter.join(_as_csv(name) for name, _ in attributes)
-    grid = read_delimited("\n" * header.count("\n") + names + rows, options, limit)
+    grid = read_delimited("\n" * header.count("\n") + names + rows, options)
     columns = [replace(c, text=np.strings.replace(c.text, "\r", "\n")) for c in grid.columns]
     categorical = frozenset(j for j, (_, numeric) in enumerate(attributes) if not numeric)
     return replace(grid, columns=columns, categorical=categorical)

@@ -22,13 +22,11 @@ if TYPE_CHECKING:
 _UNCALCULATED = re.compile(rb"</f>(?:<v ?/>|<v></v>)?</c>")
 
 
-def read_npy(file: BinaryIO, options: ReadOptions, limit: float) -> tuple[list[str] | None, Grid]:
+def read_npy(file: BinaryIO, options: ReadOptions) -> tuple[list[str] | None, Grid]:
     """The field names, if the array has any, and the cells."""
-    formats = np.lib.format
-    is_first_version = formats.read_magic(file) == (1, 0)
-    read_header = (
-        formats.read_array_header_1_0 if is_first_version else formats.read_array_header_2_0
-    )
+    npy = np.lib.format
+    is_first_version = npy.read_magic(file) == (1, 0)
+    read_header = npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0
     shape, _, dtype = read_header(file)
     if dtype.hasobject:
         raise TableError(
@@ -39,8 +37,8 @@ def read_npy(file: BinaryIO, options: ReadOptions, limit: float) -> tuple[list[s
     if 0 in shape:
         raise TableError(f"the array is empty: it has shape {shape}.")
     width = math.prod(shape[1:]) * len(dtype.names or "x")
-    check_width(limit, options, columns=width, numeric=width * (dtype.kind in "biuf"))
-    check_memory(limit, cells=shape[0] * width)
+    check_width(options, columns=width, numeric=width * (dtype.kind in "biuf"))
+    check_memory(options.max_memory, cells=shape[0] * width)
     file.seek(0)
     array = np.load(file, allow_pickle=False)
     if dtype.names:
@@ -49,18 +47,17 @@ def read_npy(file: BinaryIO, options: ReadOptions, limit: float) -> tuple[list[s
     return None, Grid([_numpy_column(values) for values in array.reshape(len(array), -1).T])
 
 
-def read_parquet(file: BinaryIO, options: ReadOptions, limit: float) -> tuple[list[str], Grid]:
+def read_parquet(file: BinaryIO, options: ReadOptions) -> tuple[list[str], Grid]:
     """The column names and the cells. An index that pandas saved has the empty name."""
     import pyarrow.parquet
 
     parquet = pyarrow.parquet.ParquetFile(file)
     types = parquet.schema_arrow.types
-    check_width(limit, options, columns=len(types), numeric=sum(map(_is_numeric, types)))
-    check_memory(limit, cells=parquet.metadata.num_rows * parquet.metadata.num_columns)
+    check_width(options, columns=len(types), numeric=sum(map(_is_numeric, types)))
+    check_memory(options.max_memory, cells=parquet.metadata.num_rows * parquet.metadata.num_columns)
     table = parquet.read()
     names = ["" if name.startswith("__index_level_") else name for name in table.column_names]
-    columns = [_arrow_column(column) for column in table.columns]
-    return names, Grid(columns)
+    return names, Grid([_arrow_column(column) for column in table.columns])
 
 
 def _numpy_column(values: np.ndarray) -> Column:
@@ -100,11 +97,13 @@ def _arrow_column(column: "pyarrow.ChunkedArray") -> Column:
         return Column.of_text([f"<{column.type}>"] * len(column))
 
 
-def read_workbook(file: BinaryIO, options: ReadOptions, limit: float, notices: list[str]) -> Grid:
+def read_workbook(file: BinaryIO, options: ReadOptions, notices: list[str]) -> Grid:
     import openpyxl
 
     with zipfile.ZipFile(file) as archive:
-        check_memory(limit, text_bytes=sum(part.file_size for part in archive.infolist()))
+        check_memory(
+            options.max_memory, text_bytes=sum(part.file_size for part in archive.infolist())
+        )
         sheets = [name for name in archive.namelist() if name.startswith("xl/worksheets/sheet")]
         if any(_UNCALCULATED.search(archive.read(name)) for name in sheets):
             notices.append(
@@ -119,11 +118,11 @@ def read_workbook(file: BinaryIO, options: ReadOptions, limit: float, notices: l
         chosen = _choose_sheet(book.worksheets, options.sheet, notices)
         rows, width = {}, 0
         for line, row in enumerate(chosen.iter_rows(values_only=True), 1):
-            if line > options.skip and any(_text(cell).strip() or _is_number(cell) for cell in row):
+            if line > options.skip and any(_text(cell) or _is_number(cell) for cell in row):
                 rows[line], width = row, max(width, len(row))
-                check_memory(limit, cells=len(rows) * width)
+                check_memory(options.max_memory, cells=len(rows) * width)
                 if len(rows) <= HEAD_ROWS:
-                    check_width(limit, options, columns=width, numeric=sum(map(_is_number, row)))
+                    check_width(options, columns=width, numeric=sum(map(_is_number, row)))
     if not rows:
         below = f" below row {options.skip}" if options.skip else ""
         raise TableError(f"the sheet {quoted(chosen.title)} is empty{below}.")
@@ -170,4 +169,4 @@ def _is_number(cell: object) -> bool:
 def _text(cell: object) -> str:
     if cell is None or _is_number(cell):
         return ""
-    return str(cell).removesuffix(" 00:00:00") if isinstance(cell, datetime) else str(cell)
+    return str(cell).removesuffix(" 00:00:00") if isinstance(cell, datetime) else str(cell).strip()

@@ -61,6 +61,7 @@ class Numbers(NamedTuple):
     values: np.ndarray  # NaN where a cell is missing or is text
     is_text: np.ndarray
     unit: str
+    censored: int = 0  # how many cells such as <0.5 were read by their limit
 
     @property
     def found(self) -> int:
@@ -107,43 +108,30 @@ def proven_mark(text: str) -> str | None:
     return marks[0] if len(marks) == 1 else None
 
 
-def is_series(numbers: list[float]) -> bool:
-    """Whether numbers run like the years or wavelengths that name columns."""
-    if len(numbers) < 2 or not np.isfinite(numbers).all():
-        return numbers == [0]
-    steps = np.diff(numbers)
-    if not (np.all(steps > 0) or np.all(steps < 0)):
-        return False
-    are_years = all(1900 <= number <= 2100 and number.is_integer() for number in numbers)
-    is_even = len(numbers) > 2 and np.allclose(steps, steps[0], rtol=0.01, atol=0)
-    return len(numbers) > 8 or are_years or numbers == [0, 1] or bool(is_even)
-
-
 def begins_with(text: np.ndarray, characters: str) -> np.ndarray:
     return np.isin(text.astype("U1"), list(characters))
 
 
 def read_numbers(column: Column, mark: str, options: ReadOptions) -> Numbers:
     """Every cell as a number, as missing, or as text. A number in an unusual unit is text."""
-    values, is_text, unit = np.array(column.stored), np.zeros(len(column.text), bool), ""
+    values, is_text = np.array(column.stored), np.zeros(len(column.text), bool)
     written = column.text != ""
-    if written.any():
-        text, words = column.text[written], missing_words(options.missing)
+    text, words = column.text[written], missing_words(options.missing)
+    parsed, censored = _parse(text, mark, words), 0
+    if options.below_limit and parsed.found and (is_bound := begins_with(text, BOUNDS)).any():
+        is_bound &= parsed.is_text  # <NA> is missing
+        is_halved = begins_with(text, BELOW) & (options.below_limit == "half")
+        text[is_bound] = list(map(without_bound, text[is_bound]))
         parsed = _parse(text, mark, words)
-        if options.below_limit and parsed.found and begins_with(text, BOUNDS).any():
-            is_bound = parsed.is_text & begins_with(text, BOUNDS)
-            bare = text.copy()
-            bare[is_bound] = list(map(without_bound, text[is_bound]))
-            parsed = _parse(bare, mark, words)
-            is_halved = begins_with(text, BELOW) & (options.below_limit == "half")
-            parsed.values[is_halved & (parsed.values > 0)] /= 2
-        values[written], is_text[written], unit = parsed.values, parsed.is_text, parsed.unit
+        parsed.values[is_halved & (parsed.values > 0)] /= 2
+        censored = int(np.sum(is_bound & ~np.isnan(parsed.values)))
+    values[written], is_text[written] = parsed.values, parsed.is_text
     for word in options.missing:
         if code := parse_number(word, mark) or parse_number(word, "."):
             with np.errstate(over="ignore"):  # a file may store the code as float32
                 is_code = (values == code.value) | (column.stored == np.float32(code.value))
             values[is_code] = np.nan
-    return Numbers(values, is_text, unit)
+    return Numbers(values, is_text, parsed.unit, censored)
 
 
 def without_bound(cell: str) -> str:

@@ -40,6 +40,14 @@ _IDENTIFIERS = "identifiers, fitted only if named in --columns"
 # A column of words that repeat still helps to find a row if it has this many.
 _MANY_NAMES = 10
 _UNNAMED = re.compile(r"(?:Unnamed: \d+)?")
+_CENSORED_ADVICE = (
+    "Leaving out such values would bias the fit. Each must be a sign and a number like the "
+    "column's others, as <0.5 is, for --below-limit half or limit."
+)
+_TEXT_ADVICE = (
+    "Correct it, count it as missing with --missing TEXT or --text-as-missing, or leave the "
+    "column out with --exclude."
+)
 
 
 @dataclass(frozen=True)
@@ -48,7 +56,7 @@ class _Source:
 
     grid: Grid
     names: list[str]
-    unnamed: set[int]  # columns that a header passes over
+    unnamed: set[int]  # columns that the header gives no name
     options: ReadOptions
     notices: list[str]
 
@@ -59,34 +67,35 @@ class _Source:
 
 
 def build_table(
-    header: list[str] | None, grid: Grid, options: ReadOptions, limit: float, notices: list[str]
+    header: list[str] | None, grid: Grid, options: ReadOptions, notices: list[str]
 ) -> Table:
+    """The columns of numbers, as the flags choose them. `header` is None if there is none."""
     given = distinct_names(header or [""] * len(grid.columns), notices)
     names = distinct_names([name or f"column {j + 1}" for j, name in enumerate(given)], notices)
     unnamed = {j for j, name in enumerate(given) if header and _UNNAMED.fullmatch(name)}
     source = _Source(grid, names, unnamed, options, notices)
 
     label = select_one(options.label, names, "--label")
-    weighing = select_one(options.weights, names, "--weights")
+    weight = select_one(options.weights, names, "--weights")
     by = select_one(options.by, names, "--by")
-    excluded = set(select(options.exclude, names, "--exclude"))
+    excluded = {*select(options.exclude, names, "--exclude"), weight, by}
     matched = select_exactly(options.reference or (), names)
     asked = matched or select(options.columns, names, "--columns")
     wanted = [j for j in asked or range(len(names)) if j not in excluded and (asked or j != label)]
-    wanted = [j for j in wanted if j not in (weighing, by)]
-    marks = _decimal_marks(source, wanted if weighing is None else [*wanted, weighing])
-    weights = None if weighing is None else _weights(source, weighing, marks[weighing])
+    marks = _decimal_marks(source, wanted if weight is None else [*wanted, weight])
+    weights = None if weight is None else _weights(source, weight, marks[weight])
     fitted: dict[int, Numbers] = {}
     left_out: dict[str, list[int]] = {}
-    for j in wanted:
-        numbers = read_numbers(grid.columns[j], marks[j] or ".", options)
+    # The columns that a saved fit does not use are looked at too: one of them may label the rows.
+    for j in wanted + sorted(set(range(len(names))) - {*matched, by} if matched else ()):
+        numbers = read_numbers(grid.columns[j], marks.get(j) or ".", options)
         reason = _reason_to_leave_out(source, j, numbers)
-        if reason is None or matched or (asked and numbers.found):
+        if j in marks and (reason is None or matched or (asked and numbers.found)):
             _check_cells(source, j, numbers, marks[j])
             fitted[j] = numbers
-        elif asked:
+        elif asked and not matched:
             raise TableError(f"--columns: {quoted(names[j])} holds no numbers ({reason}).")
-        elif given[j] or grid.columns[j].filled.any():
+        elif reason and (given[j] or grid.columns[j].filled.any()):
             left_out.setdefault(reason, []).append(j)
     summary = "; ".join(
         f"{listed([names[j] for j in found], 20)} ({reason})" for reason, found in left_out.items()
@@ -96,14 +105,14 @@ def build_table(
             f"no column of numbers is left to fit{summary and ', only ' + summary}. "
             "If the file was split wrongly, pass --delimiter, --decimal or --header-line."
         )
-    if left_out:
+    if left_out and not matched:
         notices.append(f"Left out: {summary}.")
     if not options.decimal and (commas := [names[j] for j in fitted if marks[j] == ","]):
         notices.append(f"Read with a decimal comma: {listed(commas)} (see --decimal).")
     if label is None:
-        label = _natural_label(grid, _unmatched(source, [*matched, by]) if matched else left_out)
+        label = _best_label(grid, left_out)
 
-    check_memory(limit, cells=len(grid) * len(fitted), columns=len(fitted))
+    check_memory(options.max_memory, cells=len(grid) * len(fitted), columns=len(fitted))
     values = np.stack([numbers.values for numbers in fitted.values()], axis=1)
     columns = [names[j] for j in fitted]
     notices += describe_values(values, columns, options)
@@ -136,11 +145,10 @@ def _weights(source: _Source, j: int, mark: str | None) -> Weights:
     return Weights(source.names[j], numbers.values)
 
 
-def _natural_label(grid: Grid, left_out: dict[str, list[int]]) -> int | None:
+def _best_label(grid: Grid, left_out: dict[str, list[int]]) -> int | None:
     """The column left out that a person would know a row by. A mere counter is the last resort."""
 
-    def merit(item: tuple[int, str]) -> tuple[int, int, int]:
-        j, reason = item
+    def score(j: int, reason: str) -> tuple[int, int, int]:
         cells = grid.columns[j].as_text()
         distinct = len(set(cells) - {""})
         is_counter = all(map(str.isdigit, cells)) and counts_rows(np.array(cells, float))
@@ -150,19 +158,8 @@ def _natural_label(grid: Grid, left_out: dict[str, list[int]]) -> int | None:
             return 2, distinct, -j
         return int(is_counter or reason == _IDENTIFIERS), reason == _IDENTIFIERS, -j
 
-    found = [(j, reason) for reason, columns in left_out.items() for j in columns]
-    best = max(found, key=merit, default=None)
-    return best[0] if best and merit(best)[0] else None
-
-
-def _unmatched(source: _Source, matched: list[int | None]) -> dict[str, list[int]]:
-    """The columns beside a saved fit's that a new fit would leave out, by the reason."""
-    found: dict[str, list[int]] = {}
-    for j in sorted(set(range(len(source.names))) - set(matched)):
-        numbers = read_numbers(source.grid.columns[j], ".", source.options)
-        if reason := _reason_to_leave_out(source, j, numbers):
-            found.setdefault(reason, []).append(j)
-    return found
+    scores = {j: score(j, reason) for reason, columns in left_out.items() for j in columns}
+    return max((j for j in scores if scores[j][0]), key=scores.__getitem__, default=None)
 
 
 def _decimal_marks(source: _Source, wanted: list[int]) -> dict[int, str | None]:
@@ -188,7 +185,7 @@ def _reason_to_leave_out(source: _Source, j: int, numbers: Numbers) -> str | Non
     if not numbers.found:
         return "empty"
     if j in source.grid.categorical:
-        return "text or categories by the file's header, fitted only if named in --columns"
+        return "text or categories, as the file declares; see --columns"
     if j in source.unnamed:
         values = numbers.values
         if 2 * numbers.found < len(values):
@@ -211,29 +208,20 @@ def _check_cells(source: _Source, j: int, numbers: Numbers, mark: str | None) ->
             f"{source.place(row, j)}, which may be a decimal or have a thousands separator. "
             "Give the decimal mark with --decimal . or --decimal ,"
         )
-    is_bound, name = begins_with(column.text, BOUNDS), quoted(source.names[j])
-    if strays := np.flatnonzero(numbers.is_text).tolist():
-        row = next((row for row in strays if is_bound[row]), strays[0])
+    name = quoted(source.names[j])
+    if rows := np.flatnonzero(numbers.is_text).tolist():
+        censored = [row for row in rows if column.text[row][0] in BOUNDS]
+        row = (censored or rows)[0]
         kind = f"a number in {quoted(numbers.unit)}" if numbers.unit else "a number"
         found = source.place(row, j)
-        found += ", a value beyond a detection limit" if is_bound[row] else f", which is not {kind}"
-        if others := [other + 1 for other in strays if other != row]:
+        found += ", a value beyond a detection limit" if censored else f", which is not {kind}"
+        if others := [other + 1 for other in rows if other != row]:
             found += f"; it also has text in rows {listed(others)}"
-        if source.options.text_as_missing:
-            source.notices.append(f"Counted as missing: {found}.")
-        elif is_bound[row]:
-            raise TableError(
-                f"{found}. Leaving out such values would bias the fit. Each must be a sign and "
-                "a number like the column's others, as <0.5 is, for --below-limit half or limit."
-            )
-        else:
-            raise TableError(
-                f"{found}. Correct it, count it as missing with --missing TEXT or "
-                "--text-as-missing, or leave the column out with --exclude."
-                + " If that line is the header, pass --header-line."
-                * (row == 0)
-            )
-    if count := int(np.sum(is_bound & ~np.isnan(numbers.values))):
+        if not source.options.text_as_missing:
+            hint = " If that line is the header, pass --header-line." if row == 0 else ""
+            raise TableError(f"{found}. {_CENSORED_ADVICE if censored else _TEXT_ADVICE}{hint}")
+        source.notices.append(f"Counted as missing: {found}.")
+    if count := numbers.censored:
         source.notices.append(f"Read {counted(count, 'cell')} of {name} by the detection limit.")
     if numbers.unit:
         source.notices.append(f"Read {name} without its unit {quoted(numbers.unit)}.")

@@ -3,25 +3,30 @@
 import csv
 import re
 from bisect import bisect
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from functools import partial
 from itertools import accumulate, islice, zip_longest
 from statistics import mode
 
 import numpy as np
 
-from jaxcov._cli.files.tables.cells import MISSING, any_number, proven_mark
-from jaxcov._cli.files.tables.dialect import (
-    NO_DELIMITER,
-    find_delimiter,
-    named_delimiter,
-    split_fields,
-)
+from jaxcov._cli.files.tables.cells import MISSING, any_number, is_missing, proven_mark
 from jaxcov._cli.files.tables.grid import EXACT_IN_FLOAT64, HEAD_ROWS, Column, Grid, join_blocks
+from jaxcov._cli.files.tables.header import MARK
 from jaxcov._cli.files.tables.memory import check_memory, check_width
-from jaxcov._cli.files.tables.sections import MARK
-from jaxcov._cli.files.tables.table import ReadOptions, TableError
+from jaxcov._cli.files.tables.table import ReadOptions, TableError, quoted
 
+# Stands for "a file of one column": decoded text never holds it.
+_NO_DELIMITER = "\x00"
+# In order of preference when they read the file equally well.
+_DELIMITERS = ("\t", ";", "|", ",", " ", _NO_DELIMITER)
+_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+# How much of a file is looked at: rows, fields of a row, and fields to find a number.
+_SAMPLE_ROWS = 12
+_SAMPLE_FIELDS = 24
+_SEARCHED_FIELDS = 1000
 # Above this many characters, Arrow's parser repays the time that it takes to import.
 LARGE_TEXT = 4_000_000
 _BLOCK_ROWS = 4096
@@ -34,7 +39,7 @@ _ARROW_MISSING = [*MISSING, *map(str.upper, MISSING), "NaN", "None"]  # Arrow mi
 _Record = tuple[int, list[str]]  # the line that it starts on, and its fields
 
 
-def read_delimited(text: str, options: ReadOptions, limit: float) -> Grid:
+def read_delimited(text: str, options: ReadOptions) -> Grid:
     """The fields of every line that is not blank."""
     # What is no part of the table is blanked, so that the other lines keep their numbers.
     if fence := _CODE_FENCE.match(text):
@@ -45,41 +50,42 @@ def read_delimited(text: str, options: ReadOptions, limit: float) -> Grid:
         raise TableError("this is JSON, XML or HTML. Save the table as CSV, Parquet or xlsx.")
     if hint := _EXCEL_HINT.match(text):
         text = text[hint.end() :]
-    head = _head(text)
-    if options.delimiter is not None:
-        delimiter = named_delimiter(options.delimiter)
+    head, decimal = _head(text), options.decimal
+    if (given := options.delimiter) is not None:
+        delimiter = _DELIMITER_NAMES.get(given.lower(), given)
+        if len(delimiter) != 1 or delimiter in '"\n\r':
+            raise TableError(f"--delimiter takes one character, tab or space, not {quoted(given)}.")
     else:
-        delimiter = hint[1] if hint else find_delimiter(head, options.decimal)
-    usual = _usual_row(head, delimiter)
-    numeric = int(Column.of_text(usual).seems_number.sum())
-    check_width(limit, options, columns=len(usual), numeric=numeric)
+        delimiter = hint[1] if hint else max(_DELIMITERS, key=partial(_score, head, decimal))
+    rows = _first_rows(head, delimiter)[::-1] or [[]]
+    width = mode(map(len, rows))
+    usual = Column.of_text(next(row for row in rows if len(row) == width))
+    check_width(options, columns=width, numeric=int(usual.seems_number.sum()))
 
     def checked() -> Iterator[_Record]:
         """Every row is padded to the widest, so that one sets the memory needed."""
         widest, height = 0, text.count("\n")
-        for line, fields in _records(text, delimiter, len(usual)):
+        for line, fields in _records(text, delimiter, width):
             if len(fields) > widest:
                 widest = len(fields)
                 try:
-                    check_width(limit, options, columns=widest)
-                    check_memory(limit, cells=widest * height, text_bytes=len(text))
+                    check_width(options, columns=widest)
+                    check_memory(options.max_memory, cells=widest * height, text_bytes=len(text))
                 except TableError as error:
                     raise TableError(f"with {widest:,} fields on line {line}, {error}") from None
             yield line, fields
 
     records = checked()
-    blocks = [_block(first)] if (first := list(islice(records, HEAD_ROWS))) else []
-    if len(text) > LARGE_TEXT and (rest := _regular_rest(text, first, delimiter, options.decimal)):
+    if not (first := list(islice(records, HEAD_ROWS))):
+        raise TableError("--skip leaves no lines." if options.skip else "the file is empty.")
+    blocks = [_block(first)]
+    if len(text) > LARGE_TEXT and (rest := _regular_rest(text, first, delimiter, decimal)):
         blocks.append(rest)
     else:
         while batch := list(islice(records, _BLOCK_ROWS)):
             blocks.append(_block(batch))
-    if not blocks:
-        raise TableError("--skip leaves no lines." if options.skip else "the file is empty.")
     columns, lines, fields = zip(*blocks, strict=True)
-    return Grid(
-        join_blocks(list(columns)), np.concatenate(lines), np.concatenate(fields), delimiter
-    )
+    return Grid(join_blocks(columns), np.concatenate(lines), np.concatenate(fields), delimiter)
 
 
 def _lines(text: str) -> Iterator[str]:
@@ -94,13 +100,52 @@ def _head(text: str) -> list[str]:
     return head[: max(3, bisect(list(accumulate(map(len, head))), _HEAD_CHARACTERS) + 1)]
 
 
-def _usual_row(lines: list[str], delimiter: str) -> list[str]:
-    """The fields of the last line that has the most common number of them."""
-    rows: list[list[str]] = []
-    with suppress(csv.Error):  # reported with its line when the rows are read
-        rows += filter(None, split_fields(lines, delimiter))
-    width = mode(map(len, rows[::-1] or [[]]))
-    return next((row for row in rows[::-1] if len(row) == width), [])
+def _split(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
+    """The fields of each record. With a space as the delimiter, a run of spaces counts once."""
+    if delimiter == " ":
+        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+
+
+def _first_rows(lines: list[str], delimiter: str) -> list[list[str]]:
+    """The fields of those lines that are not blank. A fault is reported later, with its line."""
+    with suppress(csv.Error):
+        return [row for row in _split(lines, delimiter) if "".join(row).strip()]
+    return []
+
+
+def _score(lines: list[str], decimal: str | None, delimiter: str) -> tuple[bool, float, float]:
+    """How well a delimiter reads the lines: best are rows of numbers under a header as wide.
+
+    `csv.Sniffer` looks at neither numbers nor titles, and so splits 1,5;2,5 at its commas.
+    """
+    rows = _first_rows(lines, delimiter)
+    upward = reversed(range(len(rows)))
+    numeric = (i for i in upward if any(map(any_number, rows[i][:_SEARCHED_FIELDS])))
+    sample = list(islice(numeric, _SAMPLE_ROWS)) or list(range(len(rows)))[::-1]
+    sample = sample[: max(1, 2 * len(sample) // 3)]  # the highest may be titles
+    start, body = min(sample, default=0), [rows[i] for i in sample]
+    widths = Counter(map(len, body))
+    width = max(widths, key=lambda count: (widths[count], count), default=0)
+    if width <= 1 and delimiter != _NO_DELIMITER:
+        return False, -1, 0
+    share = _numeric_share([cell for row in body for cell in row[:_SAMPLE_FIELDS]])
+    has_header = any(
+        len(row) == width and _numeric_share(row[:_SAMPLE_FIELDS]) < 0.5 * share
+        for row in rows[: start + 1]
+    )
+    if delimiter == _NO_DELIMITER:  # 1,5 is one number only if no other line looks like two fields
+        has_header &= all(any_number(row[0]) or not set(row[0]) & set("\t;|,") for row in rows)
+    # Any title is as wide as a single column, and spaces occur in any text.
+    trust = 0.5 if delimiter in (_NO_DELIMITER, " ") else 1.0
+    if delimiter == decimal and '"' not in "".join(lines):
+        trust = share = 0.0
+    return share > 0, trust * has_header, share * widths[width] / max(len(body), 1)
+
+
+def _numeric_share(cells: list[str]) -> float:
+    present = [cell for cell in cells if not is_missing(cell.strip())]
+    return sum(any_number(cell) is not None for cell in present) / max(len(present), 1)
 
 
 def _records(text: str, delimiter: str, width: int) -> Iterator[_Record]:
@@ -118,7 +163,7 @@ def _records(text: str, delimiter: str, width: int) -> Iterator[_Record]:
 
     line = 1
     try:
-        for fields in split_fields(remembered(), delimiter):
+        for fields in _split(remembered(), delimiter):
             if len(taken) > 1 and not _is_well_quoted(taken, delimiter):
                 raise csv.Error
             if any(field.strip() for field in fields):
@@ -165,7 +210,7 @@ def _regular_rest(
     import pyarrow as pa
     import pyarrow.csv
 
-    if len(head) < HEAD_ROWS or delimiter in (" ", NO_DELIMITER) or f'{delimiter} "' in text:
+    if len(head) < HEAD_ROWS or delimiter in (" ", _NO_DELIMITER) or f'{delimiter} "' in text:
         return None
     last_line, last_row = head[-1]
     if not delimiter.isascii() or any("\n" in field for field in last_row):

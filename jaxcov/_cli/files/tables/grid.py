@@ -97,7 +97,7 @@ class Grid:
         return self.take(slice(rows[0], rows[-1] + 1) if is_run else rows)
 
 
-def join_blocks(blocks: list[list[Column]]) -> list[Column]:
+def join_blocks(blocks: Sequence[list[Column]]) -> list[Column]:
     """Stack blocks of rows, padding the narrower ones with empty cells."""
     heights = [len(block[0].text) for block in blocks]
     joined = []

@@ -10,15 +10,17 @@ import numpy as np
 from jaxcov._cli.files.tables.cells import (
     BOUNDS,
     any_number,
-    is_series,
     missing_words,
     proven_mark,
     without_bound,
 )
 from jaxcov._cli.files.tables.grid import Grid
-from jaxcov._cli.files.tables.sections import MARK, is_prose
 from jaxcov._cli.files.tables.table import ReadOptions, TableError, quoted
 
+# As in shells and R, MATLAB and TeX, Fortran, C, IDL, and SAS. A label may begin like this too.
+MARK = re.compile(r"\s*(?:[#%!*]+|/[/*]+|;+(?=\s))")
+_WORDS_OF_PROSE = re.compile(r"[,;:](?: |$)|\b(?:the|this|of|and|by|for|with|is|are|was|were)\b")
+_SENTENCE = re.compile(r"[A-Z][a-z]+(?: [a-z]{2,})+\.?")
 _SAMPLE_ROWS = 12
 _DASHES = re.compile(r"[-=:–—]+")
 _UNIT = re.compile(
@@ -188,6 +190,16 @@ def _is_data(grid: Grid, numeric: NumericColumns, row: int, usual: int) -> bool:
     return not (is_title or is_detail) and _fits(grid, numeric, row)
 
 
+def is_prose(grid: Grid, row: int) -> bool:
+    """Whether a row is a sentence that happens to split into as many parts as the table."""
+    line = grid.quote(row) if grid.delimiter == " " else grid.columns[0].cell(row)
+    mark = MARK.match(line)
+    text = line[mark.end() :].strip() if mark else line
+    if grid.delimiter != " ":
+        return bool(mark) and (":" in text or len(text.split()) > 3)
+    return bool(_WORDS_OF_PROSE.search(text) or (mark and _SENTENCE.fullmatch(text)))
+
+
 def _are_units(cells: list[str]) -> bool:
     filled = [cell for cell in cells if cell]
     return 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in filled) > len(filled)
@@ -246,3 +258,15 @@ def _numbers_are_names(grid: Grid, numeric: NumericColumns, row: int) -> bool:
         f"line {grid.line(row)} ({quoted(', '.join(grid.row(row)))}) could be data or the "
         f"columns' names. Pass --no-header or --header-line {grid.line(row)}."
     )
+
+
+def is_series(numbers: list[float]) -> bool:
+    """Whether numbers run like the years or wavelengths that name columns."""
+    if len(numbers) < 2 or not np.isfinite(numbers).all():
+        return numbers == [0]
+    steps = np.diff(numbers)
+    if not (np.all(steps > 0) or np.all(steps < 0)):
+        return False
+    are_years = all(1900 <= number <= 2100 and number.is_integer() for number in numbers)
+    is_even = len(numbers) > 2 and np.allclose(steps, steps[0], rtol=0.01, atol=0)
+    return len(numbers) > 8 or are_years or numbers == [0, 1] or bool(is_even)

@@ -1,37 +1,45 @@
 """The table inside a grid: its names and its rows, without titles, comments and totals."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from jaxcov._cli.files.tables.cells import is_missing, proven_mark
+from jaxcov._cli.files.tables.cells import (
+    any_number,
+    begins_with,
+    is_missing,
+    missing_words,
+    proven_mark,
+)
 from jaxcov._cli.files.tables.grid import HEAD_ROWS, Column, Grid
-from jaxcov._cli.files.tables.header import NumericColumns, find_header
-from jaxcov._cli.files.tables.sections import is_prose, one_table, report_skipped
-from jaxcov._cli.files.tables.table import ReadOptions, TableError, counted, listed
+from jaxcov._cli.files.tables.header import MARK, NumericColumns, find_header, is_prose, is_series
+from jaxcov._cli.files.tables.table import ReadOptions, TableError, counted, listed, quoted
 
 _SUMMARY = re.compile(
     r"(?:grand |sub-?)?(?:totals?|sums?|summe|gesamt|mean|average|avg|median)\W*", re.IGNORECASE
 )
 _MOST_FOOTER_ROWS = 20
+# How many rows on each side of a break are compared for their shape.
+_NEAR = 5
 
 
 def find_table(
     grid: Grid, options: ReadOptions, notices: list[str]
 ) -> tuple[list[str] | None, Grid]:
     """The header's cells, if there is a header, and the rows of data. Skips are reported."""
-    grid, comments = one_table(grid, options, notices)
+    grid, comments = _one_table(grid, options, notices)
     numeric = NumericColumns(grid, options)
     header, start = find_header(grid, numeric, options, notices)
-    report_skipped(grid, [row for row in range(start) if row != header], "above the data", notices)
+    _report(grid, [row for row in range(start) if row != header], "above the data", notices)
     is_data = np.arange(len(grid)) >= start
     for reason, rows in (
         ("as comments", comments),
         ("that repeat the heading", _repeats(grid, header, start)),
         ("below the data", _footer(grid, numeric, start)),
     ):
-        report_skipped(grid, [row for row in rows if is_data[row]], reason, notices)
+        _report(grid, [row for row in rows if is_data[row]], reason, notices)
         is_data[rows] = False
     body = grid.keep(is_data)
     if not len(body):
@@ -43,6 +51,153 @@ def find_table(
     _check_widths(body, fields, width)
     body = replace(body, columns=body.columns[:width])
     return names, _with_short_rows(body, fields, numeric, notices)
+
+
+def _one_table(grid: Grid, options: ReadOptions, notices: list[str]) -> tuple[Grid, list[int]]:
+    """The chosen table without its comments, but for those that may be names; and their rows."""
+    numbers = np.stack([column.seems_number for column in grid.columns], axis=1)
+    comments = _find_comments(grid, numbers)
+    part = _choose_table(grid, numbers, comments, options, notices)
+    grid, numbers, comments = grid.take(part), numbers[part], comments[part]
+    kept = ~comments
+    if options.header_line is not None:
+        kept |= grid.lines == options.header_line
+    elif not options.no_header:
+        kept[_names_in_comments(grid, numbers, comments)] = True
+    if not kept.any():
+        raise TableError("the file has comments but no rows of data.")
+    _report(grid, np.flatnonzero(~kept).tolist(), "as comments", notices)
+    return grid.keep(kept), np.flatnonzero(comments[kept]).tolist()
+
+
+def _report(grid: Grid, rows: list[int], reason: str, notices: list[str]) -> None:
+    if rows:
+        lines, text = listed([grid.line(row) for row in rows]), quoted(grid.quote(rows[0]))
+        notices.append(f"Skipped {counted(len(rows), 'line')} {reason} ({lines}): {text}.")
+
+
+def _find_comments(grid: Grid, numbers: np.ndarray) -> np.ndarray:
+    """Rows that begin with a mark, except those that are rows with a label such as #12."""
+    first = grid.columns[0].text
+    marked = begins_with(first, "#%!*/;")
+    for row in np.flatnonzero(marked):
+        marked[row] = bool(MARK.match(first[row] + " ")) and not is_missing(first[row])
+    is_full = numbers[:, 1:].any(axis=1)
+    plain = ~marked & numbers.any(axis=1)
+    if grid.fields is not None and (rows := plain if plain.any() else is_full).any():
+        is_full &= np.isin(grid.fields, grid.fields[rows])
+    if not plain.any():
+        return marked & ~is_full
+    has_labels = numbers[plain, 0].mean() < 0.5
+    for row in np.flatnonzero(marked & is_full):
+        is_disabled = not has_labels and any_number(first[row].lstrip("#%!/;"))
+        marked[row] = bool(is_disabled or re.match(r"(?:#+|%+|!+|//+|;+) ", first[row]))
+    return marked
+
+
+def _names_in_comments(grid: Grid, numbers: np.ndarray, comments: np.ndarray) -> list[int]:
+    """The last comments above the data, while they have one name for each column."""
+    counts = numbers.sum(axis=1) * ~comments
+    if not counts.any():
+        return []
+    data = np.flatnonzero(2 * counts > np.median(counts[counts > 0]))
+    widths = {grid.width(row) for row in data[:20]}
+    rows = []
+    for row in np.flatnonzero(comments[: data[0]])[::-1].tolist():
+        if not any(map(str.isalnum, grid.quote(row))):  # a rule, or the mark alone
+            continue
+        if grid.width(row) not in widths or numbers[row].any() or is_prose(grid, row):
+            break
+        rows.append(row)
+    return rows
+
+
+def _choose_table(
+    grid: Grid, numbers: np.ndarray, comments: np.ndarray, options: ReadOptions, notices: list[str]
+) -> slice:
+    """The rows of the table asked for, or else of the first, with its title and its notes."""
+    starts = [0, *_starts(grid, numbers, comments, missing_words(options.missing))]
+    lines = [grid.line(row) for row in starts]
+    chosen = options.table or max(1, sum(line <= (options.header_line or 0) for line in lines))
+    if not 1 <= chosen <= len(starts):
+        raise TableError(f"--table {chosen}: found only {counted(len(starts), 'table')}.")
+    if starts[1:]:
+        more = f", and more at {listed(lines[2:])}" if lines[2:] else ""
+        notices.append(
+            f"Only table {chosen} of {len(starts):,} was read: a second table starts at line "
+            f"{lines[1]} ({quoted(grid.quote(starts[1]))}){more}. Choose one with --table."
+        )
+    return slice(starts[chosen - 1], [*starts, len(grid)][chosen])
+
+
+def _starts(
+    grid: Grid, numbers: np.ndarray, comments: np.ndarray, missing: frozenset[str]
+) -> Iterator[int]:
+    """Where the data breaks off, and goes on under a heading of its own or in another shape."""
+    counts = numbers.sum(axis=1) * ~comments
+    steps = np.diff(np.arange(len(grid)) if grid.lines is None else grid.lines, prepend=0)
+    after_gap = steps > np.median(steps)
+    # A title such as "Table 2" has fewer numbers than the data above it, and names below.
+    is_title = after_gap & (counts < np.roll(counts, 1)) & (np.roll(counts, -1) == 0)
+    data = np.flatnonzero((counts > 0) & ~is_title)
+    if not data.size:
+        return
+    heading = set(map(grid.quote, range(data[0])))
+    are_names_comments = comments[: data[0]].all()
+    is_first = True
+
+    def words(row: int, columns: np.ndarray) -> int:
+        if comments[row] and not (are_names_comments and grid.width(row) == columns[-1] + 1):
+            return 0
+        return len({grid.columns[j].cell(row).lower() for j in columns} - missing)
+
+    for k in (np.flatnonzero((np.diff(data) > 1) | after_gap[data[1:]]) + 1).tolist():
+        above, below = data[max(0, k - _NEAR) : k], data[k : k + _NEAR]
+        gaps = [row for row in range(above[-1] + 1, below[0] + 1) if after_gap[row]]
+        between = [row for row in range(above[-1] + 1, below[0]) if gaps or not comments[row]]
+        if not (gaps or between) or (between and heading.issuperset(map(grid.quote, between))):
+            continue  # a remark, a new page, or files joined end to end
+        if not gaps and all(len({*map(str.lower, grid.row(row))} - missing) < 2 for row in between):
+            continue  # rows whose values are missing
+        columns = np.flatnonzero(numbers[below].any(axis=0))
+        is_reshaped = len(below) > 1 and _is_reshaped(grid, above, below)
+        # With nothing else to set it apart, a row of one or two words may be faulty data.
+        is_repeat = not heading.isdisjoint(map(grid.quote, between))
+        fewest = min(len(columns), 2) if gaps or is_reshaped or is_repeat else 3
+        has_names = any(words(row, columns) >= max(fewest, len(columns) / 2) for row in between)
+        # Above labelled rows, a title may head a group of them, unless years or the like follow.
+        has_title = bool(between) and (
+            (numbers[above, 0].all() and any(words(row, np.array([0])) for row in between))
+            or _is_series(grid, below[0]) > _is_series(grid, above[-1])
+        )
+        if has_names or (gaps and (has_title or is_reshaped)):
+            if not is_first or _is_table(counts[data[:k]], counts[data[k:]]):
+                yield gaps[0] if gaps else between[0]
+                is_first = False
+            heading = set(map(grid.quote, between))
+
+
+def _is_reshaped(grid: Grid, above: np.ndarray, below: np.ndarray) -> bool:
+    """Whether the rows below share a width that none above has."""
+    before, after = (
+        {grid.width(row) if grid.fields is None else int(grid.fields[row]) for row in rows}
+        for rows in (above, below)
+    )
+    return len(after) == 1 and not before & after
+
+
+def _is_series(grid: Grid, row: int) -> bool:
+    values = [number.value for cell in grid.row(row) if (number := any_number(cell))]
+    return len(values) > 1 and min(values) > 1 and is_series(values)
+
+
+def _is_table(first: np.ndarray, rest: np.ndarray) -> bool:
+    """From each row's count of numbers: whether the first are more than details, like "Gain,5"."""
+    usual = np.bincount(first).argmax()
+    alike = np.count_nonzero(first == usual)
+    is_long = len(first) >= min(len(rest), HEAD_ROWS)
+    # A short block needs two signs: several rows, several numbers a row, or the next one's shape.
+    return bool(alike > 1 and (is_long or sum([alike > 2, usual > 1, usual == rest[0]]) > 1))
 
 
 def _names(grid: Grid, header: int, body: Grid) -> list[str]:

@@ -1,7 +1,6 @@
 """A refusal, before the work starts, of a table that would not fit in memory."""
 
 from jaxcov._cli.files.tables.table import ReadOptions, TableError
-from jaxcov._runtime.memory import available_bytes
 
 # Peak use of the whole command, rounded up from measurements.
 BYTES_PER_CELL = 48
@@ -13,12 +12,7 @@ BYTES_PER_COVARIANCE_ENTRY = 320
 MOST_COLUMNS = 100_000
 
 
-def memory_limit(requested: float | None) -> float:
-    """Bytes that the command may use: as asked, or what the machine and its container allow."""
-    return available_bytes() if requested is None else requested
-
-
-def check_width(limit: float, options: ReadOptions, *, columns: int, numeric: int = 0) -> None:
+def check_width(options: ReadOptions, *, columns: int, numeric: int = 0) -> None:
     """Raise before the cells are read, if the columns are too many to read or to fit."""
     if columns > MOST_COLUMNS:
         raise TableError(
@@ -26,7 +20,7 @@ def check_width(limit: float, options: ReadOptions, *, columns: int, numeric: in
             "are read. Put each observation on a row of its own, or save fewer columns."
         )
     if not (options.columns or options.exclude or options.reference):
-        check_memory(limit, columns=numeric)
+        check_memory(options.max_memory, columns=numeric)
 
 
 def check_memory(limit: float, *, cells: int = 0, text_bytes: int = 0, columns: int = 0) -> None:

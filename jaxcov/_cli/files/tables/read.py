@@ -3,6 +3,7 @@
 import bz2
 import gzip
 import io
+import json
 import lzma
 import re
 import sys
@@ -17,10 +18,9 @@ from jaxcov._cli.files.tables.arff import ARFF_HEADER, read_arff
 from jaxcov._cli.files.tables.binary import read_npy, read_parquet, read_workbook
 from jaxcov._cli.files.tables.columns import build_table
 from jaxcov._cli.files.tables.delimited import read_delimited
-from jaxcov._cli.files.tables.dialect import decode
 from jaxcov._cli.files.tables.grid import Grid
 from jaxcov._cli.files.tables.layout import find_table
-from jaxcov._cli.files.tables.memory import check_memory, memory_limit
+from jaxcov._cli.files.tables.memory import check_memory
 from jaxcov._cli.files.tables.table import ReadOptions, Table, TableError, listed
 
 _COMPRESSIONS: dict[bytes, ModuleType] = {
@@ -35,18 +35,19 @@ _XLS = rb"\xd0\xcf\x11\xe0"
 _BINARY = re.compile(b"|".join([*_COMPRESSIONS, _ZIP, _NPY, _PARQUET, _XLS]))
 # A file is read in pieces of this many bytes, and no row of a table that can be read fills one.
 _CHUNK = 4_000_000
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
+_NOT_UTF8 = re.compile("[\udc80-\udcff]")  # such bytes, as "surrogateescape" decodes them
 
 
 def read_table(path: str | Path, options: ReadOptions | None = None) -> Table:
     """The table in the file at `path`, or on standard input if that is "-"."""
     options = options or ReadOptions()
-    limit = memory_limit(options.max_memory)
     notices: list[str] = []
     try:
-        header, grid = _read_grid(path, options, limit, notices)
+        header, grid = _read_grid(path, options, notices)
         if not len(grid):
             raise TableError("the table has no rows.")
-        return build_table(header, grid, options, limit, notices)
+        return build_table(header, grid, options, notices)
     except FileNotFoundError:
         cause = "there is no such file."
     except OSError as error:
@@ -59,13 +60,13 @@ def read_table(path: str | Path, options: ReadOptions | None = None) -> Table:
 
 
 def _read_grid(
-    path: str | Path, options: ReadOptions, limit: float, notices: list[str]
+    path: str | Path, options: ReadOptions, notices: list[str]
 ) -> tuple[list[str] | None, Grid]:
     """The columns' names, if the file has any, and the rows of data."""
-    data = _unpack(_read_file(path, limit), limit)
+    data = _unpack(_read_file(path, options.max_memory), options.max_memory)
     if re.match(_ZIP, data):
         with _reading("xlsx"):
-            grid = read_workbook(io.BytesIO(data), options, limit, notices)
+            grid = read_workbook(io.BytesIO(data), options, notices)
         return find_table(grid, options, notices)
     if options.sheet is not None:
         raise TableError("--sheet was given, but this is not an xlsx workbook.")
@@ -73,19 +74,19 @@ def _read_grid(
         raise TableError("--table and --skip are for text and workbooks. This file is one table.")
     if re.match(_NPY, data):
         with _reading(".npy"):
-            return read_npy(io.BytesIO(data), options, limit)
+            return read_npy(io.BytesIO(data), options)
     if re.match(_PARQUET, data):
         with _reading("Parquet"):
-            return read_parquet(io.BytesIO(data), options, limit)
+            return read_parquet(io.BytesIO(data), options)
     if re.match(_XLS, data):
         raise TableError(
             "this is an old .xls workbook, or one with a password. Save it as plain xlsx or CSV."
         )
     if data.startswith((b"ustar\0", b"ustar  \0"), 257):
         raise TableError("this is a tar archive. Unpack it, and give the name of the table.")
-    text = decode(data, options.encoding, notices)
+    text = _decode(data, options.encoding, notices)
     del data  # each form of a large file is freed as soon as the next one exists
-    grid = (read_arff if ARFF_HEADER.match(text) else read_delimited)(text, options, limit)
+    grid = (read_arff if ARFF_HEADER.match(text) else read_delimited)(text, options)
     del text
     return find_table(grid, options, notices)
 
@@ -138,6 +139,33 @@ def _unpack(data: bytes, limit: float) -> bytes:
             )
         with archive.open(names[0]) as stream:
             return _read_stream(stream, limit)
+
+
+def _decode(data: bytes, encoding: str | None, notices: list[str]) -> str:
+    """The file's text, with one kind of line end and no byte-order mark."""
+    found = encoding or json.detect_encoding(data)  # it tells the Unicode encodings apart
+    is_lenient = not encoding and found.startswith("utf-8")
+    try:
+        text = data.decode(found, "surrogateescape" if is_lenient else "strict")
+        if len(_CONTROL.findall(start := text[:4096])) > max(2, len(start) // 25):
+            raise UnicodeError("it is full of control characters")
+    except LookupError:
+        raise TableError(f"--encoding {found!r} is not a known encoding. Try cp1252.") from None
+    except UnicodeError as error:
+        raise TableError(
+            f"this is not a text table, nor a Parquet, xlsx or .npy file, or is not valid {found} "
+            f"({error}). If it is text, name its encoding with --encoding."
+        ) from None
+    if not text.isascii() and (first := _NOT_UTF8.search(text)):
+        notices.append(
+            f"Line {text.count(chr(10), 0, first.start()) + 1} is not UTF-8, so it was read as "
+            "cp1252. If names look wrong, give the encoding with --encoding."
+        )
+        # Decoding only the offending bytes also mends a UTF-8 file with a few pasted into it.
+        text = _NOT_UTF8.sub(lambda m: bytes([ord(m[0]) % 256]).decode("cp1252", "replace"), text)
+    # Fixed-width exports pad with NUL, and DOS ends a file with Ctrl-Z.
+    text = text.replace("\ufeff", "").replace("\x00", "").rstrip("\x1a")
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
 @contextmanager

@@ -1,12 +1,13 @@
 """What the reader takes, returns and raises."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxcov._cli.files.tables.grid import TEXT, Column
+from jaxcov._runtime.memory import available_bytes
 
 
 class TableError(Exception):
@@ -31,7 +32,7 @@ class ReadOptions:
     missing: Sequence[str] = ()
     text_as_missing: bool = False
     below_limit: str | None = None  # "half" or "limit": what a cell such as <0.5 is read as
-    max_memory: float | None = None  # in bytes
+    max_memory: float = field(default_factory=available_bytes)
     weights: str | None = None
     by: str | None = None
     uses_holes: bool = False  # whether incomplete rows count
