@@ -29,6 +29,12 @@ def test_help_and_file_errors_load_nothing_heavy(args, code):
     assert not loaded & {"jax", "pandas", "pyarrow", "matplotlib", "sklearn"}
 
 
+def test_the_writers_load_arrow_only_when_they_write():
+    result = python("-c", "import sys, jaxcov._cli.rendering.csv_files; print(*sys.modules)")
+    assert "jaxcov._cli.files.writing" in result.stdout.split()
+    assert "pyarrow" not in result.stdout.split()
+
+
 ENDED_WHILE_WRITING = """
 import signal
 from pathlib import Path

@@ -3,12 +3,14 @@
 import codecs
 from collections.abc import Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 
-from jaxcov._cli.files.tables.grid import TEXT, Column
+from jaxcov._cli.files.tables.grid import Column
+
+if TYPE_CHECKING:  # Arrow is slow to import, so only a run that writes CSV does
+    import pyarrow as pa
 
 # A spreadsheet that splits on semicolons or tabs pays no heed to quotes in the middle of a line, so
 # a formula can also begin after one of those, or after a line break.
@@ -28,6 +30,8 @@ def write_text(path: Path, text: str) -> None:
 
 def write_csv(path: Path, header: Sequence[str], columns: Sequence[Cells]) -> None:
     """Write CSV that a spreadsheet opens as it is meant."""
+    import pyarrow.compute as pc
+
     names, cells = Column.of_text(header), list(map(_as_column, columns))
     height = max(_BLOCK_CELLS // len(cells), 1024)
     texts = (column.text[column.text != ""] for column in (names, *cells))
@@ -48,14 +52,15 @@ def _as_column(cells: Cells) -> Column:
     if not isinstance(cells, np.ndarray) and any(isinstance(cell, str) for cell in cells):
         return Column.of_text([cell or "" for cell in cells])  # type: ignore[misc]
     values = np.asarray(cells)
-    if values.dtype == TEXT:
-        return Column.of_text(values)
     values = values if values.dtype.kind == "f" else values.astype(np.float64)
     return Column.of_numbers(np.where(np.isfinite(values), values, np.nan))
 
 
-def _fields(column: Column) -> pa.Array:
-    """Each number in the fewest digits that keep it, and each text quoted and disarmed."""
+def _fields(column: Column) -> "pa.Array":
+    """Each number in the fewest digits that keep it, and each text quoted and made no formula."""
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
     values = column.stored
     # Arrow would give a long whole number an exponent.
     is_whole = (values == np.round(values)) & (np.abs(values) < 1e16)

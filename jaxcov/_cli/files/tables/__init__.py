@@ -1,6 +1,6 @@
 """The reader of users' tables. Nothing here imports JAX.
 
-`read` turns a file into a `Grid` of cells (`delimited`, `arff`, `binary`), `layout` finds the table
+`read` turns a file into a `Grid` of cells (`delimited`, `binary`), `layout` finds the table
 in the grid (with `header`), and `columns` turns that into the numbers of a `Table`.
 """
 

@@ -18,8 +18,7 @@ MISSING = frozenset(
     | {"#n/a", "#n/a n/a", "#na", "#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!"}
     | {"#spill!", "#calc!", "#nv", "#wert!", "1.#ind", "-1.#ind", "1.#qnan", "-1.#qnan"}
 )
-MARKS = (".", ",")
-# A value beyond a detection limit begins with one of these, as <0.5 and >=100 do.
+# A censored value, one beyond a detection limit, begins with one of these: <0.5, >=100.
 BELOW, BOUNDS = "<≤", "<≤>≥"
 # How many cells, spread over a column, are asked for its decimal mark: a few, then more.
 _SAMPLE_CELLS = (20, 2000)
@@ -68,10 +67,6 @@ class Numbers(NamedTuple):
         return int(np.count_nonzero(~np.isnan(self.values)))
 
 
-def is_missing(text: str) -> bool:
-    return text.lower() in MISSING
-
-
 def missing_words(given: Sequence[str]) -> frozenset[str]:
     return MISSING | {word.strip().lower() for word in given}
 
@@ -104,7 +99,7 @@ def proven_mark(text: str) -> str | None:
     """The decimal mark, if only one makes `text` a number: so for 12,5 but not for 1,234."""
     if "." not in text and "," not in text:
         return None
-    marks = [mark for mark in MARKS if parse_number(text, mark)]
+    marks = [mark for mark in ".," if parse_number(text, mark)]
     return marks[0] if len(marks) == 1 else None
 
 

@@ -13,7 +13,7 @@ from jaxcov._cli.files.tables.cells import (
     first_ambiguous,
     read_numbers,
 )
-from jaxcov._cli.files.tables.diagnostics import describe_values, find_codes
+from jaxcov._cli.files.tables.diagnostics import describe_codes, describe_values
 from jaxcov._cli.files.tables.grid import Grid, distinct_names
 from jaxcov._cli.files.tables.memory import check_memory
 from jaxcov._cli.files.tables.selection import (
@@ -87,7 +87,7 @@ def build_table(
     fitted: dict[int, Numbers] = {}
     left_out: dict[str, list[int]] = {}
     # The columns that a saved fit does not use are looked at too: one of them may label the rows.
-    for j in wanted + sorted(set(range(len(names))) - {*matched, by} if matched else ()):
+    for j in wanted + sorted(set(range(len(names))) - {*matched, *excluded} if matched else ()):
         numbers = read_numbers(grid.columns[j], marks.get(j) or ".", options)
         reason = _reason_to_leave_out(source, j, numbers)
         if j in marks and (reason is None or matched or (asked and numbers.found)):
@@ -115,8 +115,7 @@ def build_table(
     check_memory(options.max_memory, cells=len(grid) * len(fitted), columns=len(fitted))
     values = np.stack([numbers.values for numbers in fitted.values()], axis=1)
     columns = [names[j] for j in fitted]
-    notices += describe_values(values, columns, options)
-    codes = find_codes(values, columns, notices)
+    notices += describe_values(values, columns, options) + describe_codes(values, columns)
     return Table(
         values=values,
         columns=columns,
@@ -124,7 +123,6 @@ def build_table(
         label_name=None if label is None else names[label],
         labels=None if label is None else grid.columns[label].as_text(),
         notices=notices,
-        codes=codes,
         weights=weights,
         cells=dict(zip(names, grid.columns, strict=True)),
         by=None if by is None else names[by],

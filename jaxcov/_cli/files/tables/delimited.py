@@ -1,4 +1,4 @@
-"""CSV, TSV and other delimited text, as a grid."""
+"""CSV, TSV, ARFF and other delimited text, as a grid."""
 
 import csv
 import re
@@ -6,15 +6,16 @@ from bisect import bisect
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from itertools import accumulate, islice, zip_longest
 from statistics import mode
 
 import numpy as np
 
-from jaxcov._cli.files.tables.cells import MISSING, any_number, is_missing, proven_mark
+from jaxcov._cli.files.tables.cells import MISSING, any_number, proven_mark
 from jaxcov._cli.files.tables.grid import EXACT_IN_FLOAT64, HEAD_ROWS, Column, Grid, join_blocks
-from jaxcov._cli.files.tables.header import MARK
+from jaxcov._cli.files.tables.header import COMMENT
 from jaxcov._cli.files.tables.memory import check_memory, check_width
 from jaxcov._cli.files.tables.table import ReadOptions, TableError, quoted
 
@@ -36,11 +37,20 @@ _EXCEL_HINT = re.compile(r'"?sep=(.)"?.*', re.IGNORECASE)
 _CODE_FENCE = re.compile(r"(\s*)```.*")
 _ARROW_MISSING = [*MISSING, *map(str.upper, MISSING), "NaN", "None"]  # Arrow minds the case
 
+_ARFF_HEADER = re.compile(r"(?:\s|%.*)*+@relation\b(?s:.*?)\n\s*@data\b.*", re.IGNORECASE)
+_QUOTED = r"""'(?:\\.|[^'\\\n])*'|"(?:\\.|[^"\\\n])*\""""  # an ARFF string, with its escapes
+_ATTRIBUTE = re.compile(rf"(?im)^\s*@attribute\s+({_QUOTED}|[^\s{{]+)\s*(numeric|real|integer)?")
+_QUOTED_OR_COMMENT = re.compile(rf"(?<![^\s,])(?:{_QUOTED})|(?<!\S)%.*")
+# A line break is held as \r until the rows are split, so that the lines keep their numbers.
+_ESCAPES = {r"\r\n": "\r", r"\n": "\r", r"\r": "\r", r"\t": "\t"} | {"\\" + c: c for c in "\\'\"%"}
+
 _Record = tuple[int, list[str]]  # the line that it starts on, and its fields
 
 
 def read_delimited(text: str, options: ReadOptions) -> Grid:
     """The fields of every line that is not blank."""
+    if header := _ARFF_HEADER.match(text):
+        return _read_arff(text, header[0], options)
     # What is no part of the table is blanked, so that the other lines keep their numbers.
     if fence := _CODE_FENCE.match(text):
         text = fence[1] + text[fence.end() :].rstrip().removesuffix("```")
@@ -88,13 +98,36 @@ def read_delimited(text: str, options: ReadOptions) -> Grid:
     return Grid(join_blocks(columns), np.concatenate(lines), np.concatenate(fields), delimiter)
 
 
+def _read_arff(text: str, header: str, options: ReadOptions) -> Grid:
+    """Weka's format is rewritten as CSV, with the attributes' names on the line of @data."""
+    rows = _QUOTED_OR_COMMENT.sub(lambda found: _as_csv(found[0]), text[len(header) :])
+    if re.search(r"^\s*\{", rows, re.MULTILINE):
+        raise TableError("this ARFF file has sparse rows, such as {0 1.5}. Save it as dense.")
+    attributes = _ATTRIBUTE.findall(header)
+    delimiter = next((mark for mark in ",\t" if mark in rows), " ")
+    names = delimiter.join(_as_csv(name) for name, _ in attributes)
+    grid = read_delimited("\n" * header.count("\n") + names + rows, options)
+    columns = [replace(c, text=np.strings.replace(c.text, "\r", "\n")) for c in grid.columns]
+    categorical = frozenset(j for j, (_, numeric) in enumerate(attributes) if not numeric)
+    return replace(grid, columns=columns, categorical=categorical)
+
+
+def _as_csv(token: str) -> str:
+    """A name or a value as a quoted CSV field, with its escapes undone. A comment is dropped."""
+    if token.startswith("%"):
+        return ""
+    if token.startswith(("'", '"')):
+        token = re.sub(r"\\r\\n|\\.", lambda found: _ESCAPES.get(found[0], found[0]), token[1:-1])
+    return '"' + token.replace('"', '""') + '"'
+
+
 def _lines(text: str) -> Iterator[str]:
     return (match[0] for match in _LINE.finditer(text))
 
 
 def _head(text: str) -> list[str]:
     """The first lines that are not comments. If they are long, fewer are taken."""
-    head = list(islice((x for x in _lines(text) if x != "\n" and not MARK.match(x)), HEAD_ROWS))
+    head = list(islice((x for x in _lines(text) if x != "\n" and not COMMENT.match(x)), HEAD_ROWS))
     if sum(bool(re.search(r"\d", line)) for line in head) < 2:  # the marks may begin labels
         head = list(islice((x for x in _lines(text) if not x.startswith("# ")), HEAD_ROWS)) or head
     return head[: max(3, bisect(list(accumulate(map(len, head))), _HEAD_CHARACTERS) + 1)]
@@ -144,7 +177,7 @@ def _score(lines: list[str], decimal: str | None, delimiter: str) -> tuple[bool,
 
 
 def _numeric_share(cells: list[str]) -> float:
-    present = [cell for cell in cells if not is_missing(cell.strip())]
+    present = [cell for cell in cells if cell.strip().lower() not in MISSING]
     return sum(any_number(cell) is not None for cell in present) / max(len(present), 1)
 
 
@@ -154,7 +187,7 @@ def _records(text: str, delimiter: str, width: int) -> Iterator[_Record]:
 
     def remembered() -> Iterator[str]:
         for line in _lines(text):
-            if not taken and '"' in line and (mark := MARK.match(line)):
+            if not taken and '"' in line and (mark := COMMENT.match(line)):
                 is_comment = delimiter == " " or line.startswith(" ", mark.end())
                 if is_comment and not _is_well_quoted([line], delimiter):
                     line = line.replace('"', "'")  # a comment ends with its line
@@ -184,7 +217,7 @@ def _rejoined(fields: list[str], line: str, width: int) -> list[str]:
     if len(fields) <= width:
         return fields
     values, rest = fields[:width], fields[width:]
-    if rest[0].startswith("#") and not MARK.match(line) and any(map(any_number, values)):
+    if rest[0].startswith("#") and not COMMENT.match(line) and any(map(any_number, values)):
         return values  # a comment follows them
     aligned = re.split(r"\s{2,}|\t", line.strip())  # as in "New York  1.5  2"
     are_phrases = all(any(map(str.isalpha, cell)) for cell in aligned if " " in cell)

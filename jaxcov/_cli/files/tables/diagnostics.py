@@ -30,17 +30,14 @@ def describe_values(values: np.ndarray, columns: list[str], options: ReadOptions
     counts = gaps.sum(axis=0)
     worst = [j for j in np.argsort(-counts, kind="stable")[:5] if counts[j]]
     where = ", ".join(f"{counts[j]:,} in {quoted(columns[j])}" for j in worst)
-    complete = len(values) - len(incomplete)
-    is_fitted = options.reference is None
-    if is_fitted and options.uses_holes and (filled := np.sum(~gaps.all(axis=1))) < 2:
-        raise TableError(f"a covariance needs at least 2 rows, and the table has {filled}.")
-    if is_fitted and not options.uses_holes and complete < 2:
+    is_fitted, needs_all = options.reference is None, not options.uses_holes
+    usable = len(values) - len(incomplete) if needs_all else np.sum(~gaps.all(axis=1))
+    if is_fitted and usable < 2:
+        rows = "complete rows" if needs_all else "rows"
         remedy = "Pass --incomplete use, or leave columns out with --exclude."
-        cause = f" Values are missing: {where}. {remedy}" if worst else ""
-        raise TableError(
-            f"a covariance needs at least 2 complete rows, and the table has {complete}.{cause}"
-        )
-    if incomplete.size and not options.uses_holes:
+        why = f" Values are missing: {where}. {remedy}" if worst and needs_all else ""
+        raise TableError(f"a covariance needs at least 2 {rows}, and the table has {usable}.{why}")
+    if incomplete.size and needs_all:
         notices.append(
             f"Not used, for a missing or infinite value: {counted(len(incomplete), 'row')} "
             f"({listed((incomplete + 1).tolist())}); {where}."
@@ -60,8 +57,8 @@ def describe_values(values: np.ndarray, columns: list[str], options: ReadOptions
     return notices
 
 
-def find_codes(values: np.ndarray, columns: list[str], notices: list[str]) -> list[str]:
-    """Numbers that seem to stand for no value, as --missing takes them. They stay in the table."""
+def describe_codes(values: np.ndarray, columns: list[str]) -> list[str]:
+    """Notices of numbers, such as -999, that seem to stand for no value. They are kept."""
     found: dict[str, dict[str, int]] = {}
     for name, column in zip(columns, values.T, strict=True):
         with np.errstate(over="ignore", invalid="ignore"):
@@ -69,13 +66,12 @@ def find_codes(values: np.ndarray, columns: list[str], notices: list[str]) -> li
                 short = np.float32(code)  # -99.99 in a float32 file is -99.98999786…
                 text = str(short if float(short) == code and abs(code) % 1 else code)
                 found.setdefault(text.removesuffix(".0"), {})[name] = count
-    notices += [
+    return [
         f"{code} looks like a code for no value, yet is fitted as a number: "
         f"{counted(sum(cells.values()), 'cell')} in {listed(list(cells))}. "
         f"If it is one, pass --missing {code}."
         for code, cells in found.items()
     ]
-    return list(found)
 
 
 def _codes(column: np.ndarray) -> Iterator[tuple[float, int]]:

@@ -38,7 +38,8 @@ class Column:
     @property
     def seems_number(self) -> np.ndarray:
         """Cells that begin like a number or a date: a quick look, for the shape of a file."""
-        start = np.strings.lstrip(self.text, "+-−.,($€£¥<≤>≥= ").astype("U1")
+        # NumPy overlooks ASCII characters that follow others in the set to strip.
+        start = np.strings.lstrip(self.text, "+-.,($<>= −€£¥≤≥").astype("U1")
         return np.strings.isdigit(start) | ~np.isnan(self.stored)
 
     def take(self, rows: np.ndarray | slice) -> "Column":
@@ -70,7 +71,7 @@ class Grid:
     def row(self, index: int) -> list[str]:
         return [column.cell(index) for column in self.columns]
 
-    def quote(self, index: int) -> str:
+    def joined(self, index: int) -> str:
         """A row as one line, for a message."""
         return (" " if self.delimiter == " " else ", ").join(filter(None, self.row(index)))
 

@@ -7,18 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcov._cli.files.tables.cells import (
-    BOUNDS,
-    any_number,
-    missing_words,
-    proven_mark,
-    without_bound,
-)
+from jaxcov._cli.files.tables.cells import any_number, missing_words, proven_mark, without_bound
 from jaxcov._cli.files.tables.grid import Grid
 from jaxcov._cli.files.tables.table import ReadOptions, TableError, quoted
 
 # As in shells and R, MATLAB and TeX, Fortran, C, IDL, and SAS. A label may begin like this too.
-MARK = re.compile(r"\s*(?:[#%!*]+|/[/*]+|;+(?=\s))")
+COMMENT = re.compile(r"\s*(?:[#%!*]+|/[/*]+|;+(?=\s))")
 _WORDS_OF_PROSE = re.compile(r"[,;:](?: |$)|\b(?:the|this|of|and|by|for|with|is|are|was|were)\b")
 _SENTENCE = re.compile(r"[A-Z][a-z]+(?: [a-z]{2,})+\.?")
 _SAMPLE_ROWS = 12
@@ -109,18 +103,18 @@ def find_header(
             "If they are data, pass --no-header."
         )
         return first, first + 1
-    wide = (row for row in range(first) if _filled(grid, row) >= min(usual, 2))  # not titles
-    above = [row for row in wide if numeric.content(row).is_names and _fits(grid, numeric, row)]
+    top = {row: numeric.content(row) for row in range(first) if _is_as_wide(grid, numeric, row)}
+    # A title has a single cell.
+    above = [row for row in top if top[row].is_names and _filled(grid, row) >= min(usual, 2)]
     if not above:
         # What is left above the first full row is a title, or rows with missing values.
-        rest = ((row, numeric.content(row)) for row in range(first) if _fits(grid, numeric, row))
-        start = next((row for row, held in rest if held.has_values or held.has_missing), first)
+        start = next((row for row in top if top[row].has_values or top[row].has_missing), first)
         notices.append(
             f"No header was found, so line {grid.line(start)} is data (see --header-line)."
         )
         return None, start
     header = _best_names(grid, numeric, above)
-    if MARK.match(grid.columns[0].cell(header)):
+    if COMMENT.match(grid.columns[0].cell(header)):
         notices.append(
             f"The comment on line {grid.line(header)} was taken as the columns' names. "
             "If it is not, pass --no-header."
@@ -164,7 +158,7 @@ def _filled(grid: Grid, row: int) -> int:
     return 1 + sum(map(bool, grid.row(row)[1:]))
 
 
-def _fits(grid: Grid, numeric: NumericColumns, row: int) -> bool:
+def _is_as_wide(grid: Grid, numeric: NumericColumns, row: int) -> bool:
     """Spaces split any sentence, so between them a row with words must be as wide as the data."""
     if grid.delimiter != " " or grid.fields is None or not numeric.content(row).words:
         return True
@@ -172,8 +166,8 @@ def _fits(grid: Grid, numeric: NumericColumns, row: int) -> bool:
     first = {grid.columns[0].cell(other) for other in numeric.sample}
     has_labels = len(first) == len(numeric.sample) and not any(map(proven_mark, first))
     # A column of labels needs no name.
-    is_as_wide = grid.fields[row] in widths or grid.fields[row] + has_labels == np.median(widths)
-    return is_as_wide and not is_prose(grid, row)
+    matches = grid.fields[row] in widths or grid.fields[row] + has_labels == np.median(widths)
+    return matches and not is_prose(grid, row)
 
 
 def _is_data(grid: Grid, numeric: NumericColumns, row: int, usual: int) -> bool:
@@ -187,13 +181,13 @@ def _is_data(grid: Grid, numeric: NumericColumns, row: int, usual: int) -> bool:
     below = range(row + 1, min(len(grid), row + 3))
     is_title = content.words and any(numeric.content(other).is_names for other in below)
     is_detail = grid.columns[0].cell(row).endswith((":", "="))
-    return not (is_title or is_detail) and _fits(grid, numeric, row)
+    return not (is_title or is_detail) and _is_as_wide(grid, numeric, row)
 
 
 def is_prose(grid: Grid, row: int) -> bool:
     """Whether a row is a sentence that happens to split into as many parts as the table."""
-    line = grid.quote(row) if grid.delimiter == " " else grid.columns[0].cell(row)
-    mark = MARK.match(line)
+    line = grid.joined(row) if grid.delimiter == " " else grid.columns[0].cell(row)
+    mark = COMMENT.match(line)
     text = line[mark.end() :].strip() if mark else line
     if grid.delimiter != " ":
         return bool(mark) and (":" in text or len(text.split()) > 3)
@@ -206,11 +200,11 @@ def _are_units(cells: list[str]) -> bool:
 
 
 def _best_names(grid: Grid, numeric: NumericColumns, rows: list[int]) -> int:
-    """Among titles, group names, names and units, the names are the most varied."""
+    """Which of these rows has the names: of titles, groups, names and units, the most varied."""
 
     def score(row: int) -> tuple[bool, int, bool]:
         cells = [grid.columns[j].cell(row) for j in numeric.units]
-        is_comment = MARK.match(grid.columns[0].cell(row))
+        is_comment = COMMENT.match(grid.columns[0].cell(row))
         is_below_names = row - 1 in rows and _filled(grid, row - 1) >= _filled(grid, row)
         is_units = is_below_names and _are_units(cells)
         names = {cell for cell in grid.row(row)[1:width] if any(map(str.isalpha, cell))}
@@ -246,8 +240,7 @@ def _numbers_are_names(grid: Grid, numeric: NumericColumns, row: int) -> bool:
     below = [numeric.content(other).numbers for other in numeric.sample if other > row]
     if not below or not is_series(names) or 2 * sum(map(is_series, below)) >= len(below):
         return False
-    characters = {char for j in numeric.units for char in grid.columns[j].cell(row)}
-    if len(names) <= 4 and characters & set(".," + BOUNDS):
+    if len(names) <= 4 and any(set(grid.columns[j].cell(row)) & set(".,<>") for j in numeric.units):
         return False  # a few measurements are evenly spaced by chance
     values = np.concatenate(below)
     is_apart = len(names) > 1 and not np.any((min(names) <= values) & (values <= max(names)))

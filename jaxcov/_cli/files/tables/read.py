@@ -14,7 +14,6 @@ from pathlib import Path
 from types import ModuleType
 from typing import IO
 
-from jaxcov._cli.files.tables.arff import ARFF_HEADER, read_arff
 from jaxcov._cli.files.tables.binary import read_npy, read_parquet, read_workbook
 from jaxcov._cli.files.tables.columns import build_table
 from jaxcov._cli.files.tables.delimited import read_delimited
@@ -86,7 +85,7 @@ def _read_grid(
         raise TableError("this is a tar archive. Unpack it, and give the name of the table.")
     text = _decode(data, options.encoding, notices)
     del data  # each form of a large file is freed as soon as the next one exists
-    grid = (read_arff if ARFF_HEADER.match(text) else read_delimited)(text, options)
+    grid = read_delimited(text, options)
     del text
     return find_table(grid, options, notices)
 

@@ -32,13 +32,18 @@ _SHORTEST_COUNTER = 10
 def select(requests: Sequence[str], names: list[str], flag: str) -> list[int]:
     """Positions, in the order asked for, of names, numbers, ranges like 2-5, and patterns."""
     chosen: list[int] = []
+    known = f"The columns are {listed(names, 20)}."
     for request in requests:
         # A name may itself hold a comma.
         parts = [request] if _named(request, names) else request.split(",")
-        for part in filter(str.strip, parts):
-            chosen += _named(part, names) or _described(part, names) or _unknown(part, names, flag)
+        for part in filter(None, map(str.strip, parts)):
+            if not (found := _named(part, names) or _described(part, names)):
+                close = difflib.get_close_matches(part, names, 1)
+                guess = f" Did you mean {quoted(close[0])}?" if close else ""
+                raise TableError(f"{flag}: there is no column {quoted(part)}.{guess} {known}")
+            chosen += found
     if requests and not chosen:
-        raise TableError(f"{flag} names no column. The columns are {listed(names, 20)}.")
+        raise TableError(f"{flag} names no column. {known}")
     return list(dict.fromkeys(chosen))
 
 
@@ -80,15 +85,6 @@ def _described(request: str, names: list[str]) -> list[int]:
         first, last = int(span[1]), int(span[2] or span[1])
         return list(range(first - 1, last)) if first >= 1 and last <= len(names) else []
     return [j for j, name in enumerate(names) if fnmatch.fnmatchcase(name, request)]
-
-
-def _unknown(request: str, names: list[str], flag: str) -> list[int]:
-    close = difflib.get_close_matches(request.strip(), names, 1)
-    guess = f" Did you mean {quoted(close[0])}?" if close else ""
-    raise TableError(
-        f"{flag}: there is no column {quoted(request.strip())}.{guess} "
-        f"The columns are {listed(names, 20)}."
-    )
 
 
 def words_of(name: str) -> str:

@@ -35,7 +35,7 @@ class ReadOptions:
     max_memory: float = field(default_factory=available_bytes)
     weights: str | None = None
     by: str | None = None
-    uses_holes: bool = False  # whether incomplete rows count
+    uses_holes: bool = False  # whether rows with missing cells are used
     reference: Sequence[str] | None = None  # the columns of a fit that scores the rows, if named
 
 
@@ -54,7 +54,6 @@ class Table:
     label_name: str | None
     labels: list[str] | None
     notices: list[str]  # everything that was left out, skipped or assumed
-    codes: Sequence[str] = ()  # numbers that were kept, though they seem to stand for no value
     weights: Weights | None = None
     cells: dict[str, Column] | None = None  # every column of the file, for a copy of it
     by: str | None = None  # the one among them that names each row's group

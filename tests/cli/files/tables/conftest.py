@@ -1,3 +1,5 @@
+import re
+
 import pytest
 
 from jaxcov._cli.files.tables import ReadOptions, read_table
@@ -14,3 +16,9 @@ def read(tmp_path_factory):
         return read_table(path, ReadOptions(**options))
 
     return read
+
+
+@pytest.fixture(scope="session")
+def codes():
+    """The numbers that a table's notices advise passing to --missing."""
+    return lambda table: re.findall(r"pass --missing (\S+)\.$", "\n".join(table.notices), re.M)

@@ -105,9 +105,9 @@ def test_an_archive_of_one_file_is_read_as_that_file(read):
         read(tarfile.TarInfo("table.csv").tobuf() + b"x\n1\n5\n" * 1000)
 
 
-def test_a_code_stored_as_float32_is_named_as_it_was_typed(read):
+def test_a_code_stored_as_float32_is_named_as_it_was_typed(read, codes):
     content = npy(np.array([1.5, -99.99, 2.5, 4, 3], np.float32))
-    assert read(content).codes == ["-99.99"]
+    assert codes(read(content)) == ["-99.99"]
     assert_array_equal(read(content, missing=["-99.99"]).values[:, 0], [1.5, np.nan, 2.5, 4, 3])
 
 

@@ -76,16 +76,18 @@ def test_measurements_stay(read, name, values):
     ],
     ids=short,
 )
-def test_a_code_for_no_value_is_named_with_the_flag_that_removes_it(read, code, values, step):
+def test_a_code_for_no_value_is_named_with_the_flag_that_removes_it(
+    read, codes, code, values, step
+):
     coded = np.array(values, float)
     coded[::step] = float(code)
     table = read(beside_x("y", coded))
     assert_array_equal(table.values[:, 0], coded)
-    assert table.codes == [code]
+    assert codes(table) == [code]
     assert f"in 'y'. If it is one, pass --missing {code}." in table.notices[-1]
-    mended = read(beside_x("y", coded), missing=table.codes)
+    mended = read(beside_x("y", coded), missing=codes(table))
     assert np.isnan(mended.values[::step, 0]).all()
-    assert not mended.codes
+    assert not codes(mended)
 
 
 @pytest.mark.parametrize(
@@ -102,5 +104,5 @@ def test_a_code_for_no_value_is_named_with_the_flag_that_removes_it(read, code, 
         [*NORMAL[:50], *[40] * 10],
     ],
 )
-def test_ordinary_values_and_outliers_are_no_codes(read, values):
-    assert read(beside_x("y", values)).codes == []
+def test_ordinary_values_and_outliers_are_no_codes(read, codes, values):
+    assert codes(read(beside_x("y", values))) == []

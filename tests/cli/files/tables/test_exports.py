@@ -1,6 +1,9 @@
 """Headers of several lines, detection limits, and what other programs export."""
 
+import io
+
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -100,3 +103,91 @@ def test_arff(read):
     assert (read(tabs).columns, read(tabs).values.tolist()) == (["a", "b"], [[1.5, 2], [3, 4.5]])
     with pytest.raises(TableError, match="ARFF file has sparse rows"):
         read(ARFF + "{0 1.5}\n")
+
+
+def arff(attributes, rows):
+    return "@relation r\n" + "".join(f"@attribute {a}\n" for a in attributes) + f"@data\n{rows}"
+
+
+@pytest.mark.parametrize(
+    ("written", "text"),
+    [
+        (r"'O\'Brien'", "O'Brien"),
+        ('"O\'Brien"', "O'Brien"),
+        ("O'Brien", "O'Brien"),
+        ("'O’Brien'", "O’Brien"),
+        ("'a \"b\", c'", 'a "b", c'),
+        (r'"a \"b\""', 'a "b"'),
+        (r"'C:\\new\\'", "C:\\new\\"),
+        (r"C:\new", r"C:\new"),
+        (r"'5 \% or 6 % off'", "5 % or 6 % off"),
+        (r"'two\nlines\tlong'", "two\nlines\tlong"),
+    ],
+)
+@pytest.mark.parametrize("delimiter", [",", ", "])
+def test_arff_keeps_text_as_it_was_meant(read, written, text, delimiter):
+    rows = f"1.5{delimiter}{written} % it's a remark\n2.5{delimiter}b\n4{delimiter}c\n"
+    table = read(arff([r"'Ann\'s x' real", "who string"], rows))
+    assert (table.columns, table.labels) == (["Ann's x"], [text, "b", "c"])
+    assert (table.values.tolist(), table.lines.tolist()) == ([[1.5], [2.5], [4]], [5, 6, 7])
+
+
+@pytest.mark.parametrize("kind", ["{1,2,3}", "{'1', '2', '3'}", "string", "DATE 'd'"])
+def test_arff_fits_only_what_it_declares_numeric_unless_asked(read, kind):
+    content = arff(["x NUMERIC", f"grade {kind}", "n integer"], "1.5,1,7\n2.5,3,2\n4,1,5\n")
+    table = read(content)
+    assert table.columns == ["x", "n"]
+    assert "'grade' (text or categories, as the file declares" in table.notices[0]
+    assert read(content, columns=["grade"]).values.tolist() == [[1], [3], [1]]
+
+
+@pytest.mark.parametrize("tickers", [["AAPL", "MSFT"], ["7203.T", "^GSPC", "BRK-B", "F", "GE"]])
+@pytest.mark.parametrize("by_ticker", [False, True])
+@pytest.mark.parametrize("kind", ["csv", "xlsx"])
+def test_a_second_line_of_the_header_tells_repeated_names_apart(read, tickers, by_ticker, kind):
+    levels = {"Price": ["Close", "High", "Low"], "Ticker": tickers}
+    order = sorted(levels, reverse=by_ticker)
+    columns = pd.MultiIndex.from_product([levels[name] for name in order], names=order)
+    values = np.random.default_rng(0).uniform(10, 90, (6, len(columns))).round(2)
+    frame = pd.DataFrame(values, pd.date_range("2024-01-02", periods=6, name="Date"), columns)
+    (frame.to_csv if kind == "csv" else frame.to_excel)(file := io.BytesIO())
+    table = read(file.getvalue())
+    assert table.columns == [" ".join(pair) for pair in columns]
+    assert_array_equal(table.values, values)
+    assert "Skipped 1 line above the data (3): 'Date'." in table.notices
+
+
+@pytest.mark.parametrize(
+    "heading", ["day,x,x,z\n,kg,kg,m", "day,x,x,z\n---,--,---,-", "Loads\nday,x,x,z"]
+)
+def test_a_line_that_does_not_tell_names_apart_is_not_joined(read, heading):
+    assert read("\n".join([heading, *ROWS])).columns == ["x", "x (2)", "z"]
+
+
+@pytest.mark.parametrize(
+    ("first", "values"),
+    [
+        ("<0.5,<1,7", [0.5, 1, 7]),
+        ("<1,< 2,<3", [1, 2, 3]),
+        (">=100,≤1,NA", [100, 1, np.nan]),
+        ("<5,<2,0", [5, 2, 0]),
+    ],
+)
+@pytest.mark.parametrize("label", ["", "a,"])
+def test_a_first_row_of_limits_is_no_header(read, first, values, label):
+    content = "".join(f"{label}{row}\n" for row in [first, *(row[11:] for row in ROWS)])
+    with pytest.raises(TableError, match=r"in row 1 .* detection limit.*--header-line"):
+        read(content)
+    assert_array_equal(read(content, below_limit="limit").values, [values, *VALUES])
+
+
+def test_limits_beside_a_word_are_names_unless_the_rows_have_limits_too(read):
+    assert read("\n".join(["day,<18,18-64,>64", *ROWS])).columns == ["<18", "18-64", ">64"]
+    content = "<0.5,ND,<1\n" + "1.5,2,3\n<0.5,7,4\n2.5,1,9\n" * 2
+    table = read(content, below_limit="limit", text_as_missing=True)
+    assert_array_equal(table.values[:2], [[0.5, np.nan, 1], [1.5, 2, 3]])
+
+
+def test_a_row_of_limits_starts_no_second_table(read):
+    content = "\n".join(["x,y,z", *(row[11:] for row in ROWS), "<1,<2,<4", "1,5,2", "3,2,8"])
+    assert read(content, below_limit="limit").values.tolist()[4] == [1, 2, 4]

@@ -81,6 +81,7 @@ def test_gives_the_clean_table(read, content):
         ("1,5;2,5\n3,5;4,25\n", None, [[1.5, 2.5], [3.5, 4.25]]),
         ("Title\n1.5,2\n3,4\n5,6\n", None, [[1.5, 2], [3, 4], [5, 6]]),
         ("1.5,\n3,4\n5,6\n", None, [[1.5, np.nan], [3, 4], [5, 6]]),
+        ("Title\nNA,NA\n3,4\n5,7\n", None, [[np.nan, np.nan], [3, 4], [5, 7]]),
         ("a,1.5\nb,2\nc,3\n", ["column 2"], [[1.5], [2], [3]]),
         ("1.0,2.0,3.0\n4.5,1,2\n7,3,9.5\n", None, [[1, 2, 3], [4.5, 1, 2], [7, 3, 9.5]]),
         ("t,x\n10:15,1\n10:16,2\n10:17,\n", ["x"], [[1], [2], [np.nan]]),
@@ -232,3 +233,8 @@ def test_a_code_for_missing_matches_by_value(read):
 
 def test_a_given_encoding_gives_the_names(read):
     assert read("вес\n1\n2\n".encode("cp1251"), encoding="cp1251").columns == ["вес"]
+
+
+def test_a_column_beside_those_of_a_saved_fit_labels_the_rows(read):
+    table = read(CLEAN, reference=["count", "load"])
+    assert (table.columns, table.label_name, table.notices) == (["count", "load"], "site", [])
