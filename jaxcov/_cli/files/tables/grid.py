@@ -38,8 +38,7 @@ class Column:
     @property
     def seems_number(self) -> np.ndarray:
         """Cells that begin like a number or a date: a quick look, for the shape of a file."""
-        # NumPy overlooks ASCII characters that follow others in the set to strip.
-        start = np.strings.lstrip(self.text, "+-.,($<>= −€£¥≤≥").astype("U1")
+        start = np.strings.lstrip(self.text, "+-−.,($€£¥ ").astype("U1")
         return np.strings.isdigit(start) | ~np.isnan(self.stored)
 
     def take(self, rows: np.ndarray | slice) -> "Column":

@@ -8,7 +8,13 @@ from itertools import accumulate
 
 import numpy as np
 
-from jaxcov._cli.files.tables.cells import any_number, begins_with, missing_words, proven_mark
+from jaxcov._cli.files.tables.cells import (
+    BOUNDS,
+    any_number,
+    begins_with,
+    missing_words,
+    proven_mark,
+)
 from jaxcov._cli.files.tables.grid import HEAD_ROWS, Column, Grid
 from jaxcov._cli.files.tables.header import (
     COMMENT,
@@ -157,7 +163,8 @@ def _table_starts(
     def words(row: int, columns: np.ndarray) -> int:
         if comments[row] and not (are_names_comments and grid.width(row) == columns[-1] + 1):
             return 0
-        return len({grid.columns[j].cell(row).lower() for j in columns} - missing)
+        cells = {grid.columns[j].cell(row).lower() for j in columns} - missing
+        return sum(cell[0] not in BOUNDS for cell in cells)  # <0.5 is a value
 
     for k in (np.flatnonzero((np.diff(data) > 1) | after_gap[data[1:]]) + 1).tolist():
         above, below = data[max(0, k - _NEAR) : k], data[k : k + _NEAR]
