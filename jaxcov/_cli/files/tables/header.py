@@ -53,7 +53,7 @@ class NumericColumns:
                     self.has_censored |= exact != present
 
     def content(self, row: int) -> RowContent:
-        numbers, words, censored, has_missing = [], 0, 0, False
+        numbers, words, censored, has_missing = [], 0, [], False
         for j, unit in self.units.items():
             cell = self.grid.columns[j].cell(row)
             number = any_number(without_bound(cell))
@@ -62,11 +62,12 @@ class NumericColumns:
             elif not number or bool(number.unit) != bool(unit):
                 words += 1
             elif cell != without_bound(cell):
-                censored += 1
+                censored.append(cell[0] in "<≤")
             else:
                 numbers.append(number.value)
-        # Beside words, <18 is the name of a band, unless the rows below have such values too.
-        is_names = words > len(numbers) + censored * self.has_censored
+        # Beside words or >64, <18 is the name of a band, unless the rows below have such values.
+        are_bands = len(censored) == len(self.units) and len(set(censored)) == 2
+        is_names = words + are_bands > len(numbers) + len(censored) * self.has_censored
         return RowContent(numbers, words, bool(numbers or censored), has_missing, is_names)
 
 

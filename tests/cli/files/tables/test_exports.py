@@ -183,6 +183,7 @@ def test_a_first_row_of_limits_is_no_header(read, first, values, label):
 
 def test_limits_beside_a_word_are_names_unless_the_rows_have_limits_too(read):
     assert read("\n".join(["day,<18,18-64,>64", *ROWS])).columns == ["<18", "18-64", ">64"]
+    assert read("\n".join(["day,<18,<65,>=65", *ROWS])).columns == ["<18", "<65", ">=65"]
     content = "<0.5,ND,<1\n" + "1.5,2,3\n<0.5,7,4\n2.5,1,9\n" * 2
     table = read(content, below_limit="limit", text_as_missing=True)
     assert_array_equal(table.values[:2], [[0.5, np.nan, 1], [1.5, 2, 3]])
