@@ -21,6 +21,8 @@ R = TypeVar("R")
 BLOCK = 1 << 20
 ACCELERATOR_BLOCK = 1 << 25
 MAX_BLOCKS = 128
+# XLA vectorises a kernel on several cores only if its rows divide evenly among them.
+EVEN_SPLIT = 64
 # The values in the widest SIMD vector.
 LANES = 16
 
@@ -49,7 +51,8 @@ class Blocks:
 
     def _height(self, block: int) -> int:
         n, d = self.shape
-        return -(-n // min(-(-n * d // max(block, self.least)), MAX_BLOCKS))
+        height = -(-n // min(-(-n * d // max(block, self.least)), MAX_BLOCKS))
+        return min(height + -height % EVEN_SPLIT, n) if height > LANES * EVEN_SPLIT else height
 
     def read(self, start: Array | int, height: int) -> Array:
         """The block from row `start` on. The last is moved up to end with the table."""
