@@ -117,9 +117,9 @@ def histogram(cell: Array, weights: Array, cells: int) -> Array:
 
     def add_integers() -> Array:
         """A GPU adds in any order, so a sum of floats would not repeat."""
-        bits = 30 - jnp.frexp(weights.sum())[1]
-        sums = add(jnp.ceil(jnp.ldexp(weights, bits)).astype(jnp.int32))
-        return jnp.ldexp(sums.astype(weights.dtype), -bits)
+        _, exponent = jnp.frexp(weights.sum().astype(jnp.float32) + 1e-20)
+        unit = jnp.ldexp(jnp.float32(1), exponent - 30).astype(weights.dtype)
+        return unit * add(jnp.ceil(weights / unit).astype(jnp.int32)).astype(weights.dtype)
 
     return loops.by_platform(cpu=lambda: add(weights), accelerator=add_integers)
 

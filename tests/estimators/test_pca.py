@@ -131,7 +131,7 @@ def test_a_fit_is_saved_and_pickled_with_its_names(fit, tmp_path):
     named = jaxcov.robust_pca(frame, 1, 0.1)
     named.save(tmp_path / "fit")
     for copy in (jaxcov.load(tmp_path / "fit"), pickle.loads(pickle.dumps(named))):
-        chex.assert_trees_all_equal(copy, fit)
+        chex.assert_trees_all_equal(copy, fit.with_columns(frame.columns))
         np.testing.assert_array_equal(copy.transform(frame.iloc[:, ::-1]), fit.transform(planted()))
         assert "2000 rows, 100 columns, 1 components" in repr(copy)
 

@@ -87,8 +87,8 @@ def test_every_field_of_every_record_is_stored():
     parts = [part for kind in KINDS.values() for part in layout.walk(kind)]
     for kind, stored in (part for part in parts if isinstance(part, layout.Record)):
         fields = getattr(kind, "_fields", None) or [f.name for f in dataclasses.fields(kind)]
-        # A fit has no `roundoff` once it is finished.
-        assert set(stored) == set(fields) - {"roundoff"}, kind
+        # A fit has no `roundoff` once it is finished, and its `columns` are in the manifest.
+        assert set(stored) == set(fields) - {"roundoff", "columns"}, kind
 
 
 def test_numpy_alone_reads_a_file(saved):

@@ -55,7 +55,7 @@ def fit_fences(scores: Scores, summary: Summary, rank: Array) -> tuple[Fences, A
     middle = summary.median[0, fenced] / gain + scores.offset[fenced]
     is_fenced = np.array([place <= LENGTH, place < LENGTH])
     fences = Fences(
-        matrix=scores.matrix[:, : 3 * d],
+        matrix=scores.matrix,
         middle=middle / jnp.where(place == LENGTH, jnp.sqrt(pull[0]) + 1e-6, 1),
         reach=once(reach * gain * pull * is_fenced),
     )

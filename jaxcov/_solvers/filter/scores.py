@@ -1,4 +1,4 @@
-"""The scores along which a round looks for bad rows. They share one matrix product.
+"""The scores along which a round looks for bad rows. They come from two matrix products.
 
     d   each column's residual given the others
     d   the table's columns
@@ -50,8 +50,8 @@ def places(d: int) -> np.ndarray:
 
 def _in_order(affine: Array, lengths: Array, nearness: Array) -> Array:
     """One value for each score, from those of `Scores.matrix`'s columns, lengths and points."""
-    d = (len(affine) - POINTS) // 3
-    axes = affine[2 * d : 2 * d + 1], affine[3 * d - 1 : 3 * d]
+    d = len(affine) // 3
+    axes = affine[2 * d : 2 * d + 1], affine[-1:]
     return jnp.concatenate([affine[: 2 * d], lengths[:3], *axes, lengths[3:], nearness])
 
 
@@ -59,7 +59,7 @@ def _parts(d: int) -> np.ndarray:
     """(k, 3): each score's column of `Scores.matrix`, its subspace and its point, or −1."""
     own = [(j, -1, -1) for j in range(2 * d)] + [(-1, j, -1) for j in range(3)]
     own += [(2 * d, -1, -1), (3 * d - 1, -1, -1), (-1, 3, -1)]
-    return np.array(own + [(3 * d + j, 0, j) for j in range(POINTS)], np.int32)
+    return np.array(own + [(-1, 0, j) for j in range(POINTS)], np.int32)
 
 
 def _pick(array: Array, index: Array) -> Array:
@@ -68,10 +68,11 @@ def _pick(array: Array, index: Array) -> Array:
 
 
 class Scores(NamedTuple):
-    # (d + 1, 3d + POINTS): from a row (s, 1) to its residuals, its columns, its whitened
-    # coordinates y along the form's axes, and ‖y − p‖² − ‖y‖² for each point p
+    # (d + 1, 3d): from a row (s, 1) to its residuals, its columns, and its whitened coordinates y
+    # along the form's axes
     matrix: Array
-    subspaces: Array  # (3d + POINTS, 4): 1 for each of those values that a length takes in
+    subspaces: Array  # (3d, 4): 1 for each of those coordinates that a length takes in
+    toward: Array  # (d + 1, POINTS): from a row to ‖y − p‖² − ‖y‖² for each point p
     points: Array  # (POINTS, d) along the form's axes
     softening: Array  # added to a squared distance from a point
     offset: Array  # (k,) a score is (its raw value − offset) · gain
@@ -80,12 +81,12 @@ class Scores(NamedTuple):
 
     def histograms(self, rows: Array, weights: Array) -> Array:
         """(k, CELLS) for rows (s, 1). One score at a time stays in a CPU's cache."""
-        image = self.matrix.T @ rows.T
+        image, toward = self.matrix.T @ rows.T, self.toward.T @ rows.T
         lengths = self.subspaces.T @ squares(image)
 
         def histogram(score: tuple) -> Array:
             (column, subspace, point), offset, gain = score
-            value = _pick(image, column) + _pick(lengths, subspace)
+            value = _pick(image, column) + _pick(lengths, subspace) + _pick(toward, point)
             root = jnp.sqrt(jnp.maximum(value, 0) + jnp.where(point < 0, 0, self.softening))
             raw = jnp.where(subspace < 0, value, jnp.where(point < 0, root, 1 / root))
             return count((raw - offset) * gain, weights)
@@ -107,9 +108,9 @@ class Scores(NamedTuple):
         d = self.points.shape[1]
         tails = [(j, side, *own) for side in (1, -1) for j, own in enumerate(_parts(d))]
         index, side, column, subspace, point = take(jnp.asarray(np.array(tails, np.int32)), tail)
-        direction = _pick(self.matrix.T, jnp.where(point < 0, column, -1))
+        direction = _pick(self.matrix.T, column)
         factor = self.matrix * _pick(self.subspaces.T, subspace)
-        factor = factor[:, d : 2 * d] + factor[:, 2 * d : 3 * d]
+        factor = factor[:, d : 2 * d] + factor[:, 2 * d :]
         factor -= (np.arange(d + 1) == d)[:, None] * _pick(self.points, point)
 
         raw = side * borders / take(self.gain, index) + take(self.offset, index)
@@ -152,15 +153,15 @@ def choose_scores(
     precision = whitening @ transform.T
     plain = jnp.where(np.eye(d + 1, d, dtype=bool), QUARTILE / columns.narrowing, 0)
     residuals, squared = precision * lax.rsqrt(diagonal(precision[:d])), jnp.sum(points**2, 1)
-    toward = (np.arange(d + 1) == d)[:, None] * squared - 2 * whitening @ points.T
-    matrix = once(jnp.hstack([residuals, plain, whitening @ axes, toward]))
+    toward = once((np.arange(d + 1) == d)[:, None] * squared - 2 * (whitening @ points.T))
+    matrix = once(jnp.hstack([residuals, plain, whitening @ axes]))
 
     large = values > jnp.maximum(SUBSPACE * values[-1], NEGLIGIBLE)
     negative = values < jnp.minimum(SUBSPACE * values[0], -NEGLIGIBLE)
     inside = jnp.stack([jnp.ones_like(large), large, negative, jnp.zeros_like(large)], 1)
     first = np.zeros((2 * d, 4), bool)
     first[d:, -1] = True
-    subspaces = once(jnp.vstack([first, inside, np.zeros((POINTS, 4), bool)]).astype(form.dtype))
+    subspaces = once(jnp.vstack([first, inside]).astype(form.dtype))
     dimensions = jnp.where(np.arange(4) == 0, rank, subspaces.sum(0))
 
     moves = steps[:, None] * matrix[:-1]
@@ -168,13 +169,15 @@ def choose_scores(
     roots, length_moves = jnp.sqrt(dimensions), jnp.sqrt(squared_moves.max(0)) / LENGTH_SPREAD
     softening = once(SOFTENING * rank + squared_moves[:, 0].sum() + 1e-6)
     usual, largest = lax.rsqrt(rank + squared + softening), jnp.abs(moves).max(0)
+    point_moves = usual**2 * jnp.abs(steps[:, None] * toward[:-1]).max(0) / 2
     ones, unit = jnp.ones_like(largest), d**0.5 / LENGTH_SPREAD
     return Scores(
         matrix=matrix,
         subspaces=subspaces,
+        toward=toward,
         points=points @ axes,
         softening=softening,
         offset=_in_order(0 * ones, roots, usual),
         gain=_in_order(ones, jnp.full_like(roots, 1 / LENGTH_SPREAD), unit / usual),
-        resolution=_in_order(largest, length_moves, unit * usual**2 * largest[3 * d :] / 2),
+        resolution=_in_order(largest, length_moves, unit * point_moves),
     )
