@@ -70,9 +70,8 @@ READINGS = {
     ),
     "embeddings": ("No method finds the trigger phrase, which barely moves an embedding."),
     "benchmarks": (
-        "Every round counts 2d + 38 scores on all the rows, which is most of a long table's time, "
-        "and an attack with many parts takes many rounds. Under `vmap` every trial takes every "
-        "branch. A peak holds the input, JAX's copy of it and the compiler."
+        "Every round whitens and counts all the rows, and an attack with many parts takes many "
+        "rounds. A peak holds the input, JAX's copy of it and the compiler."
     ),
 }
 

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 import jaxcov
 from jaxcov import Status, attacks
+from jaxcov._solvers.rejection import extended
 from jaxcov.sklearn import RobustCovariance, RobustOutlierDetector
 from tests.samples import SHAPE, attacked, gaussian, own_error, student
 
@@ -125,6 +126,19 @@ def test_the_one_value_that_differs_from_a_constant_is_an_outlier(value):
     x = CLEAN.copy()
     x[:, 0], x[7, 0] = 5, value
     assert np.flatnonzero(jaxcov.robust_covariance(x).outliers).tolist() == [7]
+
+
+def test_a_table_that_is_read_in_blocks_has_the_same_fences(monkeypatch):
+    """Its pass over the rows is skipped unless the histograms hold a row near a fence."""
+    monkeypatch.setattr("jaxcov._numerics.blocks.BLOCK", 4096)
+    x, flagged = gaussian((N, 13)).copy(), []  # a shape that no other test compiles
+    for value in [*np.arange(5, 8, 0.1), -12]:
+        x[7, 3] = value
+        fit = jaxcov.robust_covariance(x, model="general")
+        flagged.append(bool(fit.outliers[7]))
+        rows = extended(x, fit._model.rejection)
+        assert not np.any((fit._model.rejection.fences.overshoot(rows) > 1) & ~fit.outliers)
+    assert (flagged[0], flagged[-2], flagged[-1]) == (False, True, True)
 
 
 def test_a_hole_does_not_push_a_good_row_past_a_fence():

@@ -5,6 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxcov._numerics.histograms import BORDERS, CELLS, both_tails, cell_of, count
+from tests.samples import as_on_an_accelerator
 
 SEEDS, SCALES = st.integers(0, 1000), st.sampled_from([0.3, 1, 30])
 
@@ -49,3 +50,15 @@ def test_quantiles_are_numpys_to_within_a_cell(seed, scale):
     for side, sign in enumerate([1, -1]):
         expected = np.quantile(sign * scores, 1 - shares, 0, weights=weights, method="inverted_cdf")
         np.testing.assert_allclose(found[:, side], expected, rtol=0.07, atol=0.03)
+
+
+@given(SEEDS, st.sampled_from([1e-12, 1.0]))
+def test_an_accelerator_counts_alike_in_any_order_and_loses_no_light_row(seed, lightest):
+    (values, weights), order = sample(seed, 1), np.random.default_rng(seed).permutation(2000)
+    values = values[:, 0]
+    values[0], weights[0] = 900, lightest
+    with as_on_an_accelerator():
+        mass, shuffled = count(values, weights), count(values[order], weights[order])
+    np.testing.assert_array_equal(mass, shuffled)
+    np.testing.assert_allclose(mass, count(values, weights), rtol=1e-4, atol=1e-5)
+    assert mass[cell_of(jnp.float32(900))] > 0

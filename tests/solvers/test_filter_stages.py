@@ -4,12 +4,14 @@ import numpy as np
 import pytest
 
 from jaxcov import attacks
+from jaxcov._numerics.histograms import both_tails
 from jaxcov._numerics.whitening import column_frame, whiten
 from jaxcov._operator.certificate import certify, gaussian_edge
 from jaxcov._operator.frames import fit_frame
 from jaxcov._solvers.filter.ica import least_gaussian_direction
-from jaxcov._solvers.filter.scores import dense_points
+from jaxcov._solvers.filter.scores import POINTS, choose_scores, dense_points
 from jaxcov._solvers.problem import make_problem
+from jaxcov._solvers.rejection import extended, score_by
 from jaxcov._solvers.start import shortest_rows
 from tests.samples import KEY, attacked, dense_top_eigenvalue, gaussian, optimised, root_with
 
@@ -100,3 +102,25 @@ def test_the_pursuit_finds_most_attacks_that_keep_the_kurtosis():
     starts = [(gaussian((12, 12), seed), gaussian((13, 37), seed)) for seed in range(200)]
     found = [pursuit(x, np.eye(12), *start)[1] for start in starts]
     assert np.mean(found) > 0.78
+
+
+def test_every_scores_histogram_counts_the_rows_that_its_region_holds():
+    x = np.float32(np.exp(0.4 * gaussian()) @ root_with(np.arange(1, 9)))
+    columns = make_problem(x, jnp.float32(0.1), KEY, centered=False).columns
+    rows, form = extended(x, columns), np.diag(np.linspace(-0.5, 0.6, 8, dtype="f4"))
+
+    @jax.jit
+    def both_ways(frame, points):
+        scores = choose_scores(columns, 0 * columns.scale, frame, jnp.float32(8), form, points)
+        tails = both_tails(scores.histograms(rows, ONES))
+        borders, counted = tails.past(tails.quantiles(jnp.float32([300]))[0, ..., None])
+
+        def held(tail, border):
+            matrix, sign, border = scores.region(tail, border)
+            return jnp.sum(sign * score_by(matrix, rows) > border)
+
+        return counted.ravel(), jax.vmap(held)(jnp.arange(borders.size), borders.ravel())
+
+    counted, held = both_ways(frame_of(x), gaussian((POINTS, 8), 1))
+    assert counted.min() > 200
+    np.testing.assert_allclose(held, counted, atol=1)
