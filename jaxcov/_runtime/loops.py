@@ -13,6 +13,8 @@ import jax
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
+from jaxcov._runtime.programs import is_for_cpu
+
 R = TypeVar("R")
 
 _axes: contextvars.ContextVar[frozenset] = contextvars.ContextVar("axes", default=frozenset())
@@ -74,7 +76,9 @@ def switch(index: Any, branches: Sequence[Callable[..., R]], *args: Any) -> R:
 
 
 def by_platform(*args: Any, cpu: Callable[..., R], accelerator: Callable[..., R]) -> R:
-    """One of two ways to the same result, chosen when the program is lowered."""
+    """One of two ways to the same result, chosen when the program is lowered, or else now."""
+    if is_for_cpu():
+        return _marked(cpu)(*args)
     return lax.platform_dependent(*args, cpu=_marked(cpu), default=_marked(accelerator))
 
 

@@ -94,6 +94,11 @@ def make_room() -> None:
     _store.make_room()
 
 
+def is_for_cpu() -> bool:
+    """Whether what is being traced belongs to an eager call on a CPU, and can run nowhere else."""
+    return bool(_options.get())
+
+
 def call(function: Callable[..., Any], static: tuple[str, ...], args: tuple, kwargs: dict) -> Any:
     """`function(*args, **kwargs)`, by the stored program for arguments like these."""
     options, caller = _options.get(), _caller.get()

@@ -62,14 +62,16 @@ def stage(*static: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
             with varying_like(None):
                 return precise(function)(*args, **kwargs)
 
-        jitted = jax.jit(alone, static_argnames=static)
+        # Nor may a trace that is only for a CPU be taken for one that suits any device.
+        for_cpu = functools.wraps(function)(lambda *args, **kwargs: alone(*args, **kwargs))
+        jitted = [jax.jit(own, static_argnames=static) for own in (alone, for_cpu)]
 
         @functools.wraps(function)
         def run(*args: P.args, **kwargs: P.kwargs) -> R:
             # The options and the small constants of a call start on the host.
             with jax.transfer_guard_host_to_device("allow"):
                 if _is_inside.get():
-                    return jitted(*args, **kwargs)
+                    return jitted[programs.is_for_cpu()](*args, **kwargs)
                 return cast(R, programs.call(alone, static, args, kwargs))
 
         return run

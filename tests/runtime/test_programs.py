@@ -12,7 +12,7 @@ import optax
 import pytest
 
 import jaxcov
-from jaxcov._runtime import mappings, programs
+from jaxcov._runtime import loops, mappings, programs
 from jaxcov._runtime.staging import precise, stage
 from tests.samples import KEY, gaussian
 from tests.test_stored import opened
@@ -144,3 +144,14 @@ def test_every_public_entry_makes_room_before_it_compiles(entry, store):
     store.make_room = mock.Mock(side_effect=InterruptedError)
     with pytest.raises(InterruptedError):
         ENTRIES[entry]()
+
+
+def test_an_eager_calls_trace_is_not_used_for_another_device():
+    @stage()
+    def inner(x):
+        return loops.by_platform(x, cpu=jnp.sin, accelerator=jnp.tanh)
+
+    outer, x = stage()(lambda x: inner(x)), jnp.ones((3, 2))
+    with programs.stage_by_stage(x):
+        np.testing.assert_allclose(outer(x), np.sin(x), rtol=1e-6)
+    assert "tanh" in jax.export.export(jax.jit(outer), platforms=["cuda"])(x).mlir_module()
