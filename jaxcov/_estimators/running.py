@@ -50,9 +50,8 @@ class NamedReservoir(Reservoir):
     columns: Names | None = None
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Array]], Names | None]:
-        return list(
-            zip(map(jax.tree_util.GetAttrKey, self._fields), self, strict=True)
-        ), self.columns
+        keys = map(jax.tree_util.GetAttrKey, self._fields)
+        return list(zip(keys, self, strict=True)), self.columns
 
     @classmethod
     def tree_unflatten(cls, columns: Names | None, parts: Iterable[Array]) -> Self:

@@ -84,16 +84,16 @@ def measured(
     types = {leaf.dtype for leaf in jax.tree.leaves(parameters)}
     if not is_wide(parameters) or (is_enabled() and np.dtype(np.complex64) not in types):
         return function(*parameters, *rows)
-    own, is_plain = jax.dtypes.canonicalize_dtype(np.float64), is_eager(parameters, rows)
+    own, is_now = jax.dtypes.canonicalize_dtype(np.float64), is_eager(parameters, rows)
 
     def in_float64(parameters: tuple, rows: tuple) -> Any:
         values = function(*jax.device_put(jax.tree.map(widened, parameters)), *rows)
-        if wide and is_plain:
+        if wide and is_now:
             return jax.device_get(values)
         return jax.tree.map(lambda part: part.astype(own) if is_wide(part) else part, values)
 
     fixed = jax.tree.map(held_fixed, (parameters, rows))
-    if is_plain:
+    if is_now:
         with jax.enable_x64(True):
             return in_float64(*fixed)
     values = _with_x64(in_float64, *fixed)

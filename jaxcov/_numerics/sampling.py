@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcov._runtime import loops
@@ -18,7 +19,7 @@ MIN_STRIDE = 8
 
 
 def key_or_default(key: Array | None) -> Array:
-    return jax.random.key(DEFAULT_SEED) if key is None else key
+    return jax.random.key(np.uint32(DEFAULT_SEED)) if key is None else key
 
 
 def random_bits(key: Array, count: int, stream: Array | int = 0) -> Array:

@@ -165,6 +165,7 @@ def test_a_refit_can_be_mapped_after_it_was_traced(refit_and_rows):
     scanned = functools.partial(jax.lax.map, fit.mahalanobis)
     for mapped in jax.vmap(jax.vmap(jax.jit(fit.mahalanobis))), jax.vmap(scanned):
         np.testing.assert_allclose(mapped(rows), fit.mahalanobis(rows), rtol=1e-4)
+    np.testing.assert_allclose(jax.jit(fit.p_values)(rows), fit.p_values(rows), atol=1e-4)
 
 
 def test_a_refit_fills_cells_to_the_noise(refit_and_rows):

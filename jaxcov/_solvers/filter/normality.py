@@ -106,9 +106,8 @@ def table_departure(
 ) -> Array:
     """`departure` by the largest of the (d + 1,) deficits of the columns and of the length."""
     largest = jnp.where(jnp.append(problem.columns.tied < 1, True), lacking, 0).max()
-    return jnp.where(
-        is_discrete(problem), jnp.inf, departure(largest, cut, kept, problem.eps, rows)
-    )
+    found = departure(largest, cut, kept, problem.eps, rows)
+    return jnp.where(is_discrete(problem), jnp.inf, found)
 
 
 def radius(departure: Array, eps: Array) -> Array:
