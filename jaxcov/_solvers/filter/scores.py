@@ -31,9 +31,10 @@ LENGTH, LARGE, NEGATIVE, FIRST_AXIS, LAST_AXIS, PLAIN, FIRST_POINT = range(7)
 POINTS = 32
 # A Gaussian row's length has about this standard deviation, in any dimension.
 LENGTH_SPREAD = 0.7
-# A subspace holds the eigenvalues of one sign that are over this share of their root mean square.
-# The largest would be no yardstick: one spike would hide an attack that has many parts.
-SUBSPACE = 0.35
+# A subspace holds the eigenvalues over this share of the most extreme one of their sign, unless
+# they are under NEGLIGIBLE in a form of unit norm. So that one spike cannot hide an attack with
+# many parts, it also holds those over TYPICAL times the root mean square of all.
+SUBSPACE, NEGLIGIBLE, TYPICAL = 0.4, 0.01, 0.7
 # Squared distances, per dimension: a row's neighbours are within the first, and nearness levels
 # off within the second, so that a few copies of a good row are no cluster.
 NEIGHBOURHOOD, SOFTENING = 0.3, 0.06
@@ -156,7 +157,9 @@ def choose_scores(
     toward = once((np.arange(d + 1) == d)[:, None] * squared - 2 * (whitening @ points.T))
     matrix = once(jnp.hstack([residuals, plain, whitening @ axes]))
 
-    large, negative = (sign * values > SUBSPACE / d**0.5 for sign in (1, -1))
+    highest = max(TYPICAL / d**0.5, NEGLIGIBLE)
+    large = values > jnp.clip(SUBSPACE * values[-1], NEGLIGIBLE, highest)
+    negative = -values > jnp.clip(-SUBSPACE * values[0], NEGLIGIBLE, highest)
     inside = jnp.stack([jnp.ones_like(large), large, negative, jnp.zeros_like(large)], 1)
     first = np.zeros((2 * d, 4), bool)
     first[d:, -1] = True
