@@ -68,6 +68,9 @@ READINGS = {
         "Where an attack is not found, jaxcov does no better than the sample covariance. `reach` "
         "says how often that is for `matched`."
     ),
+    "backend": (
+        "This run is from a CPU, so its columns that compare with the CPU say nothing yet."
+    ),
     "embeddings": ("No method finds the trigger phrase, which barely moves an embedding."),
     "benchmarks": (
         "Every round whitens and counts all the rows, and an attack with many parts takes many "
