@@ -18,7 +18,7 @@ RATES = (0.01, 0.05)
 
 
 def hotelling_alarms(old: np.ndarray, new: np.ndarray, rate: float) -> np.ndarray:
-    """T² against its exact law for a new Gaussian row."""
+    """T² against its exact distribution for a new Gaussian row."""
     n, d = old.shape
     distances = EmpiricalCovariance().fit(old).mahalanobis(new)
     return stats.f.sf(distances * (n - d) / (d * (n + 1)), d, n - d) <= rate

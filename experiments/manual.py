@@ -1,7 +1,7 @@
-"""Write docs/results.md from the recorded results: `python -m experiments.manual`."""
+"""Write the pages of results from their records: `python -m experiments.manual`."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import pandas as pd
@@ -10,7 +10,8 @@ from experiments import EXPERIMENTS
 from experiments.harness.report import markdown
 
 RESULTS = Path(__file__).resolve().parent / "results"
-PAGE = RESULTS.parents[1] / "docs" / "results.md"
+# The manual has these experiments. The others have a page beside their data.
+HEADLINE = ("dimension", "corruption", "chosen", "reach", "peers", "real", "alarms", "benchmarks")
 
 OPENING = """\
 # Results
@@ -23,16 +24,19 @@ python -m experiments             # over an hour; or name some, or add --quick
 python -m experiments.manual      # rewrites this page
 ```
 
-The R peers need `Rscript` with robustbase (Debian's `r-cran-robustbase`), and are skipped without
-it. Every trial, the package versions and the hardware are in
-[`experiments/results/`](../experiments/results). The recorded runs are from two shared virtual
-cores: of an AMD EPYC for `embeddings`, `mean` and `sketch`, and of an Intel Xeon for the rest. The
-time of `x.T @ x` itself varies by a factor of two between runs.
-
-[In a model](models.md#over-trials) says what each attack is.
+The R peers need `Rscript` with robustbase. The runs are from two shared cores of an Intel Xeon,
+where the time of `x.T @ x` itself varies twofold.
+[The other experiments](../experiments/results/README.md) stand beside every trial's data.
+[The reference](reference.md) says what each attack is.
 
 *Excess* is the multiplicative error beyond that of the good rows' own covariance, in units of
 eps·ln(1/eps)."""
+
+OTHERS_OPENING = """\
+# The other experiments
+
+[Results](../../docs/results.md) has the headline ones, and says how to repeat any. Each has
+every trial in a CSV file here, and its package versions and hardware in a JSON file."""
 
 # What the tables do not say by themselves.
 READINGS = {
@@ -79,21 +83,29 @@ READINGS = {
 }
 
 
-def sections() -> Iterator[str]:
-    yield OPENING
-    for name, about in EXPERIMENTS.items():
+def sections(names: Iterable[str], figures: str) -> Iterator[str]:
+    for name in names:
         record = json.loads((RESULTS / f"{name}.json").read_text(encoding="utf-8"))
         tables = {caption: pd.DataFrame(rows) for caption, rows in record["tables"].items()}
         tables = {caption: table.set_index(table.columns[0]) for caption, table in tables.items()}
-        yield f"## `{name}`: {about}"
+        yield f"## `{name}`: {EXPERIMENTS[name]}"
         yield markdown(tables, record["notes"])
         reading = [READINGS[name]] if name in READINGS else []
-        yield " ".join([*reading, f"([Figure](../experiments/results/{name}.png))"])
+        yield " ".join([*reading, f"([Figure]({figures}{name}.png))"])
 
 
-def page() -> str:
-    return "\n\n".join(sections()) + "\n"
+def pages() -> dict[Path, str]:
+    others = [name for name in EXPERIMENTS if name not in HEADLINE]
+    parts = {
+        RESULTS.parents[1] / "docs" / "results.md": [
+            OPENING,
+            *sections(HEADLINE, "../experiments/results/"),
+        ],
+        RESULTS / "README.md": [OTHERS_OPENING, *sections(others, "")],
+    }
+    return {path: "\n\n".join(own) + "\n" for path, own in parts.items()}
 
 
 if __name__ == "__main__":
-    PAGE.write_text(page(), encoding="utf-8")
+    for path, text in pages().items():
+        path.write_text(text, encoding="utf-8")

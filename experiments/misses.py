@@ -14,9 +14,9 @@ from experiments.harness.context import QUICK_SHAPE, Context, Shape
 from experiments.harness.report import Report, pivot
 from jaxcov import Filter
 from jaxcov._numerics.lanczos import MARGIN
-from jaxcov._numerics.whitening import Frame, with_constant
 from jaxcov._operator.certificate import Spectrum, spectral_test
 from jaxcov._operator.points import unit_form
+from jaxcov._operator.whitening import Whitening, with_constant
 from jaxcov._solvers.filter import rounds
 
 # The top eigenvalue over the threshold.
@@ -38,7 +38,7 @@ def test(rows: jax.Array, plan: Plan, seed: int) -> Spectrum:
     """From a random start, for rows (y, 1) that are white already."""
     n, d = len(rows), rows.shape[1] - 1
     zeros, identity = np.zeros(d, np.float32), np.eye(d, dtype=np.float32)
-    frame = Frame(zeros, zeros + 1, identity, identity, identity)
+    frame = Whitening(zeros, zeros + 1, identity, identity, identity)
     noise = np.random.default_rng(seed).standard_normal((d + 1, d + 1), np.float32)
     start, shares = unit_form(noise, centered=False), np.full(n, 1 / n, np.float32)
     arguments = (rows, shares, np.float32(n), frame, start, plan.miss, plan.residual)

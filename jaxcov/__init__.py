@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from jaxcov import attacks, metrics, optim, paper
     from jaxcov._estimators.additive import robust_covariance_additive, robust_covariance_crude
-    from jaxcov._estimators.cellwise import robust_covariance_cellwise
-    from jaxcov._estimators.covariance import robust_covariance
+    from jaxcov._estimators.covariance import robust_covariance, robust_covariance_cellwise
     from jaxcov._estimators.mean import robust_mean
     from jaxcov._estimators.pca import robust_pca
     from jaxcov._estimators.poison import poison_by_class, poison_scores
@@ -62,7 +61,7 @@ _HOMES = {
     "poison_scores": "_estimators.poison",
     "robust_covariance": "_estimators.covariance",
     "robust_covariance_additive": "_estimators.additive",
-    "robust_covariance_cellwise": "_estimators.cellwise",
+    "robust_covariance_cellwise": "_estimators.covariance",
     "robust_covariance_crude": "_estimators.additive",
     "robust_mean": "_estimators.mean",
     "robust_pca": "_estimators.pca",

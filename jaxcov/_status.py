@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
@@ -23,20 +24,16 @@ class Finding(enum.IntFlag):
     TOO_MANY_OUTLIERS = 16
     OUT_OF_STEPS = 32
     NOT_CERTIFIED = 64
-    HEAVY_TAILS = 128
-    REPEATED_ROWS = 256
     SINGULAR = 512
-    EXACT_FIT = 1024
     NONFINITE_ROWS = 2048
     NOT_GAUSSIAN = 4096
-    SKEWED = 8192
     GROUPS = 16384
-    DISCRETE = 32768
-    ROWS_DROPPED = 65536
-    UNOBSERVED = 131072
     AMBIGUOUS = 262144
     ILL_CONDITIONED = 524288
 
+
+# Under these the estimate is NaN.
+FAILED = Finding.NO_DATA | Finding.INVALID_ARGUMENT
 
 # A code's low bits are its findings, and its high bits a number, so a status stays one integer.
 # With _NAMES_EPS that is an eps in hundredths. Otherwise it says how far apart the two answers of
@@ -45,138 +42,90 @@ FINDINGS, _NAMES_EPS, _NUMBER_SHIFT = (1 << 20) - 1, 1 << 20, 22
 _STEPS_PER_OCTAVE, _LEAST_OCTAVE, _MOST_STEPS = 16, -12, 511
 
 
-_MESSAGES = {
-    Finding.OK: (
-        "The kept rows pass the spectral test, which looks for a small group that distorts the "
-        "estimate. That limits the harm, but does not show that every row is good."
-    ),
-    Finding.NO_DATA: "Every row holds NaN or infinity or has no weight, so the estimate is NaN.",
-    Finding.INVALID_ARGUMENT: (
-        "A traced argument is out of range, so the estimate is NaN: eps must lie in [0, 0.5), "
-        "shrinkage in [0, 1], sigma above 0, and tau and each sample weight at or above 0."
-    ),
-    Finding.OVERFLOW: (
-        "The kept rows' variance is too large or too small for this float type. Rescale the "
-        "columns, raise eps if a few rows are huge, or use float64."
-    ),
-    Finding.TOO_FEW_ROWS: (
-        "There are too few complete rows for this many columns, so nothing can be certified. Add "
-        "rows, or drop columns, first those with missing values. For full rank, use shrinkage."
-    ),
-    Finding.TOO_MANY_OUTLIERS: (
-        "More rows look bad than eps allows, and some may have been kept. A larger eps helps only "
-        "if that many rows are bad, and harms if the good ones just do not fit the model. For a "
-        'covariance, model="auto" allows for tails and groups of the table\'s own.'
-    ),
-    Finding.OUT_OF_STEPS: (
-        "The solver ran out of steps: raise its limits. Where cells are filled in, it can also be "
-        "that the others hardly determine the estimate: leave out the emptiest columns."
-    ),
-    Finding.ILL_CONDITIONED: (
-        "A combination of the columns varies too little for covariance and precision to hold it in "
-        "this float type. precise_covariance() has twice the digits, and distances and scores have "
-        "it. Filled cells blur it, unless the table came as float64 and outside jit. To be rid of "
-        "this, replace a column by its difference from those that it follows."
-    ),
-    Finding.NOT_CERTIFIED: (
-        "The certificate does not hold: the kept rows vary more in some direction than the model "
-        "allows. Some bad rows were kept, or the good ones do not quite fit the model."
-    ),
-    Finding.HEAVY_TAILS: (
-        "The rows have heavier tails than a Gaussian, which this model trims like an attack. For a "
-        'covariance, model="auto" keeps them.'
-    ),
-    Finding.SKEWED: "A column is skewed.",
-    Finding.REPEATED_ROWS: (
-        "Many rows are identical, so being in a cluster is no evidence against a row. Check for "
-        "duplicates, fill values and coarse rounding."
-    ),
-    Finding.SINGULAR: (
-        "The kept rows have constant or collinear columns, so the covariance is singular; see "
-        "rank. The precision and the whitening act on its range."
-    ),
-    Finding.EXACT_FIT: (
-        "Only flagged rows leave that range: they break a relation that all the others keep. If "
-        "those rows are good, leave out one of the columns that it involves."
-    ),
-    Finding.GROUPS: (
-        "A group that is larger than eps allows stands apart from the other rows, and was kept."
-    ),
-    Finding.NONFINITE_ROWS: "Rows with a missing or infinite value were left out, with weight 0.",
-    Finding.ROWS_DROPPED: (
-        'That loses many rows. With incomplete="use" they count for what they hold.'
-    ),
-    Finding.UNOBSERVED: (
-        "A column has no value, or two columns have none in the same row, so the estimate is NaN. "
-        "Leave such a column out. Called outside jit and vmap, the function names it."
-    ),
-}
-_TRAITS = {
-    Finding.SKEWED: "skew",
-    Finding.HEAVY_TAILS: "heavy tails",
-    Finding.GROUPS: "groups",
-    Finding.DISCRETE: "discrete columns",
-}
-# Findings that only give the details of another one. Beside that one, a name leaves them out.
-_DETAILS = {
-    Finding.NOT_GAUSSIAN: (
-        Finding.SKEWED | Finding.HEAVY_TAILS | Finding.DISCRETE | Finding.NOT_CERTIFIED
-    ),
-    Finding.NONFINITE_ROWS: Finding.ROWS_DROPPED,
-}
-_TOO_MANY_FAR_ROWS = (
-    "More rows lie far from the rest than eps allows, and some may have been kept. Raise eps if "
-    "those rows are bad."
-)
+def _as_keyword(name: str, value: str | float | None = None) -> str:
+    if value is None:
+        return name
+    return f'{name}="{value}"' if isinstance(value, str) else f"{name}={value:g}"
 
 
-def _not_gaussian(findings: list[Finding]) -> str:
-    *first, last = [name for trait, name in _TRAITS.items() if trait in findings] or [""]
-    seen = f"{', '.join(first)} and {last}" if first else last
-    text = f"The rows are not Gaussian: they have {seen}." if seen else "No Gaussian fits the rows."
-    if Finding.AMBIGUOUS in findings:
-        text = f"The rows do not look Gaussian{seen and f': they have {seen}'}."
-    else:
-        text += " That is usual. Only rows that lie well apart from the others were removed."
-    if Finding.NOT_CERTIFIED in findings:
-        text += " The certificate is for Gaussian rows, so it does not apply."
-    return text
+def explain(status: "Status", option: Callable[..., str] = _as_keyword) -> str:
+    """What each finding means and what to do about it, with no advice given twice.
 
-
-def _ambiguous(apart: float | None) -> str:
-    size = "" if apart is None else f" The two estimates differ by a relative error of {apart:.2f}."
-    return (
-        f"A natural tail and an attack both explain the rows.{size} This one keeps the tail as far "
-        "as an error of a few times eps·ln(1/eps) allows, so its rows may have fractional weights. "
-        "The rows cannot decide this, so go by their source. If some may be planted, use "
-        'model="gaussian". If such tails are usual for your data, use model="general".'
-    )
-
-
-def explain(findings: list[Finding], apart: float | None = None, eps: float | None = None) -> str:
-    """One account of these findings, in which no advice is given twice or contradicted.
-
-    `eps` is the one that would remove a group which was kept.
+    `option(name)` and `option(name, value)` spell an estimator's option as the reader would type
+    it.
     """
-    messages = dict.fromkeys(Finding, "") | _MESSAGES
-    messages[Finding.AMBIGUOUS] = _ambiguous(apart)
-    if Finding.NOT_GAUSSIAN in findings:
-        messages[Finding.NOT_GAUSSIAN] = _not_gaussian(findings)
-        messages[Finding.TOO_MANY_OUTLIERS] = _TOO_MANY_FAR_ROWS
-        messages |= dict.fromkeys([*_TRAITS, Finding.NOT_CERTIFIED], "")
-    elif Finding.HEAVY_TAILS in findings:
-        messages[Finding.TOO_MANY_OUTLIERS] = "More rows look bad than eps allows."
-        messages[Finding.NOT_CERTIFIED] = messages[Finding.OUT_OF_STEPS] = ""
-    elif Finding.TOO_MANY_OUTLIERS in findings:
+    findings, eps, apart = _findings(status.code), option("eps"), how_ambiguous(status)
+    other_shape = f"If good rows may be skewed or heavy-tailed, use {option('model', 'auto')}."
+    messages = {
+        Finding.OK: (
+            "The kept rows pass the spectral test, which looks for a small group that distorts the "
+            "estimate. That limits the harm, but does not show that every row is good."
+        ),
+        Finding.NO_DATA: (
+            "The estimate is NaN: no row is both finite and weighted, or a column has no value, or "
+            "two have none in the same row. Outside jit, an error names such columns."
+        ),
+        Finding.INVALID_ARGUMENT: (
+            f"A traced argument is out of range, so the estimate is NaN: {eps} must lie in "
+            "[0, 0.5), shrinkage in [0, 1], sigma above 0, and tau and each weight at or above 0."
+        ),
+        Finding.OVERFLOW: (
+            "The kept rows' variance is too large or too small for this float type. Rescale the "
+            f"columns, or raise {eps} if a few rows are huge."
+        ),
+        Finding.TOO_FEW_ROWS: (
+            "There are too few complete rows for this many columns, so nothing can be tested. Add "
+            "rows, or drop columns, first those with missing values. For full rank, use "
+            f"{option('shrinkage', 'auto')}."
+        ),
+        Finding.TOO_MANY_OUTLIERS: (
+            f"More rows look bad than {eps} allows, and some may have been kept. Raise {eps} if "
+            f"that many are bad. {other_shape * (Finding.NOT_GAUSSIAN not in findings)}"
+        ),
+        Finding.OUT_OF_STEPS: (
+            "The solver ran out of steps before it had finished. If cells were filled in, the "
+            "others may hardly determine the estimate: leave out the emptiest columns."
+        ),
+        Finding.NOT_CERTIFIED: (
+            "The kept rows fail the spectral test: they vary more in some direction than the model "
+            f"allows, so some bad rows may have been kept. {other_shape}"
+        ),
+        Finding.SINGULAR: (
+            "The kept rows have constant or collinear columns, so the covariance is singular. A "
+            "row that breaks such a relation is an outlier. If it is good, leave out one of those "
+            "columns."
+        ),
+        Finding.NONFINITE_ROWS: (
+            "Rows with a missing or infinite value were left out. With "
+            f"{option('incomplete', 'use')}, a covariance takes in the values that they have."
+        ),
+        Finding.NOT_GAUSSIAN: (
+            "The rows are not Gaussian, which is usual and needs no action. Only rows that lie "
+            "well apart from the others were removed."
+        ),
+        Finding.GROUPS: f"A group of rows was kept because it is larger than {eps} allows.",
+        Finding.AMBIGUOUS: (
+            "A natural tail and an attack both explain the rows. "
+            + (f"The two estimates differ by a relative error of {apart:.2f}. " if apart else "")
+            + "This one lies between them, so its rows may have fractional weights. If rows may be "
+            f"planted, use {option('model', 'gaussian')}. If such tails are usual for your data, "
+            f"use {option('model', 'general')}."
+        ),
+        Finding.ILL_CONDITIONED: (
+            "A combination of the columns varies too little for a matrix of this float type to "
+            "hold it. Distances, scores and precise_covariance() have twice the digits. To be rid "
+            "of this, replace a column by its difference from those that it follows."
+        ),
+    }
+    if Finding.TOO_MANY_OUTLIERS in findings:
         messages[Finding.NOT_CERTIFIED] = ""
-    if eps is not None:
-        messages[Finding.TOO_MANY_OUTLIERS] = messages[Finding.GROUPS] = ""
-        advice = (
-            "A group of rows is set apart from the others, and was kept because it is larger than "
-            f"eps allows. If those rows are bad, eps={eps:g} removes them."
-        )
-        messages[findings[-1]] = f"{messages[findings[-1]]} {advice}".strip()
-    return " ".join(filter(None, (messages[finding] for finding in findings)))
+    if Finding.AMBIGUOUS in findings:
+        messages[Finding.NOT_GAUSSIAN] = ""
+    if larger := advised_eps(status):
+        group = Finding.GROUPS if Finding.GROUPS in findings else Finding.TOO_MANY_OUTLIERS
+        advice = f"If those rows are bad, {option('eps', larger)} removes them."
+        messages[group] = f"{messages[Finding.GROUPS]} {advice}"
+    return " ".join(filter(None, (messages[finding].strip() for finding in findings)))
 
 
 def flag(finding: Finding, condition: ArrayLike) -> Array:
@@ -186,10 +135,8 @@ def flag(finding: Finding, condition: ArrayLike) -> Array:
 
 def ambiguity(apart: Array) -> Array:
     """The bits of a code that say how far apart an ambiguous fit's two answers are."""
-    steps = jnp.clip(
-        jnp.round(_STEPS_PER_OCTAVE * (jnp.log2(apart) - _LEAST_OCTAVE)), 1, _MOST_STEPS
-    )
-    return steps.astype(jnp.int32) << _NUMBER_SHIFT
+    steps = jnp.round(_STEPS_PER_OCTAVE * (jnp.log2(apart) - _LEAST_OCTAVE))
+    return jnp.clip(steps, 1, _MOST_STEPS).astype(jnp.int32) << _NUMBER_SHIFT
 
 
 def larger_eps(eps: Array) -> Array:
@@ -216,17 +163,10 @@ class Status:
     TOO_MANY_OUTLIERS: ClassVar = Finding.TOO_MANY_OUTLIERS
     OUT_OF_STEPS: ClassVar = Finding.OUT_OF_STEPS
     NOT_CERTIFIED: ClassVar = Finding.NOT_CERTIFIED
-    HEAVY_TAILS: ClassVar = Finding.HEAVY_TAILS
-    REPEATED_ROWS: ClassVar = Finding.REPEATED_ROWS
     SINGULAR: ClassVar = Finding.SINGULAR
-    EXACT_FIT: ClassVar = Finding.EXACT_FIT
     NONFINITE_ROWS: ClassVar = Finding.NONFINITE_ROWS
     NOT_GAUSSIAN: ClassVar = Finding.NOT_GAUSSIAN
-    SKEWED: ClassVar = Finding.SKEWED
     GROUPS: ClassVar = Finding.GROUPS
-    DISCRETE: ClassVar = Finding.DISCRETE
-    ROWS_DROPPED: ClassVar = Finding.ROWS_DROPPED
-    UNOBSERVED: ClassVar = Finding.UNOBSERVED
     AMBIGUOUS: ClassVar = Finding.AMBIGUOUS
     ILL_CONDITIONED: ClassVar = Finding.ILL_CONDITIONED
 
@@ -239,19 +179,13 @@ class Status:
 
     @property
     def name(self) -> str:
-        """The findings' names, gravest first, joined by `|`.
-
-        The details of `NOT_GAUSSIAN` and `NONFINITE_ROWS` are left to `message` and `has`.
-        """
-        codes = np.asarray(jax.device_get(self.code))
-        for finding, details in _DETAILS.items():
-            codes = np.where(codes & finding.value, codes & ~details.value, codes)
-        return "|".join(str(finding.name) for finding in _findings(codes))
+        """The findings' names, gravest first, joined by `|`."""
+        return "|".join(str(finding.name) for finding in _findings(self.code))
 
     @property
     def message(self) -> str:
         """What was found, and what to do next."""
-        return explain(_findings(self.code), how_ambiguous(self), advised_eps(self))
+        return explain(self)
 
     def __eq__(self, other: object) -> Any:
         if not isinstance(other, Status | int):

@@ -9,7 +9,7 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcov._estimators import inputs
+from jaxcov._estimators.arguments import as_eps, check_key, check_solver
 from jaxcov._estimators.mean import robust_mean
 from jaxcov._fits.results import MeanFit
 from jaxcov._numerics.sampling import key_or_default
@@ -65,9 +65,9 @@ def robust_aggregate(
         >>> optimiser.update(gradients, optimiser.init({"w": jnp.zeros(2)}))[0]["w"].tolist()
         [-1.0, -1.0]
     """
-    inputs.as_eps(eps, np.dtype(np.float32))
-    inputs.check_key(key)
-    inputs.check_solver(solver)
+    as_eps(eps, np.dtype(np.float32))
+    check_key(key)
+    check_solver(solver)
 
     def init(params: optax.Params) -> RobustAggregateState:
         zeros = jax.device_put((np.int32(0), np.int32(Status.OK), np.float32(0)))

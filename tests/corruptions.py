@@ -20,7 +20,7 @@ class Corruption(NamedTuple):
     choice: float
     value: float
     # The rows that come are stretched in some of the columns, by factors up to a largest one that
-    # are spread by a power law, and shifted.
+    # are spread by a power distribution, and shifted.
     columns: float
     largest: float
     power: float

@@ -1,5 +1,6 @@
 import ast
 import doctest
+import graphlib
 import importlib
 import re
 from pathlib import Path
@@ -16,6 +17,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SOURCES = sorted((ROOT / "jaxcov").rglob("*.py"))
 LAYERS = [
     "_status",
+    "_storage",
     "_runtime",
     "_numerics",
     "_operator",
@@ -73,3 +75,20 @@ def test_the_core_imports_only_from_the_layers_below():
         for node in ast.walk(ast.parse(read(source))):
             if isinstance(node, ast.ImportFrom) and node.module.split(".")[0] == "jaxcov":
                 assert level([*node.module.split("."), ""][1]) <= own, (source, node.module)
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    modules = {
+        ".".join(source.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): source
+        for source in SOURCES
+    }
+
+    def imported(source):
+        """At any depth, so an import inside a function counts too."""
+        for node in ast.walk(ast.parse(read(source))):
+            if isinstance(node, ast.ImportFrom) and node.module in modules:
+                inner = (f"{node.module}.{alias.name}" for alias in node.names)
+                yield from (name if name in modules else node.module for name in inner)
+
+    order = graphlib.TopologicalSorter({name: {*imported(s)} for name, s in modules.items()})
+    assert len(list(order.static_order())) == len(SOURCES)

@@ -85,8 +85,8 @@ def test_the_archives_hold_every_model_and_all_that_one_can_find():
     fits = {case: opened(release, case) for release, case in CASES if release == "c479677"}
     models = [fits[case].model for case in ("gaussian", "elliptical", "groups", "few rows")]
     assert models == ["gaussian", "elliptical", "general", "few rows"]
-    assert all(stack.size > 0 for stack in fits["forms and clusters"]._model.detector.suspects)
-    assert fits["groups"]._model.rejection.regions.used > 0
+    assert fits["forms and clusters"]._scorer.rejection.regions.used >= 3
+    assert fits["groups"]._scorer.rejection.regions.used > 0
     assert fits["float64 refit"]._precise._offset.dtype == np.float64
 
 

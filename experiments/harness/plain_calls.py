@@ -36,7 +36,7 @@ def _table(shape: Shape, dtype: type, missing: float) -> np.ndarray:
 
 
 def peak(shape: Shape, way: str) -> dict[str, float]:
-    """The peak of a first call by the "function", by "scikit-learn", or with "holes"."""
+    """The peak of a first call by the "function", by "scikit-learn", or with "missing cells"."""
     fit, dtype, missing = {
         "function": (jaxcov.robust_covariance, np.float32, 0),
         "holes": (functools.partial(jaxcov.robust_covariance, incomplete="use"), np.float32, 0.1),

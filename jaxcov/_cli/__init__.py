@@ -7,7 +7,7 @@ import click
 
 from jaxcov._cli.commands.demo import demo
 from jaxcov._cli.commands.fit import fit
-from jaxcov._cli.commands.parsing import LiteralGroup
+from jaxcov._cli.commands.options import LiteralGroup
 from jaxcov._cli.commands.score import score
 
 

@@ -8,24 +8,27 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxcov._estimators import inputs
+from jaxcov._estimators.arguments import as_switch, check_room_for_covariance, checked_arguments
 from jaxcov._estimators.assemble import covariance_fit
 from jaxcov._estimators.estimator import estimator
-from jaxcov._fits.containers import TableLike
-from jaxcov._fits.metric import Metric, frame_for
+from jaxcov._fits.estimate import Estimate, matrix_rounding, whitening_for
 from jaxcov._fits.moments import Moments, direct_moments, with_weight_gradient
-from jaxcov._fits.naming import names_of
+from jaxcov._fits.precision import Units
 from jaxcov._fits.results import CovarianceFit
-from jaxcov._fits.rounding import matrix_rounding
-from jaxcov._fits.units import Units
+from jaxcov._fits.tables import TableLike, names_of
 from jaxcov._models import fit_model
-from jaxcov._models.answer import Answer, answer
+from jaxcov._models.answer import GAUSSIAN, Answer
 from jaxcov._numerics.columns import Columns
 from jaxcov._numerics.row_counts import kept_share
 from jaxcov._numerics.simplex import removal_budget, spend_budget
-from jaxcov._numerics.whitening import NOISE_ROUNDOFFS, column_frame, standardise, whiten
 from jaxcov._operator.certificate import certify, make_certificate
-from jaxcov._operator.frames import fit_frame
+from jaxcov._operator.whitening import (
+    NOISE_EPSILONS,
+    column_scaling,
+    fit_whitening,
+    standardise,
+    whiten,
+)
 from jaxcov._runtime import loops
 from jaxcov._runtime.branching import held_fixed
 from jaxcov._runtime.staging import blank, select, stage
@@ -121,9 +124,9 @@ def _checked(
     *,
     crude: bool,
 ) -> CovarianceFit:
-    centered = inputs.as_switch("assume_centered", centered)
-    given = inputs.checked(x, eps, key, solver, sample_weight, centered=centered, isotropic=True)
-    inputs.check_room_for_covariance(given)
+    centered = as_switch("assume_centered", centered)
+    given = checked_arguments(x, eps, key, solver, sample_weight, centered=centered, isotropic=True)
+    check_room_for_covariance(given)
     return _estimate(*given, centered=centered, crude=crude).with_columns(names_of(x))
 
 
@@ -135,7 +138,7 @@ def isotropic(problem: Problem) -> Columns:
     moved = problem.usable @ (problem.x != centre).astype(scale.dtype)
     varies = moved > removal_budget(problem.eps) * problem.usable.sum()
     # A rotated coordinate inherits the rounding noise of every column that varies.
-    common = jnp.max(jnp.where(varies, scale + jnp.abs(centre) / NOISE_ROUNDOFFS, 0))
+    common = jnp.max(jnp.where(varies, scale + jnp.abs(centre) / NOISE_EPSILONS, 0))
     common = jnp.where(varies.any(), common, scale.min())
     rounding = jnp.where(varies, rounding * scale / common, 0)
     return problem.columns._replace(
@@ -145,7 +148,7 @@ def isotropic(problem: Problem) -> Columns:
 
 def rotated(problem: Problem, basis: Array, gains: Array) -> Problem:
     """The standardised rows in this basis, each coordinate times its gain."""
-    rows = standardise(problem.x, column_frame(problem.columns)) @ (basis * gains)
+    rows = standardise(problem.x, problem.columns) @ (basis * gains)
     rounding = jnp.linalg.norm(problem.columns.rounding[:, None] * basis * gains, axis=0)
     columns = Columns(
         centre=jnp.zeros_like(gains),
@@ -180,18 +183,18 @@ def four_runs(problem: Problem, solver: Solver, *, centered: bool) -> Runs:
         jitter = JITTER * jnp.sqrt(largest)
         scaled = jnp.sqrt(eps) * first + eps**0.25 * second + subspaces.third
         gains = jnp.stack([jnp.ones_like(first), 1 - first, first + second, scaled])[run]
-        posed = rotated(problem, basis, gains)
-        posed = posed._replace(x=posed.x + gains * jitter * noise, crude=run != 2)
+        own = rotated(problem, basis, gains)
+        own = own._replace(x=own.x + gains * jitter * noise, crude=run != 2)
         # In an empty subspace all the rows are one point, which is no finding about them.
         is_empty = ~gains.any()
-        found = solver.solve(posed._replace(eps=jnp.where(is_empty, 0, eps)), centered=centered)
+        found = solver.solve(own._replace(eps=jnp.where(is_empty, 0, eps)), centered=centered)
         return found._replace(
             trace=None, findings=jnp.where(is_empty, 0, found.findings & FINDINGS)
         )
 
     def step(run: Array, runs: Runs) -> Runs:
         solution = solve(run, runs.subspaces, runs.largest)
-        matrix = solution.frame.standard_covariance
+        matrix = solution.whitening.standard_covariance
         largest = jnp.where(run == 0, jnp.linalg.eigvalsh(matrix)[-1], runs.largest)
         summary = select(run == 0, solution, runs.solution)._replace(
             findings=runs.solution.findings | solution.findings,
@@ -235,7 +238,7 @@ def combine(subspaces: Subspaces, base: Array, estimates: Array) -> Array:
 
 
 def additive_solution(problem: Problem, runs: Runs, *, centered: bool) -> Solution:
-    """One set of weights for the four runs, its certificate, and run 0's detector."""
+    """One set of weights for the four runs, its certificate, and run 0's tests."""
     x, usable, eps = problem.x, problem.usable, problem.eps
     lowest = runs.weights.min(0)
     lowest = jnp.where(lowest < usable / 2, lowest, runs.weights[2])
@@ -245,18 +248,20 @@ def additive_solution(problem: Problem, runs: Runs, *, centered: bool) -> Soluti
 
     basis, first, second = runs.subspaces
     inner = rotated(problem, basis, first + second)
-    inner_frame, _ = fit_frame(inner.x, weights, column_frame(inner.columns), centered=centered)
-    whitened = whiten(inner.x, inner_frame)
-    ritz, threshold = certify(problem.key, whitened, weights, inner_frame, centered=centered)
+    inner_whitening, _ = fit_whitening(
+        inner.x, weights, column_scaling(inner.columns), centered=centered
+    )
+    whitened = whiten(inner.x, inner_whitening)
+    ritz, threshold = certify(problem.key, whitened, weights, inner_whitening, centered=centered)
 
     centre, scale = problem.columns.centre, problem.columns.scale
-    detector = runs.solution.detector
-    frame = detector.frame._replace(centre=centre + scale * detector.frame.centre, scale=scale)
+    test = runs.solution.distance_test
+    whitening = test.whitening._replace(centre=centre + scale * test.whitening.centre, scale=scale)
     return runs.solution._replace(
         weights=weights,
-        frame=fit_frame(x, weights, frame, centered=centered)[0],
+        whitening=fit_whitening(x, weights, whitening, centered=centered)[0],
         certificate=make_certificate(ritz.values[0], threshold, eps),
-        detector=detector._replace(frame=frame),
+        distance_test=test._replace(whitening=whitening),
         rejection=runs.solution.rejection._replace(centre=centre, scale=scale),
         outliers=kept_share(weights, usable) < 0.5,
     )
@@ -264,15 +269,16 @@ def additive_solution(problem: Problem, runs: Runs, *, centered: bool) -> Soluti
 
 @stage("centered")
 def crude_model(problem: Problem, solver: Solver, *, centered: bool) -> Answer:
-    return answer("gaussian", solver.solve(problem._replace(crude=np.True_), centered=centered))
+    solution = solver.solve(problem._replace(crude=np.True_), centered=centered)
+    return Answer(solution, jnp.int32(GAUSSIAN))
 
 
 @stage("centered")
 def additive_model(problem: Problem, solver: Solver, *, centered: bool) -> Answer:
     runs = four_runs(problem, solver, centered=centered)
     solution = additive_solution(problem, runs, centered=centered)
-    found = answer("gaussian", solution._replace(trace=solver.blank(problem).trace))
-    return found._replace(parts=(runs.subspaces, runs.weights[1:]))
+    solution = solution._replace(trace=solver.blank(problem)[1])
+    return Answer(solution, jnp.int32(GAUSSIAN), parts=(runs.subspaces, runs.weights[1:]))
 
 
 @estimator("centered", "crude")
@@ -310,8 +316,6 @@ def _finish(
         weights = with_weight_gradient(weights, sample_weight)
         return direct_moments(x, weights, columns=problem.columns, centered=centered)
 
-    # These estimators cannot use incomplete rows, so their status does not suggest it.
-    problem = problem._replace(row_counts=problem.row_counts._replace(lossy=jnp.bool_(False)))
     weights = found.solution.weights
     moments = moments_of(weights)
     if found.parts is not None:
@@ -325,5 +329,5 @@ def _finish(
 
     largest = jnp.linalg.eigvalsh(lax.stop_gradient(moments.covariance))[-1]
     noise = matrix_rounding(x.dtype, 1) * jnp.maximum(largest, 0)
-    frame = frame_for(moments, column_frame(problem.columns), noise)
-    return covariance_fit(problem, found, Metric(frame, moments), units, centered=centered)
+    whitening = whitening_for(moments, column_scaling(problem.columns), noise)
+    return covariance_fit(problem, found, Estimate(whitening, moments), units, centered=centered)

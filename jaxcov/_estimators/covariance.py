@@ -1,7 +1,8 @@
-"""`robust_covariance`: the estimator with the paper's multiplicative guarantee."""
+"""`robust_covariance`, with the paper's multiplicative guarantee, and its cellwise form."""
 
 import dataclasses
-from typing import Literal, NamedTuple
+import functools
+from typing import Any, Literal, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -9,41 +10,42 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcov._estimators import float64_refit, inputs
-from jaxcov._estimators.assemble import covariance_fit
-from jaxcov._estimators.bound import error_bound
-from jaxcov._estimators.calibrating import calibrated
+from jaxcov._estimators.arguments import (
+    as_switch,
+    check_model,
+    check_room_for_covariance,
+    checked_arguments,
+)
+from jaxcov._estimators.assemble import covariance_fit, error_bound, with_ranking_and_calibration
 from jaxcov._estimators.estimator import estimator
-from jaxcov._estimators.shrinking import automatic, shrink
-from jaxcov._fits import calibration, naming, scoring
-from jaxcov._fits.completing import CellModel, floor_under
-from jaxcov._fits.containers import TableLike, as_numbers
-from jaxcov._fits.metric import Metric, frame_for
+from jaxcov._estimators.float64_refit import needs_float64
+from jaxcov._estimators.shrinking import automatic_shrinkage, shrink
+from jaxcov._fits.estimate import CellModel, Estimate, matrix_rounding, whitening_for
 from jaxcov._fits.moments import (
     Moments,
     bessel_factor,
-    frame_moments,
     moving_like,
     weighted_moments,
+    whitening_moments,
     with_weight_gradient,
 )
+from jaxcov._fits.precision import Units
 from jaxcov._fits.results import CellwiseFit, CovarianceFit
-from jaxcov._fits.rounding import matrix_rounding
-from jaxcov._fits.units import Units
+from jaxcov._fits.scoring import ScoreParams, inflation_by, predict_outliers
+from jaxcov._fits.tables import TableLike, as_numbers, as_scalar, column_name, names_of
 from jaxcov._models import MODELS, ModelName, em, fit_model
-from jaxcov._models import incomplete as with_holes
 from jaxcov._models.answer import Answer
-from jaxcov._models.cells import mostly_wrong
-from jaxcov._models.overlap import UnobservedError
-from jaxcov._numerics import conditioning
+from jaxcov._models.cells import left_out_cells
+from jaxcov._models.incomplete import Completion, UnobservedError, fit_incomplete
 from jaxcov._numerics.blocks import map_rows
 from jaxcov._numerics.columns import lattice_steps
+from jaxcov._numerics.conditioning import resolution
+from jaxcov._operator.whitening import Whitening
 from jaxcov._runtime.branching import held_fixed
 from jaxcov._runtime.running import is_eager
 from jaxcov._runtime.staging import select, stage
 from jaxcov._solvers.filter import Filter
-from jaxcov._solvers.problem import Problem, Solver, make_problem
-from jaxcov._solvers.progress import Progress, listening
+from jaxcov._solvers.problem import Problem, Progress, Solver, listening, make_problem
 from jaxcov._status import Finding, flag, is_concrete
 
 
@@ -73,14 +75,15 @@ def robust_covariance(
         key: A JAX random key. None stands for `jax.random.key(0)`.
         assume_centered: Whether the good rows' mean is known to be zero.
         model: What good rows look like. "gaussian" trims whatever departs from a Gaussian.
-            "general" assumes no shape, and removes only groups that are set apart, and rows or
+            "general" assumes no shape, and removes only separate groups, and rows or
             values that are very far out.
             "auto" lies between the two, as near the first as the table is near a Gaussian, and
             says `AMBIGUOUS` where that choice matters.
             "elliptical" is for heavy tails: its estimate has the covariance's shape, and a scale
             that is right for Gaussian rows.
         solver: `Filter()` or `PrimalDual()`. The general model needs neither.
-        shrinkage: In [0, 1]. The estimate becomes (1 − shrinkage)·Σ̂ + shrinkage·diag(Σ̂), which has
+        shrinkage: In [0, 1]. The estimate becomes (1 − shrinkage)·Σ̂ + shrinkage·diag(Σ̂), which
+            has
             full rank even with fewer rows than columns. It may be traced. "auto" chooses it from
             the kept rows.
         progress: Called on the host as `progress(round, max_rounds)` after each round.
@@ -107,7 +110,7 @@ def robust_covariance(
     """
     if not isinstance(incomplete, str) or incomplete not in ("drop", "use"):
         raise ValueError(f'incomplete must be "drop" or "use", not {incomplete!r}.')
-    return estimate(
+    return _checked(
         x,
         eps,
         key=key,
@@ -116,12 +119,55 @@ def robust_covariance(
         solver=solver,
         shrinkage=shrinkage,
         progress=progress,
-        holes=incomplete,
+        incomplete=incomplete,
         sample_weight=sample_weight,
     )
 
 
-def estimate(
+def robust_covariance_cellwise(
+    x: TableLike,
+    eps: ArrayLike = 0.1,
+    *,
+    key: Array | None = None,
+    assume_centered: bool = False,
+    model: ModelName = "auto",
+    solver: Solver = Filter(),  # noqa: B008 (it is immutable)
+    shrinkage: ArrayLike | Literal["auto"] = 0.0,
+    sample_weight: TableLike | None = None,
+) -> CellwiseFit:
+    """Estimate a covariance from rows with wrong cells, missing cells, and `eps` of bad rows.
+
+    A cell is wrong if the row's other cells do not explain it, even if it is ordinary for its
+    column. Up to a quarter of each column may be, however many rows that touches. Wrong cells are
+    then treated as missing, and the rows are judged as by `robust_covariance(incomplete="use")`,
+    whose arguments these are. In Gaussian rows one good cell in a hundred is flagged. The
+    further the table is from Gaussian, the more a cell is judged by its column's own residuals: it
+    must then lie beyond a gap in them, or far beyond their tail.
+
+    Example:
+        >>> import jax, jaxcov
+        >>> noise = jax.random.normal(jax.random.key(0), (2000, 8))
+        >>> x = (noise[:, :1] + 0.1 * noise).at[7].set(1.0).at[7, 3].set(-1.0)
+        >>> fit = jaxcov.robust_covariance_cellwise(x)
+        >>> fit.cell_outliers[7].nonzero()[0].tolist(), bool(fit.cell_scores[7, 3] < -10)
+        ([3], True)
+    """
+    fit = _checked(
+        x,
+        eps,
+        key=key,
+        assume_centered=assume_centered,
+        model=model,
+        solver=solver,
+        shrinkage=shrinkage,
+        progress=None,
+        incomplete="cells",
+        sample_weight=sample_weight,
+    )
+    return cast(CellwiseFit, fit)
+
+
+def _checked(
     x: TableLike,
     eps: ArrayLike,
     *,
@@ -131,26 +177,28 @@ def estimate(
     solver: Solver,
     shrinkage: ArrayLike | Literal["auto"],
     progress: Progress | None,
-    holes: Literal["drop", "use", "cells"],
+    incomplete: Literal["drop", "use", "cells"],
     sample_weight: TableLike | None,
 ) -> CovarianceFit:
-    """Check the arguments, and fit. `holes` is "drop", "use", or "cells" for wrong cells too."""
-    centered = inputs.as_switch("assume_centered", assume_centered)
-    inputs.check_model(model)
+    """Check the arguments, and fit. `incomplete="cells"` also takes wrong cells as missing."""
+    centered = as_switch("assume_centered", assume_centered)
+    check_model(model)
     if not (progress is None or callable(progress)):
         raise TypeError(f"progress must be a function of (round, max_rounds), not {progress!r}.")
     chosen = isinstance(shrinkage, str)
     if chosen and shrinkage != "auto":
         raise ValueError(f'shrinkage must be a number in [0, 1] or "auto", not {shrinkage!r}.')
     rows = as_numbers(x)
-    static = _Static(model=model, centered=centered, holes=holes, chooses_shrinkage=chosen)
+    static = _Static(
+        model=model, centered=centered, incomplete=incomplete, chooses_shrinkage=chosen
+    )
 
     def run(rows: Array | np.ndarray) -> CovarianceFit:
-        given = inputs.checked(
+        given = checked_arguments(
             rows, eps, key, solver, sample_weight, centered=centered, isotropic=False
         )
-        inputs.check_room_for_covariance(given)
-        share = inputs.as_scalar(
+        check_room_for_covariance(given)
+        share = as_scalar(
             "shrinkage", 0 if chosen else shrinkage, given.x.dtype, "in [0, 1]", _valid_shrinkage
         )
         wanted = None if is_concrete(share) and share == 0 else share
@@ -161,10 +209,12 @@ def estimate(
     try:
         fit = run(rows)
     except UnobservedError as error:
-        raise ValueError(error.describe(lambda index: naming.column_name(x, index))) from None
-    if float64_refit.is_needed(rows, fit, centered=centered):
-        fit = float64_refit.refitted(lambda: run(np.asarray(rows, np.float64)))
-    return fit.with_columns(naming.names_of(x))
+        raise ValueError(error.describe(lambda index: column_name(x, index))) from None
+    if needs_float64(rows, fit, centered=centered):
+        with jax.enable_x64(True):
+            fit = jax.device_get(run(np.asarray(rows, np.float64)))
+        fit = fit._on_device()
+    return fit.with_columns(names_of(x))
 
 
 def _valid_shrinkage(shrinkage: Array | float) -> Array | bool:
@@ -176,7 +226,7 @@ class _Static(NamedTuple):
 
     model: str
     centered: bool
-    holes: str
+    incomplete: str
     chooses_shrinkage: bool
 
 
@@ -193,14 +243,14 @@ def _estimate(
     *,
     static: _Static,
 ) -> CovarianceFit:
-    centered, has_holes = static.centered, static.holes != "drop"
+    centered, uses_incomplete = static.centered, static.incomplete != "drop"
     problem = make_problem(
         held_fixed(x),
         eps,
         key,
         held_fixed(sample_weight),
         centered=centered,
-        holes=has_holes,
+        incomplete=uses_incomplete,
         roundoff=units.roundoff,
     )
     problem = problem._replace(listener=listener)
@@ -208,41 +258,34 @@ def _estimate(
     def judge(problem: Problem) -> Answer:
         return fit_model(problem, solver, model=MODELS[static.model], centered=centered)
 
-    if has_holes:
-        answer, completion = with_holes.fit(
-            problem, judge, centered=centered, cellwise=static.holes == "cells", model=static.model
+    if uses_incomplete:
+        answer, completion = fit_incomplete(
+            problem,
+            judge,
+            centered=centered,
+            cellwise=static.incomplete == "cells",
+            model=static.model,
         )
     else:
         answer, completion = judge(problem), None
-    fit = _finish(
-        x,
-        sample_weight,
-        problem,
-        answer,
-        completion,
-        units,
-        shrinkage,
-        static=static._replace(model=""),
-    )
+    finish = functools.partial(_finish, static=static._replace(model=""))
+    fit = finish(x, sample_weight, problem, answer, completion, units, shrinkage)
     if static.model != "gaussian":
-        fit = calibrated(
-            fit, problem, problem.x if completion is None else completion.drawn, answer
-        )
+        complete = problem.x if completion is None else completion.drawn
+        fit = with_ranking_and_calibration(fit, problem, complete, answer.solution)
     if completion is not None and solver.is_tuned:
-        # The model saw random draws in the holes, which no later call can repeat.
-        params = jax.tree.map(held_fixed, scoring.score_params(fit._model))
-        wrong = completion.start.holes if static.holes == "cells" else None
-        fit = fit._with(_outliers=_outliers(params, problem, wrong))
+        # The model saw random draws in the missing cells, which no later call can repeat.
+        params = jax.tree.map(held_fixed, (fit._estimate, fit._scorer.pruned()))
+        wrong = completion.start.missing if static.incomplete == "cells" else None
+        fit = dataclasses.replace(fit, _outliers=_outliers(params, problem, wrong))
     return fit
 
 
 @stage()
-def _outliers(params: scoring.ScoreParams, problem: Problem, wrong: Array | None) -> Array:
+def _outliers(params: ScoreParams, problem: Problem, wrong: Array | None) -> Array:
     x = problem.x
-    if wrong is not None:
-        x = jnp.where(wrong & ~mostly_wrong(x, wrong)[:, None], jnp.nan, x)
-    flagged = map_rows(lambda rows: scoring.predict_outliers(params, rows), x)
-    return flagged | (problem.usable == 0)
+    x = x if wrong is None else jnp.where(left_out_cells(x, wrong), jnp.nan, x)
+    return map_rows(lambda rows: predict_outliers(params, rows), x) | (problem.usable == 0)
 
 
 @stage("static")
@@ -251,72 +294,91 @@ def _finish(
     sample_weight: Array | None,
     problem: Problem,
     answer: Answer,
-    completion: with_holes.Completion | None,
+    completion: Completion | None,
     units: Units,
     shrinkage: Array | None,
     *,
     static: _Static,
 ) -> CovarianceFit:
     """Attach derivatives to the moments that the model found, shrink them, and report."""
-    centered, rows, frame = static.centered, x, answer.solution.frame
+    centered, rows, whitening = static.centered, problem.x, answer.solution.whitening
     weights = with_weight_gradient(answer.solution.weights, sample_weight)
-    resolution = jnp.zeros_like(problem.eps)
     if completion is None:
-        moments = weighted_moments(x, weights, frame, centered=centered, radial=answer.radial)
+        moments = weighted_moments(x, weights, whitening, centered=centered, radial=answer.radial)
+        is_filled, failures = jnp.bool_(False), jnp.int32(0)
     else:
-        table = completion.start.table(weights, answer.radial)
-        rows, altered = completion.rows, completion.altered
-        expected = Moments(
-            *with_holes.moments_of(problem._replace(x=x), completion, table, centered=centered)
+        whitening, moments = _expected_moments(
+            problem._replace(x=x), answer, completion, weights, centered
         )
-        resolution += altered * conditioning.resolution(x.dtype, x.shape[1])
-        noise = matrix_rounding(x.dtype, 1) * jnp.diag(expected.covariance)
-        frame = select(altered, frame_for(expected, frame, noise), frame)
-        bessel = bessel_factor(weights, centered=centered)
-        expected = expected._replace(covariance=bessel * expected.covariance)
-        moments = moving_like(frame_moments(frame, bessel), expected)
+        rows, is_filled = completion.rows, completion.altered
+        failures = flag(Finding.NO_DATA, completion.unobserved)
         unfinished = flag(Finding.OUT_OF_STEPS, ~completion.converged)
         answer = answer.with_findings(answer.solution.findings | unfinished)
     widening = jnp.sqrt(bessel_factor(answer.solution.weights, centered=centered))
-    metric = Metric(
-        frame._replace(transform=frame.transform / widening, root=frame.root * widening), moments
+    whitening = whitening._replace(
+        transform=whitening.transform / widening, root=whitening.root * widening
     )
+    estimate = Estimate(whitening, moments)
 
     if static.chooses_shrinkage:
-        shrinkage = automatic(metric, rows, answer.solution.weights * answer.radial**2)
-    metric, moved = (metric, 0.0) if shrinkage is None else shrink(metric, shrinkage)
-    bound = error_bound(problem, answer, moved, centered=centered)
-    if completion is not None:
-        bound = jnp.where(altered, jnp.inf, bound)
-        problem = problem._replace(x=held_fixed(rows))
-    shrinkage = jnp.zeros_like(bound) if shrinkage is None else shrinkage
+        shrinkage = automatic_shrinkage(estimate, rows, answer.solution.weights * answer.radial**2)
+    estimate, moved = (estimate, 0.0) if shrinkage is None else shrink(estimate, shrinkage)
+    shrinkage = jnp.zeros_like(problem.eps) if shrinkage is None else shrinkage
     fit = covariance_fit(
-        problem,
+        problem._replace(x=rows),
         answer,
-        metric,
+        estimate,
         units,
         centered=centered,
-        valid=_valid_shrinkage(shrinkage),
-        unobserved=False if completion is None else completion.unobserved,
+        failures=failures
+        | flag(Finding.INVALID_ARGUMENT, ~jnp.asarray(_valid_shrinkage(shrinkage))),
         shrinkage=shrinkage,
-        bound=bound,
-        resolution=resolution,
+        bound=jnp.where(is_filled, jnp.inf, error_bound(problem, answer, moved, centered=centered)),
+        resolution=is_filled * jnp.asarray(resolution(x.dtype, x.shape[1]), x.dtype),
     )
-    if completion is None:
-        return fit
-    model = fit._model._replace(
-        coarseness=lattice_steps(problem.columns, problem.eps) / 2,
-        calibration=calibration.blank(x, calibration.inflation_by(table, frame.rank)),
+    return fit if completion is None else _for_incomplete_rows(fit, problem, answer, completion)
+
+
+def _expected_moments(
+    problem: Problem, answer: Answer, completion: Completion, weights: Array, centered: bool
+) -> tuple[Whitening, Moments]:
+    """EM's fixed point with its derivatives, and the whitening of it."""
+    table, columns = completion.start.table(weights, answer.radial), problem.columns
+    mean, covariance = em.attach(centered, problem, table, completion.estimate)
+    expected, whitening = (
+        Moments(columns.centre + columns.scale * mean, covariance),
+        answer.solution.whitening,
     )
-    (mean, covariance), holes, test, scores = completion.start
+    noise = matrix_rounding(mean.dtype, 1) * jnp.diag(covariance)
+    whitening = select(completion.altered, whitening_for(expected, whitening, noise), whitening)
+    bessel = bessel_factor(weights, centered=centered)
+    expected = expected._replace(covariance=bessel * covariance)
+    return whitening, moving_like(whitening_moments(whitening, bessel), expected)
+
+
+def _for_incomplete_rows(
+    fit: CovarianceFit, problem: Problem, answer: Answer, completion: Completion
+) -> CovarianceFit:
+    """The fit with what it takes to measure new incomplete rows, and to test their cells."""
+    (mean, covariance), missing, test, scores = completion.start
+    columns, weights, scorer = problem.columns, answer.solution.weights, fit._scorer
+    inflation = inflation_by(completion.start.table(weights, 1.0), answer.solution.whitening.rank)
+    fit = dataclasses.replace(
+        fit,
+        _estimate=fit._estimate._replace(coarseness=lattice_steps(columns, problem.eps) / 2),
+        _scorer=scorer._replace(calibration=scorer.calibration._replace(inflation=inflation)),
+    )
     if test is None or scores is None:
-        return dataclasses.replace(fit, _model=model)
-    columns, zero = problem.columns, held_fixed(-(units.origin + units.remainder) / units.unit)
+        return fit
+    # A linear prediction can be negative where no value is.
+    zero = held_fixed(-fit._units.restore(0) / fit._units.unit)
+    lowest = jnp.where(~missing & (weights[:, None] > 0), completion.rows, jnp.inf).min(0)
+    is_positive = (lowest >= zero - 1e-6 * jnp.abs(zero)) & jnp.isfinite(lowest)
     covariance += em.short_jitter(problem) ** 2 * jnp.eye(len(mean), dtype=mean.dtype)
     cells = CellModel(
         moments=Moments(columns.centre + columns.scale * mean, covariance),
         test=test,
-        floor=floor_under(problem.x, ~holes & (answer.solution.weights[:, None] > 0), zero),
+        floor=jnp.where(is_positive, lowest / 2 + zero / 2, -jnp.inf),
     )
-    fit = dataclasses.replace(fit, _model=model._replace(cells=cells))
-    return CellwiseFit(**vars(fit), cell_scores=scores)
+    fields: dict[str, Any] = vars(fit) | {"_estimate": fit._estimate._replace(cells=cells)}
+    return CellwiseFit(**fields, cell_scores=scores)

@@ -5,18 +5,18 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxcov._fits.base import Fit
-from jaxcov._fits.units import Units
-from jaxcov._numerics.whitening import Frame
+from jaxcov._fits.precision import Units
+from jaxcov._operator.whitening import Whitening
 from jaxcov._runtime.padding import beside
-from jaxcov._runtime.running import on_rows
+from jaxcov._runtime.running import is_eager, on_rows
 from jaxcov._status import Finding, Status
 
 F = TypeVar("F", bound=Fit)
-
 _BY_ROW = ("weights", "_outliers", "cell_scores")
 
 
@@ -32,7 +32,8 @@ def estimator(*static: str) -> Callable[[Callable[..., F]], Callable[..., F]]:
 
         def run(*arguments: Any, **options: Any) -> F:
             by_row, fit, padding = split(*arguments, **options)
-            fit = dataclasses.replace(fit, **by_row)
+            remainders = _zeros(fit._remainders_shape, like=fit.location)
+            fit = dataclasses.replace(fit, **by_row, _remainders=remainders)
             return _uncounted(fit, padding) if padding else fit
 
         return run
@@ -40,8 +41,15 @@ def estimator(*static: str) -> Callable[[Callable[..., F]], Callable[..., F]]:
     return decorate
 
 
+def _zeros(shape: tuple[int, ...], *, like: Array) -> Array:
+    """In an eager call, without compiling."""
+    if is_eager(like):
+        return beside(np.zeros(shape, np.float32), like)
+    return jnp.zeros_like(like, np.float32, shape)
+
+
 def _has_roundoff(part: object) -> bool:
-    return isinstance(part, Frame | Units)
+    return isinstance(part, Whitening | Units)
 
 
 def _finished(part: Any) -> Any:

@@ -2,28 +2,25 @@
 
 A job's start and end can differ by less than float32 resolves of their spread. The rule is that a
 direction counts if the rows vary along it by well over the rounding of their own values. A table
-is fitted again if one that counts is too narrow for float32.
+is fitted again if one that counts is too narrow for float32, or if a variance is out of its range.
 """
-
-from collections.abc import Callable
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxcov._fits import float64, rounding
-from jaxcov._fits.inspection import uses_holes
+from jaxcov._fits.estimate import NOTABLE
+from jaxcov._fits.precision import CENTRING_ROWS, loses_digits
 from jaxcov._fits.results import CovarianceFit
-from jaxcov._fits.units import CENTRING_ROWS, loses_digits
 from jaxcov._numerics.conditioning import resolution
-from jaxcov._numerics.whitening import NOISE_ROUNDOFFS
+from jaxcov._operator.whitening import NOISE_EPSILONS
 from jaxcov._runtime.running import is_eager
 from jaxcov._status import Finding
 
 SINGLE, DOUBLE = np.finfo(np.float32), np.finfo(np.float64)
-# A direction counts from this many roundoffs of float64 values on.
-LEAST_ROUNDOFFS = 100
-# A float32 frame has three digits of a direction that is this wide, next to the columns.
+# A direction counts from this many machine epsilons of float64 values on.
+LEAST_EPSILONS = 100
+# A float32 whitening has three digits of a direction that is this wide, next to the columns.
 WELL_RESOLVED = 1000 * SINGLE.eps
 
 
@@ -33,8 +30,8 @@ def _noise(rows: np.ndarray) -> np.ndarray:
     with np.errstate(over="ignore"):
         is_single = (rows == rows.astype(np.float32)).all(0)
     is_whole = (rows == np.round(rows)).all(0) & (sizes <= 2 / SINGLE.eps)
-    single = SINGLE.eps * (sizes + NOISE_ROUNDOFFS * np.abs(rows - rows[0]).mean(0))
-    return np.where(is_single & ~is_whole, single, LEAST_ROUNDOFFS * DOUBLE.eps * sizes)
+    single = SINGLE.eps * (sizes + NOISE_EPSILONS * np.abs(rows - rows[0]).mean(0))
+    return np.where(is_single & ~is_whole, single, LEAST_EPSILONS * DOUBLE.eps * sizes)
 
 
 def _directions(offsets: np.ndarray, noise: np.ndarray) -> int:
@@ -43,14 +40,17 @@ def _directions(offsets: np.ndarray, noise: np.ndarray) -> int:
     return int(np.sum(spreads > np.sqrt(len(offsets))))
 
 
-def is_needed(x: Array | np.ndarray, fit: CovarianceFit, *, centered: bool) -> bool:
+def needs_float64(x: Array | np.ndarray, fit: CovarianceFit, *, centered: bool) -> bool:
+    """Whether to fit `x` again, after this float32 `fit` of it."""
     single = np.dtype(np.float32)
     if not (loses_digits(x, single) and fit.location.dtype == single and is_eager(fit)):
         return False
-    code, rank, weights = jax.device_get((fit.status.code, fit.rank, fit.weights))
-    if not code & (Finding.SINGULAR | Finding.ILL_CONDITIONED) or code & Finding.TOO_FEW_ROWS:
-        return False
     if any(device.platform == "tpu" for device in fit.rank.devices()):
+        return False
+    code, rank, weights = jax.device_get((fit.status.code, fit.rank, fit.weights))
+    if code & Finding.OVERFLOW:
+        return True
+    if not code & (Finding.SINGULAR | Finding.ILL_CONDITIONED) or code & Finding.TOO_FEW_ROWS:
         return False
     kept = np.flatnonzero((weights > 0.5) & np.isfinite(x).all(1))
     d = x.shape[1]
@@ -59,13 +59,7 @@ def is_needed(x: Array | np.ndarray, fit: CovarianceFit, *, centered: bool) -> b
     rows = np.asarray(x[kept[:: 1 + len(kept) // (CENTRING_ROWS + 2 * d)]], np.float64)
     offsets = rows if centered else rows - rows[0]
     narrowest = WELL_RESOLVED
-    if uses_holes(fit):
-        narrowest = np.sqrt(resolution(single, d) / rounding.NOTABLE)
+    if fit._uses_incomplete:
+        narrowest = np.sqrt(resolution(single, d) / NOTABLE)
     resolved = _directions(offsets, narrowest * np.abs(offsets).mean(0))
     return _directions(offsets, _noise(rows)) > min(rank, resolved)
-
-
-def refitted(fit: Callable[[], CovarianceFit]) -> CovarianceFit:
-    with jax.enable_x64(True):
-        found = jax.device_get(fit())
-    return float64.placed(found)

@@ -5,22 +5,22 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxcov._estimators import inputs
-from jaxcov._estimators.assemble import common_findings, failures_of, final_status
+from jaxcov._estimators.arguments import checked_arguments, valid_eps
+from jaxcov._estimators.assemble import failures_of, final_status, with_common_findings
 from jaxcov._estimators.estimator import estimator
-from jaxcov._fits.containers import TableLike
 from jaxcov._fits.moments import with_weight_gradient
-from jaxcov._fits.naming import names_of
+from jaxcov._fits.precision import Units
 from jaxcov._fits.results import MeanFit
-from jaxcov._fits.units import Units
+from jaxcov._fits.tables import TableLike, as_scalar, names_of
 from jaxcov._numerics.blocks import total
+from jaxcov._numerics.distributions import trimmed_variance
 from jaxcov._numerics.lanczos import lanczos
 from jaxcov._numerics.quantiles import quantile
 from jaxcov._numerics.row_counts import count_rows, kept_share
-from jaxcov._numerics.saddlepoint import trimmed_variance
 from jaxcov._numerics.sampling import key_or_default
 from jaxcov._numerics.simplex import take_largest
-from jaxcov._operator.certificate import Certificate, make_certificate
+from jaxcov._numerics.subspace import median_origin
+from jaxcov._operator.certificate import make_certificate
 from jaxcov._operator.points import vectors
 from jaxcov._runtime.branching import held_fixed
 from jaxcov._runtime.staging import stage
@@ -75,12 +75,12 @@ def robust_mean(
         >>> bool(abs(jaxcov.robust_mean(x, eps=0.1).location).max() < 0.1)
         True
     """
-    given = inputs.checked(x, eps, key, solver, sample_weight, centered=False, isotropic=True)
+    given = checked_arguments(x, eps, key, solver, sample_weight, centered=False, isotropic=True)
     dtype = given.x.dtype
     if sigma is not None:
-        sigma = inputs.as_scalar("sigma", sigma, dtype, "finite and above 0", _valid_sigma)
+        sigma = as_scalar("sigma", sigma, dtype, "finite and above 0", _valid_sigma)
     if tau is not None:
-        tau = inputs.as_scalar("tau", tau, dtype, "finite and at least 0", _valid_tau)
+        tau = as_scalar("tau", tau, dtype, "finite and at least 0", _valid_tau)
     return _estimate(*given, held_fixed(sigma), held_fixed(tau)).with_columns(names_of(x))
 
 
@@ -122,18 +122,15 @@ def _estimate(
     tau: Array | None,
 ) -> MeanFit:
     scale_key, solver_key = jax.random.split(key_or_default(key))
-    usable, row_counts = count_rows(*lax.stop_gradient((x, sample_weight)), holes=False)
-    median = quantile(lax.stop_gradient(x), usable, 0.5)
-    offsets = jnp.where(usable[:, None] > 0, x - median, 0)
-    sizes = jnp.abs(lax.stop_gradient(offsets)).max(1)
-    typical = quantile(sizes, usable * (sizes > 0), 0.5)
-    typical = jnp.where(typical > 0, typical, 1)
-    rows = jnp.clip(lax.stop_gradient(offsets) / typical, -OFFSET_LIMIT, OFFSET_LIMIT)
-    unit = typical * units.unit[0]
+    usable, row_counts = count_rows(*lax.stop_gradient((x, sample_weight)), incomplete=False)
+    origin = median_origin(lax.stop_gradient(x), usable)
+    offsets = jnp.where(usable[:, None] > 0, x - origin.centre, 0)
+    rows = jnp.clip(lax.stop_gradient(offsets) / origin.scale, -OFFSET_LIMIT, OFFSET_LIMIT)
+    unit = origin.scale * units.unit[0]
 
     count = jnp.maximum((1 - eps) * usable.sum(), 1)
     noise = 1 + 3 * jnp.sqrt(2 / count)
-    valid = inputs.valid_eps(eps)
+    valid = valid_eps(eps)
     if sigma is None and tau is None:
         baseline = largest_variance(scale_key, rows, usable, eps) * noise
     else:
@@ -157,26 +154,20 @@ def _estimate(
         )
     )
     weights = with_weight_gradient(solution.weights, sample_weight)
-    offset = median + (weights / total(weights)) @ jnp.where(weights[:, None] > 0, offsets, 0)
-    location = units.origin + (units.remainder + offset * units.unit)
-    scaled = make_certificate(solution.eigenvalue, threshold, eps)
-    findings = (
-        solution.findings
-        | common_findings(row_counts._replace(lossy=jnp.bool_(False)), scaled)
-        | flag(Finding.OVERFLOW, ~jnp.isfinite(location).all())
-    )
-    status, or_nan = final_status(failures_of(usable, row_counts, valid), findings)
+    shift = (weights / total(weights)) @ jnp.where(weights[:, None] > 0, offsets, 0)
+    location = units.restore(origin.centre + shift)
+    certificate = make_certificate(solution.eigenvalue * unit**2, threshold * unit**2, eps)
+    unscaled = make_certificate(solution.eigenvalue, threshold, eps)
+    findings = with_common_findings(solution.findings, row_counts, unscaled)
+    findings |= flag(Finding.OVERFLOW, ~jnp.isfinite(location).all())
+    status, unless_failed = final_status(failures_of(usable, row_counts, valid), findings)
     return MeanFit(
-        location=or_nan(location),
+        location=unless_failed(location),
         weights=kept_share(solution.weights, usable),
         status=status,
-        certificate=Certificate(
-            eigenvalue=or_nan(scaled.eigenvalue * unit**2),
-            threshold=or_nan(scaled.threshold * unit**2),
-            sensitivity=or_nan(scaled.sensitivity * unit),
-        ),
+        certificate=unless_failed(certificate._replace(sensitivity=unscaled.sensitivity * unit)),
         nonfinite_rows=row_counts.nonfinite,
-        _weightless=row_counts.weightless,
+        _weightless_rows=row_counts.weightless,
         _units=units,
-        _offset=or_nan(offset),
+        _offset=unless_failed(origin.centre + shift),
     )

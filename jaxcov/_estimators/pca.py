@@ -6,21 +6,25 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcov._estimators import inputs
-from jaxcov._estimators.assemble import common_findings, failures_of, final_status
+from jaxcov._estimators.arguments import check_model, checked_arguments, valid_eps
+from jaxcov._estimators.assemble import (
+    failures_of,
+    final_status,
+    with_common_findings,
+    with_too_few_rows,
+)
 from jaxcov._estimators.estimator import estimator
-from jaxcov._fits import naming
-from jaxcov._fits.containers import TableLike
-from jaxcov._fits.distance_laws import PAIRED_ROWS, DistanceLaws, fit_laws
 from jaxcov._fits.moments import bessel_factor
+from jaxcov._fits.pca_calibration import PAIRED_ROWS, DistanceCalibration, calibrate_distances
 from jaxcov._fits.pca_result import PCAFit
-from jaxcov._fits.units import Units
+from jaxcov._fits.precision import Units
+from jaxcov._fits.tables import TableLike, names_of
 from jaxcov._models import ModelName, components
 from jaxcov._numerics import subspace
 from jaxcov._numerics.blocks import total
+from jaxcov._numerics.distributions import score_at
 from jaxcov._numerics.sampling import random_bits, sample_rows, subsample
-from jaxcov._numerics.tabulation import score_at
-from jaxcov._operator.certificate import Certificate, make_certificate
+from jaxcov._operator.certificate import make_certificate
 from jaxcov._runtime.branching import held_fixed
 from jaxcov._runtime.staging import stage
 from jaxcov._solvers.filter import Filter
@@ -29,7 +33,8 @@ from jaxcov._status import Finding, flag
 
 # The share of good rows beyond each line of an outlier map, by convention.
 CUTOFF_RATE = 0.025
-# The distances' laws are read from about this many values, and no more than twice this many rows.
+# The distances' distributions are read from about this many values, and no more than twice this
+# many rows.
 SAMPLED_VALUES, MOST_SAMPLED = 1 << 20, 8192
 
 
@@ -73,18 +78,18 @@ def robust_pca(
         >>> int(fit.components[0].argmax()), bool(fit.outliers[:100].all())
         (0, True)
     """
-    inputs.check_model(model)
+    check_model(model)
     if isinstance(rank, bool) or not isinstance(rank, numbers.Integral):
         raise TypeError(
             f"rank must be an integer, not {rank!r}. Under jit, name it in static_argnames."
         )
-    given = inputs.checked(x, eps, key, solver, centered=False, isotropic=True)
+    given = checked_arguments(x, eps, key, solver, centered=False, isotropic=True)
     n, d = given.rows, given.x.shape[1]
     if not 1 <= int(rank) <= min(n, d):
         raise ValueError(
             f"rank must be from 1 to {min(n, d)}, since x has {n} rows and {d} columns, not {rank}."
         )
-    return _estimate(*given, rank=int(rank), model=model).with_columns(naming.names_of(x))
+    return _estimate(*given, rank=int(rank), model=model).with_columns(names_of(x))
 
 
 @estimator("rank", "model")
@@ -104,9 +109,9 @@ def _estimate(
     return _finish(x, table, last, units, rank=rank)
 
 
-def _laws(
+def _calibration(
     x: Array, table: components.WideProblem, found: subspace.Subspace, weights: Array, unit: Array
-) -> DistanceLaws:
+) -> DistanceCalibration:
     """From the kept rows, or a sample of them."""
     size = min(max(SAMPLED_VALUES // x.shape[1], PAIRED_ROWS), MOST_SAMPLED)
     rows = sample_rows(table.key, table.usable, x.shape[1], size)
@@ -117,7 +122,7 @@ def _laws(
     )
     centred = table.origin.offsets(sample[order]) - found.mean
     coordinates = centred @ found.basis
-    return fit_laws(
+    return calibrate_distances(
         coordinates,
         centred - coordinates @ found.basis.T,
         kept[order],
@@ -138,56 +143,39 @@ def _finish(
     basis *= jnp.where(basis.max(0) >= -basis.min(0), 1, -1)
     coordinates, residuals = subspace.project(x, origin, found.mean, basis)
     lengths = residuals + jnp.sum(coordinates**2, 1)
-    laws = _laws(
-        x,
-        table,
-        found._replace(basis=basis, variances=variances),
-        weights,
-        origin.scale * units.unit[0],
-    )
-
     scale, bessel = origin.scale * units.unit[0], bessel_factor(weights, centered=False)
+    leading = found._replace(basis=basis, variances=variances)
+    calibration = _calibration(x, table, leading, weights, scale)
+
     trace = weights @ lengths / total(weights) * bessel * scale * scale
     variances = variances * bessel * scale * scale
     cut_off = jnp.any((weights > 0) & (lengths > (subspace.LARGEST_OFFSET / 2) ** 2))
     overflow = cut_off | ~jnp.isfinite(trace) | jnp.any(resolved & (variances == 0))
 
-    too_few = table.usable.sum() <= rank + SPARE_ROWS
     findings = (
-        last.findings
-        | common_findings(table.row_counts, last.certificate)
+        with_common_findings(last.findings, table.row_counts, last.certificate)
         | flag(Finding.NOT_CERTIFIED, last.unsettled)
-    )
-    findings = (
-        # With too few rows the certificate means nothing, and `incomplete` is no option here.
-        findings & ~flag(Finding.NOT_CERTIFIED, too_few) & ~int(Finding.ROWS_DROPPED)
-        | flag(Finding.TOO_FEW_ROWS, too_few)
         | flag(Finding.SINGULAR, ~resolved.all())
         | flag(Finding.OVERFLOW, overflow)
     )
-    failures = failures_of(table.usable, table.row_counts, inputs.valid_eps(table.eps))
-    status, or_nan = final_status(failures, findings)
+    findings = with_too_few_rows(findings, table.usable.sum() <= rank + SPARE_ROWS)
+    failures = failures_of(table.usable, table.row_counts, valid_eps(table.eps))
+    status, unless_failed = final_status(failures, findings)
     offset = origin.centre + origin.scale * found.mean
+    eigenvalue, threshold, _ = last.certificate
     return PCAFit(
-        components=or_nan(basis.T),
-        variances=or_nan(variances),
-        total_variance=or_nan(trace),
-        location=or_nan(units.origin + (units.remainder + offset * units.unit)),
+        components=unless_failed(basis.T),
+        variances=unless_failed(variances),
+        total_variance=unless_failed(trace),
+        location=unless_failed(units.restore(offset)),
         weights=weights,
         status=status,
-        certificate=Certificate(
-            *map(
-                or_nan,
-                make_certificate(
-                    last.certificate.eigenvalue, last.certificate.threshold, table.eps
-                ),
-            )
-        ),
-        within_cutoff=or_nan(jnp.exp(score_at(laws.within, CUTOFF_RATE))),
-        from_cutoff=or_nan(jnp.exp(score_at(laws.beyond, CUTOFF_RATE))),
-        _laws=laws,
+        certificate=unless_failed(make_certificate(eigenvalue, threshold, table.eps)),
+        within_cutoff=unless_failed(jnp.exp(score_at(calibration.within, CUTOFF_RATE))),
+        from_cutoff=unless_failed(jnp.exp(score_at(calibration.beyond, CUTOFF_RATE))),
         nonfinite_rows=table.row_counts.nonfinite,
-        _weightless=table.row_counts.weightless,
+        _calibration=calibration,
+        _weightless_rows=table.row_counts.weightless,
         _units=units,
-        _offset=or_nan(offset),
+        _offset=unless_failed(offset),
     )

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcov._estimators import inputs
-from jaxcov._fits.containers import TableLike, as_numbers
+from jaxcov._estimators.arguments import as_eps, as_table, check_key, valid_eps, working_type
+from jaxcov._fits.tables import TableLike, as_numbers
 from jaxcov._models import poison
 from jaxcov._numerics.columns import finite_rows
 from jaxcov._numerics.sampling import key_or_default
@@ -33,7 +33,7 @@ def poison_scores(
     """Score rows of activations or embeddings by how much they look like planted poison.
 
     A row scores by its ridge distance from the others, and more if it belongs to a group of up to
-    about `eps` of the rows that is set apart along one direction. The rows may be sparse, have dead
+    about `eps` of the rows that is separate along one direction. The rows may be sparse, have dead
     columns, and be fewer than the columns. The scores rank rows; they do not show that there is
     any poison. The function works under `jit` and `vmap`.
 
@@ -62,9 +62,9 @@ def poison_scores(
         >>> bool(scores[:80].min() > scores[80:].max())
         True
     """
-    inputs.check_key(key)
-    n, rows, _ = inputs.as_table(x, centered=False, isotropic=True)
-    eps = inputs.as_eps(eps, rows.dtype)
+    check_key(key)
+    n, rows, _ = as_table(x, centered=False, isotropic=True)
+    eps = as_eps(eps, rows.dtype)
     codes = None if labels is None else _encoded(labels, n)[1]
     if codes is None or not is_eager(rows, eps, key, codes):
         return _scores(n, held_fixed(rows), codes, eps, key).by_row
@@ -105,8 +105,8 @@ def poison_by_class(
     scores = as_numbers(scores)
     if scores.ndim != 1:
         raise ValueError(f"scores must have shape (rows,), but its shape is {scores.shape}.")
-    scores = scores.astype(inputs.working_type(scores.dtype))
-    eps = inputs.as_eps(eps, scores.dtype)
+    scores = scores.astype(working_type(scores.dtype))
+    eps = as_eps(eps, scores.dtype)
     found, codes = _encoded(labels, len(scores))
     if found is None and classes is None:
         raise ValueError("The labels are traced, so name the classes, as in classes=range(10).")
@@ -146,7 +146,7 @@ def _encoded(labels: Any, n: int) -> tuple[list[Hashable] | None, Array | np.nda
 @on_rows()
 @stage()
 def _scores(x: Array, labels: Array | None, eps: Array, key: Array | None) -> tuple[Array, None]:
-    usable, key = finite_rows(x) * inputs.valid_eps(eps), key_or_default(key)
+    usable, key = finite_rows(x) * valid_eps(eps), key_or_default(key)
     if labels is None:
         return poison.scores(x, usable, eps, key), None
 
@@ -161,14 +161,10 @@ def _scores(x: Array, labels: Array | None, eps: Array, key: Array | None) -> tu
 
 
 @stage()
-def _lead_of_highest(
-    scores: ArrayLike, labels: ArrayLike, label: Hashable, eps: ArrayLike
-) -> Array:
-    def of_rows(scores: Array, labels: Array, label: Hashable, eps: Array) -> tuple[None, Array]:
-        judged = (labels == label) & ~jnp.isnan(scores) & inputs.valid_eps(eps)
-        scores, weights = jnp.where(judged, scores, 0), judged.astype(scores.dtype)
-        count = jnp.maximum(eps * weights.sum(), 1)
-        highest, twice = (take_largest(scores, weights, k * count) for k in (1, 2))
-        return None, (2 * highest - twice) @ scores / highest.sum()
-
-    return over_rows(of_rows, jnp.asarray(scores), labels, label, eps)[1]
+@over_rows(by_row=False)
+def _lead_of_highest(scores: Any, labels: Any, label: Hashable, eps: Any) -> Array:
+    judged = (labels == label) & ~jnp.isnan(scores) & valid_eps(eps)
+    scores, weights = jnp.where(judged, scores, 0), judged.astype(scores.dtype)
+    count = jnp.maximum(eps * weights.sum(), 1)
+    highest, twice = (take_largest(scores, weights, k * count) for k in (1, 2))
+    return (2 * highest - twice) @ scores / highest.sum()

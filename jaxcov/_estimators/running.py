@@ -13,17 +13,22 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxcov._estimators import inputs
+from jaxcov._estimators.arguments import as_eps, check_key, check_model, weights_as_given
 from jaxcov._estimators.covariance import robust_covariance
-from jaxcov._fits import float64
-from jaxcov._fits.containers import TableLike, as_scalar, matched
-from jaxcov._fits.naming import Names, names_of, outside_the_package
+from jaxcov._fits.precision import value_and_remainder
 from jaxcov._fits.results import CovarianceFit
-from jaxcov._numerics import reservoir
+from jaxcov._fits.tables import Names, TableLike, as_scalar, matched, names_of, outside_the_package
 from jaxcov._numerics.columns import finite_rows
-from jaxcov._numerics.reservoir import Reservoir
 from jaxcov._numerics.row_counts import LIGHTEST
-from jaxcov._numerics.sampling import key_or_default, random_bits
+from jaxcov._numerics.sampling import (
+    Reservoir,
+    add_rows,
+    key_or_default,
+    merge_reservoirs,
+    present_mass,
+    random_bits,
+    random_key,
+)
 from jaxcov._runtime import loops
 from jaxcov._runtime.padding import padded_length
 from jaxcov._runtime.running import is_eager
@@ -98,10 +103,10 @@ def running_covariance(
         >>> bool(abs(running.fit(state).location).max() < 0.1)
         True
     """
-    inputs.as_eps(eps, np.dtype(np.float32))
+    as_eps(eps, np.dtype(np.float32))
     if unknown := set(options) - _OPTIONS:
         raise TypeError(f"robust_covariance has no option {min(unknown)!r} for a stream.")
-    inputs.check_model(options.get("model", "auto"))
+    check_model(options.get("model", "auto"))
     if capacity is not None:
         check_counts(2, capacity=capacity)
     if halflife is not None:
@@ -121,7 +126,7 @@ class RunningCovariance:
     def init(self, d: int, key: Array | None = None, *, dtype: DTypeLike = np.float32) -> Reservoir:
         """An empty state for rows of `d` columns. With `dtype` float64, it keeps 14 digits."""
         check_counts(1, d=d)
-        inputs.check_key(key)
+        check_key(key)
         if np.dtype(dtype) not in (np.float32, np.float64):
             raise ValueError(f"dtype must be float32 or float64, not {np.dtype(dtype)}.")
         held = np.float32 if np.dtype(dtype) == np.float32 else np.complex64
@@ -141,14 +146,17 @@ class RunningCovariance:
         d = state.rows.shape[1]
         if rows.ndim != 2 or rows.shape[1] != d:
             raise ValueError(f"batch must have shape (rows, {d}), but its shape is {rows.shape}.")
-        weights = inputs.weights_as_given(sample_weight, len(rows))
+        weights = weights_as_given(sample_weight, len(rows))
         if isinstance(rows, jax.Array) and len(rows):
-            return _named(_add(state, rows, weights, self._decay, holes=self._uses_holes), columns)
+            return _named(
+                _add(rows, state, weights, self._decay, incomplete=self._uses_incomplete), columns
+            )
         step = max(CHUNK // d, 1)
         for start in range(0, len(rows), step):
             part = _as_held(np.asarray(rows[start : start + step]), state.rows.dtype)
             own = None if weights is None else weights[start : start + step]
-            state = _add(state, *_padded(part, own), self._decay, holes=self._uses_holes)
+            part, own = _padded(part, own)
+            state = _add(part, state, own, self._decay, incomplete=self._uses_incomplete)
         return _named(state, columns)
 
     def merge(self, state: Reservoir, other: Reservoir) -> Reservoir:
@@ -184,7 +192,7 @@ class RunningCovariance:
             raise ValueError("The state is empty: no batch has had a usable row.")
         filled = 1 + int(np.flatnonzero(weights)[-1])
         rows, weights = jax.device_get(rows)[:filled], weights[:filled]
-        rows = float64.widened(rows) if float64.is_wide(rows) else rows
+        rows = rows.real.astype(float) + rows.imag if rows.dtype == np.complex64 else rows
         return rows, None if np.ptp(weights) == 0 else weights
 
     @property
@@ -192,7 +200,7 @@ class RunningCovariance:
         return np.float32(0) if self.halflife is None else 1 / self.halflife
 
     @property
-    def _uses_holes(self) -> bool:
+    def _uses_incomplete(self) -> bool:
         return self.options.get("incomplete") == "use"
 
     def _capacity_for(self, d: int) -> int:
@@ -218,10 +226,10 @@ def _as_held(rows: np.ndarray, dtype: np.dtype) -> np.ndarray:
     if not np.can_cast(rows.dtype, np.float32):
         limit, rows = np.finfo(np.float32).max, np.asarray(rows, np.float64)
         rows = np.where(np.isfinite(rows), np.clip(rows, -limit, limit), np.nan)
+        values, remainders = value_and_remainder(rows)
         if dtype == np.complex64:
-            return float64.paired(rows)
-        ranges = np.fmax.reduce(rows) - np.fmin.reduce(rows)
-        lost = np.fmax.reduce(np.abs(rows - rows.astype(np.float32)))
+            return values + 1j * remainders
+        ranges, lost = np.fmax.reduce(rows) - np.fmin.reduce(rows), np.abs(remainders).max(0)
         if np.any((lost > NOTABLE_ROUNDING * ranges) & (ranges > 0)) and len(rows) > 8:
             warnings.warn(
                 "Float32 rounds away much of a column's variation. Centre the column, or start "
@@ -251,42 +259,36 @@ def _empty(key: Array | None, *, capacity: int, d: int, dtype: type) -> Reservoi
     )
 
 
-@stage("holes")
-def _add(state: Reservoir, rows: Any, weights: Any, decay: Any, *, holes: bool) -> Reservoir:
-    def add(rows: Array, state: Reservoir, weights: Any) -> tuple[None, Reservoir]:
-        return None, _with_batch(state, rows, weights, decay, holes)
-
-    return over_rows(add, rows, state, weights)[1]
-
-
-def _with_batch(state: Reservoir, rows: Array, weights: Any, decay: Any, holes: bool) -> Reservoir:
+@stage("incomplete")
+@over_rows(by_row=False)
+def _add(rows: Any, state: Reservoir, weights: Any, decay: Any, *, incomplete: bool) -> Reservoir:
     if state.rows.dtype == jnp.complex64 and rows.dtype in (jnp.float64, jnp.int32, jnp.int64):
         single = rows.astype(jnp.float32)
         rows = jax.lax.complex(single, (rows - single.astype(rows.dtype)).astype(jnp.float32))
     rows = rows.astype(state.rows.dtype)
-    usable = jnp.isfinite(rows).any(1) if holes else finite_rows(rows.real)
+    usable = jnp.isfinite(rows).any(1) if incomplete else finite_rows(rows.real)
     given = 1 if weights is None else jnp.where(jnp.isfinite(weights), weights, 0)
     weights = (usable * given).astype(jnp.float32)
     capacity = len(state.mass)
     if len(rows) <= capacity:
-        return reservoir.add(state, rows, weights, decay)
+        return add_rows(state, rows, weights, decay)
 
     def in_turns(part: Array) -> Array:
         padding = [(0, -len(part) % capacity)] + [(0, 0)] * (part.ndim - 1)
         return jnp.pad(part, padding).reshape(-1, capacity, *part.shape[1:])
 
     def add(state: Reservoir, turn: tuple[Array, Array]) -> tuple[Reservoir, None]:
-        return reservoir.add(state, *turn, decay), None
+        return add_rows(state, *turn, decay), None
 
     return loops.scan(add, state, (in_turns(rows), in_turns(weights)))[0]
 
 
-_merge = stage()(reservoir.merge)
+_merge = stage()(merge_reservoirs)
 
 
 @stage()
 def _weights(state: Reservoir, decay: Any) -> Array:
-    mass = reservoir.present_mass(state, decay)
+    mass = present_mass(state, decay)
     return jnp.where(state.mass > 0, jnp.maximum(mass, LIGHTEST * mass.max()), 0)
 
 
@@ -300,4 +302,4 @@ def _whole(rows: Array) -> Array:
 
 @stage()
 def _fit_key(state: Reservoir) -> Array:
-    return jax.random.fold_in(reservoir.random_key(state), 1)
+    return jax.random.fold_in(random_key(state), 1)

@@ -1,13 +1,16 @@
-"""One verdict for each row of a table, fitted or new, and the values that are to blame."""
+"""One verdict for each row of a table, fitted or new, and the values or groups to blame."""
 
+import dataclasses
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxcov._fits import float64, scoring
+from jaxcov._fits.estimate import score_cells
+from jaxcov._fits.moments import Moments
 from jaxcov._fits.results import CellwiseFit, CovarianceFit
-from jaxcov._models.cells import CUTOFF, mostly_wrong
+from jaxcov._models.cells import CUTOFF, left_out_cells
 
 # Causes are sought for the flagged rows and this many others. Each costs d², so there is a limit.
 UNFLAGGED_ROWS, MOST_WORK, MOST_CAUSES = 100, 1 << 28, 3
@@ -18,6 +21,15 @@ AS_LIKELY = 4.0
 # A batch of this many rows has shifted if a column's mean, of values clipped at CLIP standard
 # deviations, is off by SHIFT of them and by ERRORS standard errors.
 FEWEST_ROWS, CLIP, SHIFT, ERRORS = 8, 4.0, 0.5, 5.0
+# A standardised column is part of a relation from this coefficient on.
+IN_A_RELATION = 1e-3
+# A group can be fitted by itself from this many rows on, and is worth it from so many per column.
+FEWEST_IN_A_GROUP, ROWS_PER_COLUMN = 8, 3
+# A column explains groups if it accounts for this share of some fitted column's variance, or of
+# the flags'; and if this share of the rows are in groups that are worth a fit.
+EXPLAINED, COVERED = 0.6, 0.9
+# Values are clipped at this quantile and its mirror, so that no far row decides.
+CLIPPED = 0.01
 
 
 class Cause(NamedTuple):
@@ -38,28 +50,27 @@ class Verdicts(NamedTuple):
     cutoff: float
 
 
-def measuring_holes(fit: CovarianceFit) -> CovarianceFit:
-    model = fit._precise._model
-    zeros: Any = np.zeros(fit.location.shape, model.detector.kept.dtype)
-    return (
-        fit if model.coarseness is not None else fit._with(_model=model._replace(coarseness=zeros))
-    )
+def measuring_incomplete(fit: CovarianceFit) -> CovarianceFit:
+    """The fit, made to measure an incomplete row by the cells that it has."""
+    fit = fit._precise
+    zeros: Any = np.zeros(fit.location.shape, fit._offset.dtype)
+    estimate = fit._estimate if fit._uses_incomplete else fit._estimate._replace(coarseness=zeros)
+    return dataclasses.replace(fit, _estimate=estimate)
 
 
 def _unshrunk(fit: CovarianceFit) -> CovarianceFit:
     """Shrinking hides the narrow directions that rows are judged by, if there are rows enough."""
-    model, share, d = fit._precise._model, float(fit.shrinkage), len(fit.location)
-    if not 0 < share < 1 or float(model.detector.kept.real) <= 2 * d:
+    fit, share, d = fit._precise, float(fit.shrinkage), len(fit.location)
+    if not 0 < share < 1 or float(fit._scorer.distance_test.kept) <= 2 * d:
         return fit
-    moments = jax.device_get(model.metric.moments)
-    covariance = np.where(np.eye(d), moments.covariance, moments.covariance / (1 - share))
-    metric = model.metric._replace(moments=moments._replace(covariance=covariance))
-    return fit._with(_model=model._replace(metric=metric))
+    location, covariance = jax.device_get(fit._estimate.moments)
+    moments = Moments(location, np.where(np.eye(d), covariance, covariance / (1 - share)))
+    return dataclasses.replace(fit, _estimate=fit._estimate._replace(moments=moments))
 
 
 def _partners(fit: CovarianceFit) -> tuple[np.ndarray, np.ndarray]:
     """For each column, the other that it is most correlated with given the rest, and how much."""
-    covariance = float64.widened(fit._estimate.metric.moments.covariance)
+    covariance = np.asarray(fit._estimate.moments.covariance, float)
     spreads = np.sqrt(np.where(np.diag(covariance) > 0, np.diag(covariance), 1))
     identity = np.eye(len(spreads))
     precision = np.linalg.inv(covariance / np.outer(spreads, spreads) + 1e-6 * identity)
@@ -70,7 +81,7 @@ def _partners(fit: CovarianceFit) -> tuple[np.ndarray, np.ndarray]:
 def _causes(fit: CovarianceFit, x: np.ndarray) -> list[list[Cause]]:
     """A row's worst cell is blamed, and others that are plainly off once that one is set aside."""
     gaussian = fit._estimate._replace(cells=None)
-    scores = np.nan_to_num(np.asarray(fit._measure(scoring.cell_scores, gaussian, x)))
+    scores = np.nan_to_num(np.asarray(fit._measure(score_cells, gaussian, x)))
     sizes = np.where(np.isfinite(x), np.abs(scores), -1)
     worst = sizes.max(1, keepdims=True)
     expected = np.asarray(fit.impute(np.where((sizes > CUTOFF) | (sizes == worst), np.nan, x)))
@@ -105,24 +116,26 @@ def judge(
     x: np.ndarray,
     judged: np.ndarray,
     *,
-    removed: np.ndarray | bool = False,
+    fitted: np.ndarray | bool = False,
     false_alarm_rate: float | None = None,
     ranking: np.ndarray | None = None,
 ) -> Verdicts:
-    """Of the rows that are to be `judged`, with holes or not. Those that were `removed` count.
+    """The fit's verdict on each row that is to be `judged`. A `fitted` row keeps its own flag.
 
     Causes are sought for the rows that `worst_first` lists first.
     """
     if not np.isfinite(x[judged]).all():
-        fit = measuring_holes(fit)
+        fit = measuring_incomplete(fit)
     exact, rows = _unshrunk(fit), x
     if isinstance(fit, CellwiseFit) and false_alarm_rate is None:
         wrong = np.abs(np.asarray(fit.score_cells(x))) > CUTOFF
-        rows = np.where(wrong & ~mostly_wrong(x, wrong)[:, None], np.nan, x)
+        rows = np.where(left_out_cells(x, wrong), np.nan, x)
     rate = false_alarm_rate
     cutoff = float(fit.score_cutoff) if rate is None else fit._cutoff_at(rate)
     scores = np.where(judged, np.asarray(exact.outlier_scores(rows)), np.nan)
-    flagged = judged & (removed | ~(scores <= cutoff))
+    flagged = judged & ~(scores <= cutoff)
+    if np.any(fitted):
+        flagged = np.where(fitted, np.asarray(fit.outliers), flagged)
 
     most = min(flagged.sum() + UNFLAGGED_ROWS, judged.sum(), max(MOST_WORK // x.shape[1] ** 2, 10))
     distances = np.where(judged, np.asarray(fit.mahalanobis(x)), np.nan)
@@ -148,7 +161,7 @@ def shifts(fit: CovarianceFit, x: np.ndarray) -> dict[int, float]:
     standard = (x - fit.precise_location()) / np.where(spreads > 0, spreads, np.inf)
     counts = np.isfinite(standard).sum(0)
     means = np.nansum(np.clip(standard, -CLIP, CLIP), 0) / np.maximum(counts, 1)
-    errors = np.sqrt(1 / np.maximum(counts, 1) + 1 / float(fit._kept_rows.real))
+    errors = np.sqrt(1 / np.maximum(counts, 1) + 1 / float(fit._scorer.distance_test.kept))
     moved = (counts >= FEWEST_ROWS) & (np.abs(means) > np.maximum(SHIFT, ERRORS * errors))
     sizes = {int(j): float(np.nanmedian(standard[:, j])) for j in np.flatnonzero(moved)}
     return {
@@ -156,3 +169,44 @@ def shifts(fit: CovarianceFit, x: np.ndarray) -> dict[int, float]:
         for j, size in sorted(sizes.items(), key=lambda s: -abs(s[1]))
         if abs(size) > SHIFT / 2
     }
+
+
+def related_columns(fit: CovarianceFit) -> np.ndarray:
+    """Those that vary, and are combinations of others among the kept rows."""
+    factor = fit._factor()
+    spreads = np.linalg.norm(factor, axis=0)
+    varying = np.flatnonzero(spreads > 0)
+    axes = np.linalg.svd(factor[:, varying] / spreads[varying])[2]
+    return varying[np.linalg.norm(axes[int(fit.rank) :], axis=0) > IN_A_RELATION]
+
+
+def _explained(x: np.ndarray, codes: np.ndarray) -> float:
+    """The largest share of a column's variance that lies between the groups, beyond chance."""
+    best = 0.0
+    for column in x.T:
+        values, own = column[np.isfinite(column)], codes[np.isfinite(column)]
+        counts = np.bincount(own)
+        spare = len(values) - np.count_nonzero(counts)
+        if 2 * len(values) > len(column) and spare > 0 and np.ptp(values) > 0:
+            values = (values - values[0]) / np.ptp(values)
+            within = values - (np.bincount(own, values) / np.maximum(counts, 1))[own]
+            best = max(best, 1 - within @ within / spare / values.var(ddof=1))
+    return best
+
+
+def explaining_column(
+    x: np.ndarray, flagged: np.ndarray, labels: Mapping[str, np.ndarray], fitted: list[str]
+) -> str | None:
+    """The one among `labels` that best sets the rows apart, if any does. `fitted` names x's."""
+    x = np.ma.masked_invalid(x).filled(np.nan)
+    seen = np.isfinite(x).any(0)
+    bounds = np.nanquantile(np.where(seen, x, 0), [CLIPPED, 1 - CLIPPED], axis=0)
+    x = np.column_stack([np.clip(x, *bounds), flagged * (flagged.sum() >= FEWEST_IN_A_GROUP)])
+    merits = {}
+    for name, cells in labels.items():
+        _, codes, sizes = np.unique(cells, return_inverse=True, return_counts=True)
+        is_worth = sizes >= max(FEWEST_IN_A_GROUP, ROWS_PER_COLUMN * len(fitted))
+        if is_worth.sum() > 1 and sizes[is_worth].sum() >= COVERED * len(x):
+            merits[name] = _explained(x[:, [other != name for other in [*fitted, None]]], codes)
+    best = max(merits, key=merits.__getitem__, default=None)
+    return best if best is not None and merits[best] > EXPLAINED else None

@@ -4,6 +4,7 @@ Robust principal components find groups that the covariance misses. It is then f
 and rejects rows like them.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -14,19 +15,18 @@ from jax import Array
 from jaxcov._estimators.pca import robust_pca
 from jaxcov._estimators.poison import poison_scores
 from jaxcov._fits.pca_result import PCAFit
-from jaxcov._fits.results import FAILED, CovarianceFit
+from jaxcov._fits.precision import in_own_precision, narrow
+from jaxcov._fits.results import CovarianceFit
 from jaxcov._models import ModelName
 from jaxcov._numerics.simplex import removal_budget
 from jaxcov._solvers.problem import Solver
-from jaxcov._solvers.rejection import Regions
-from jaxcov._status import Finding
+from jaxcov._solvers.rejection import rejecting_removed_rows
+from jaxcov._status import FAILED, Finding
 
 # The default rank, where there are at least so many rows for each component.
 RANK, ROWS_PER_COMPONENT = 10, 10
 # The budget is a float32 share, and its rounding must not cost a whole row.
 _ROUNDING = 1 + 1e-6
-# A row is set apart once it is this many times as long as any kept row.
-CLEAR = 1.1
 
 
 class ComponentScores(NamedTuple):
@@ -78,35 +78,20 @@ def further_outliers(
     return further, float(np.clip(share_left / 2, 0, eps))
 
 
-def rejecting(fit: CovarianceFit, x: np.ndarray, rows: np.ndarray) -> CovarianceFit:
-    """The fit with one more rejection region, which holds these `rows` of `x` and no kept row.
-
-    It bounds the whitened length along as few of their main axes as will set them apart.
-    """
-    model, units = jax.device_get((fit._precise._model, fit._precise._units))
-    frame, rejection, d = model.metric.frame, model.rejection, x.shape[1]
-    whitening = np.vstack([np.diag(rejection.scale), rejection.centre - frame.centre])
-    whitening = whitening / frame.scale @ frame.transform
-    standard = ((x - units.precise_origin()) / units.unit - rejection.centre) / rejection.scale
-    axes = np.linalg.svd(standard[rows] @ whitening[:-1] + whitening[-1], full_matrices=False).Vh
-    factor = whitening @ axes.T
-    lengths = np.sqrt(np.cumsum((standard @ factor[:-1] + factor[-1]) ** 2, 1))
-    longest = lengths[np.asarray(fit.weights) > 0].max(0)
-    last = np.argmax(np.sum(lengths[rows] > CLEAR * longest, 0))
-    nearest = np.min(lengths[rows, last], initial=np.inf, where=lengths[rows, last] > longest[last])
-    if nearest == np.inf:
-        return fit
-    border = (longest[last] + nearest) / 2
-    matrices, intervals, used = rejection.regions
-    slots = max(len(intervals), used + 1)
-    regions = Regions(
-        np.insert(matrices, used, np.pad(factor[:, : last + 1], [(0, 0), (0, d - last)]), 0)[
-            :slots
-        ],
-        np.insert(intervals, used, [border, np.inf, nearest - border], 0)[:slots],
-        used=used + 1,
+def _rejecting(fit: CovarianceFit, x: np.ndarray, removed: np.ndarray) -> CovarianceFit:
+    """The fit with one more rejection region, around these rows of `x`."""
+    fit = jax.device_get(fit._precise)
+    rejection, dtype = fit._scorer.rejection, fit._offset.dtype
+    regions = rejection.regions
+    regions = jax.tree.map(lambda a: np.concatenate([a, a[-1:]]) if a.ndim else a, regions)
+    rejection = rejection._replace(regions=regions)
+    rows = narrow(x, fit._units)[: len(x)], fit.weights.astype(dtype), removed.astype(dtype)
+    rejection = in_own_precision(
+        rejecting_removed_rows, (rejection, fit._estimate.whitening), *rows
     )
-    return fit._with(_model=model._replace(rejection=rejection._replace(regions=regions)))
+    scorer = fit._scorer._replace(rejection=jax.device_get(rejection))
+    # The bound would be against the good rows among those that were left.
+    return dataclasses.replace(fit, _scorer=scorer, error_bound=dtype.type(np.inf))._on_device()
 
 
 def without_further_outliers(
@@ -120,6 +105,4 @@ def without_further_outliers(
     further, eps_left = further_outliers(scores, np.asarray(fit.outliers), eps)
     if not further.any():
         return fit
-    # The bound would be against the good rows among those that are left.
-    fit = refit(eps_left, np.where(further, 0.0, 1.0))._with(error_bound=np.inf)
-    return rejecting(fit, x, further)
+    return _rejecting(refit(eps_left, np.where(further, 0.0, 1.0)), x, further)

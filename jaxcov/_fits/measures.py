@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcov._fits.units import Units, loses_digits, narrow
+from jaxcov._fits.precision import Units, loses_digits, narrow
 from jaxcov._numerics.blocks import map_rows
 from jaxcov._runtime.padding import beside
 from jaxcov._runtime.running import is_for_numpy, on_rows
@@ -76,8 +76,3 @@ def _measure(
     # A measure may factorise a d×d parameter, which only several times d rows repay.
     least = 2 * sum(np.size(leaf) for leaf in jax.tree.leaves(parameters))
     return map_rows(of_block, x, least), None
-
-
-def or_nan(known: Array, values: Array) -> Array:
-    """NaN for the rows that are not `known`."""
-    return jnp.where(known.reshape(-1, *[1] * (values.ndim - 1)), values, jnp.nan)

@@ -12,7 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxcov._numerics.blocks import total
 from jaxcov._numerics.columns import Columns
-from jaxcov._numerics.whitening import Frame, rounding_noise
+from jaxcov._operator.whitening import Whitening, mean_and_covariance, rounding_noise
 from jaxcov._runtime.kernels import diagonal, sum_and_squares
 from jaxcov._runtime.staging import precise
 
@@ -74,14 +74,14 @@ def with_weight_gradient(weights: Array, sample_weight: Array | None) -> Array:
     return weights * (given / lax.stop_gradient(given))
 
 
-def frame_moments(frame: Frame, bessel: Array) -> Moments:
-    """The moments that `frame` was fitted to, with Bessel's factor."""
-    covariance = frame.standard_covariance
-    # A constant column has a variance of exactly zero, whatever rounding left in the frame.
+def whitening_moments(whitening: Whitening, bessel: Array) -> Moments:
+    """The moments that `whitening` was fitted to, with Bessel's factor."""
+    covariance = whitening.standard_covariance
+    # A constant column has a variance of exactly zero, whatever rounding left in the whitening.
     deviation = jnp.sqrt(diagonal(covariance))
-    varies = deviation > 0.5 * rounding_noise(frame, deviation)
+    varies = deviation > 0.5 * rounding_noise(whitening, deviation)
     covariance = jnp.where(jnp.outer(varies, varies), bessel * (covariance + covariance.T) / 2, 0)
-    return Moments(frame.centre, covariance)
+    return Moments(whitening.centre, covariance)
 
 
 def moving_like(known: Moments, formula: Moments) -> Moments:
@@ -91,22 +91,20 @@ def moving_like(known: Moments, formula: Moments) -> Moments:
 
 
 def weighted_moments(
-    x: Array, weights: Array, frame: Frame, *, centered: bool, radial: Array | float = 1.0
+    x: Array, weights: Array, whitening: Whitening, *, centered: bool, radial: Array | float = 1.0
 ) -> Moments:
-    """The moments that `frame` was fitted to, after each row's offset was scaled by `radial`."""
+    """The moments that `whitening` was fitted to, with each row's offset scaled by `radial`."""
     bessel = bessel_factor(weights, centered=centered)
     first = jnp.zeros_like(weights) if centered else weights * radial / total(weights * radial)
     weighting = Weighting(
-        first=first, second=bessel * weights * radial**2 / total(weights), scale=frame.scale
+        first=first, second=bessel * weights * radial**2 / total(weights), scale=whitening.scale
     )
-    return _attach(x, weighting, frame_moments(frame, bessel))
+    return _attach(x, weighting, whitening_moments(whitening, bessel))
 
 
 def direct_moments(x: Array, weights: Array, *, columns: Columns, centered: bool) -> Moments:
-    """The weighted moments by their formula: accurate next to the largest variance."""
-    shares = weights / total(weights)
+    """The weighted moments by their formula, with Bessel's factor."""
     rows = jnp.where(weights[:, None] > 0, x - columns.centre, 0) / columns.scale
-    mean = jnp.zeros_like(columns.centre) if centered else shares @ rows
-    covariance = (shares[:, None] * (rows - mean)).T @ (rows - mean)
+    mean, covariance = mean_and_covariance(rows, weights, centered=centered)
     location = columns.centre + mean * columns.scale
     return Moments(location, bessel_factor(weights, centered=centered) * covariance)

@@ -1,19 +1,20 @@
 """The result of `robust_pca`, and what it says about rows."""
 
 import dataclasses
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcov._fits import calibration, distance_laws, exporting
-from jaxcov._fits.base import Fit, overflows
-from jaxcov._fits.containers import TableLike, as_numbers
-from jaxcov._fits.distance_laws import DistanceLaws
-from jaxcov._fits.measures import for_each_fit, or_nan
-from jaxcov._numerics.distances import ROWS_BEYOND
+from jaxcov._fits.base import Fit, check_is_known, result_class
+from jaxcov._fits.estimate import or_nan
+from jaxcov._fits.measures import for_each_fit
+from jaxcov._fits.pca_calibration import DistanceCalibration, joint_p_values
+from jaxcov._fits.precision import overflows
+from jaxcov._fits.tables import TableLike, as_numbers
+from jaxcov._numerics.distributions import ROWS_BEYOND
 from jaxcov._runtime.staging import stage
 from jaxcov._status import Finding
 
@@ -27,7 +28,7 @@ class _Axes(NamedTuple):
     unit: ArrayLike
 
 
-@jax.tree_util.register_dataclass
+@result_class
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class PCAFit(Fit):
     """The result of `robust_pca`.
@@ -53,7 +54,9 @@ class PCAFit(Fit):
     total_variance: Array
     within_cutoff: Array
     from_cutoff: Array
-    _laws: DistanceLaws | None = None  # fits of earlier releases have none
+    _calibration: DistanceCalibration
+
+    _KIND: ClassVar[str] = "components"
 
     def transform(self, x: TableLike) -> Array:
         """(..., rank) the coordinates (x − location) componentsᵀ."""
@@ -81,9 +84,9 @@ class PCAFit(Fit):
         """The share of good new rows that would be at least as far out, by either distance.
 
         Raises:
-            ValueError: If an earlier release stored the fit.
+            ValueError: If the fit was stored in format 1.
         """
-        return self._measure(_p_values, (self._axes, self._known_laws), x)
+        return self._measure(_p_values, (self._axes, self._known_calibration), x)
 
     def predict_outliers(self, x: TableLike, *, false_alarm_rate: ArrayLike | None = None) -> Array:
         """Whether each row's p-value is at most `false_alarm_rate`, or the row is not finite.
@@ -91,26 +94,20 @@ class PCAFit(Fit):
         By default a clean table of the fit's size has a flagged row about once in a hundred. That
         rate, like any under one in the number of kept rows, is an extrapolation.
         """
-        kept = self._known_laws.kept
         if false_alarm_rate is None:
-            return self._measure(_default_alarms, (self._axes, self._known_laws), x)
-        return calibration.alarms(
-            self.p_values(x), calibration.checked_rate(false_alarm_rate, kept)
-        )
+            return self._measure(_default_alarms, (self._axes, self._known_calibration), x)
+        return self._alarms(self.p_values(x), false_alarm_rate, self._calibration.kept)
 
     @property
-    def _known_laws(self) -> DistanceLaws:
-        if self._precise._laws is None:
-            calibration.ask_for_a_refit()
-        return self._precise._laws
+    def _known_calibration(self) -> DistanceCalibration:
+        check_is_known(self._calibration.both)
+        return self._precise._calibration
 
-    def _details(self) -> str:
-        return f", {self.variances.shape[-1]} components"
-
-    def _accuracy(self) -> str:
+    def _summary(self) -> tuple[str, dict[str, str]]:
         total = float(self.total_variance)
         share = float(jax.device_get(self.variances).sum()) / total if total else 1.0
-        return f"  explained    {share:.1%} of the kept rows' variance\n"
+        lines = super()._summary()[1] | {"explained": f"{share:.1%} of the kept rows' variance"}
+        return f", {self.variances.shape[-1]} components", lines
 
     @property
     def _axes(self) -> _Axes:
@@ -124,10 +121,7 @@ class PCAFit(Fit):
 
     def _in_float32(self) -> Self:
         lost = overflows(self.total_variance) | overflows(self.variances, squares=True).any(-1)
-        return super()._in_float32()._finding(Finding.OVERFLOW, lost)
-
-
-exporting.register(PCAFit)
+        return super()._in_float32()._with_finding(Finding.OVERFLOW, lost)
 
 
 @stage()
@@ -159,10 +153,10 @@ def _distance_from(axes: _Axes, x: Array) -> Array:
     return _length(_centred(axes, x) - _coordinates(axes, x) @ axes.components)
 
 
-def _p_values(parameters: tuple[_Axes, DistanceLaws], x: Array) -> Array:
-    axes, laws = parameters
-    return distance_laws.p_values(laws, _distance_within(axes, x), _distance_from(axes, x))
+def _p_values(parameters: tuple[_Axes, DistanceCalibration], x: Array) -> Array:
+    axes, calibration = parameters
+    return joint_p_values(calibration, _distance_within(axes, x), _distance_from(axes, x))
 
 
-def _default_alarms(parameters: tuple[_Axes, DistanceLaws], x: Array) -> Array:
+def _default_alarms(parameters: tuple[_Axes, DistanceCalibration], x: Array) -> Array:
     return ~(_p_values(parameters, x) > ROWS_BEYOND / parameters[1].kept)

@@ -11,12 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcov._numerics.distances import (
-    left_out_factor,
-    trim_by_length,
-)
-from jaxcov._numerics.saddlepoint import Law
-from jaxcov._numerics.whitening import Frame, ridge_whitening, standardise
+from jaxcov._numerics.distributions import Distribution, left_out_factor, trim_by_length
+from jaxcov._operator.whitening import Whitening, ridge_whitening, standardise
 from jaxcov._runtime import loops
 
 # The core is this share of the rows, after this many concentration steps, with this ridge on
@@ -27,12 +23,14 @@ CORE, CONCENTRATIONS, RIDGE = 0.8, 4, 1e-3
 # A shorter table has an anchor for each row, and at least FEWEST_ANCHORS.
 ANCHORS, FEWEST_ANCHORS, SETS = 1024, 512, 16
 GOLDEN = (5**0.5 - 1) / 2
-# The normal deviates at which the measures' laws are tabulated, on at most this many rows.
+# The normal deviates at which the measures are tabulated, on at most this many rows.
 DEVIATES = np.linspace(-2.4, 2.4, 7)
 CALIBRATION_ROWS = 1024
 EDGE_OF_CORE = int(np.argmin(abs(DEVIATES - NormalDist().inv_cdf(CORE))))
 # Rows coincide if their squared distance is under this share of their squared length.
 COINCIDENT = 1e-5
+# Standardised values are clipped here, so that squared distances stay finite.
+LARGEST_STANDARD = 1e12
 
 
 class Ranking(NamedTuple):
@@ -41,18 +39,16 @@ class Ranking(NamedTuple):
     core_centre: Array
     core_transform: Array
     anchors: Array
-    laws: Array  # (2, len(DEVIATES)) the log measures at those deviates
+    quantiles: Array  # (2, len(DEVIATES)) the log measures at those deviates
 
 
 def no_ranking(like: Array) -> Ranking:
     d, dtype = like.shape[-1], like.dtype
     ones = jnp.ones(d, dtype)
-    laws = jnp.zeros((2, len(DEVIATES)), dtype)
-    return Ranking(ones, ones, ones, jnp.zeros((d, d), dtype), jnp.zeros((ANCHORS, d), dtype), laws)
-
-
-def _standard(x: Array, centre: Array, scale: Array) -> Array:
-    return standardise(x, Frame(centre, scale, scale, scale, scale), 1e12)
+    quantiles = jnp.zeros((2, len(DEVIATES)), dtype)
+    return Ranking(
+        ones, ones, ones, jnp.zeros((d, d), dtype), jnp.zeros((ANCHORS, d), dtype), quantiles
+    )
 
 
 def _measures(ranking: Ranking, rows: Array, fitted: Array | None = None) -> Array:
@@ -75,7 +71,7 @@ def _measures(ranking: Ranking, rows: Array, fitted: Array | None = None) -> Arr
         squares = jnp.where(
             jnp.sum(squares < others, 0) < 1 + FEWEST_ANCHORS / fitted, others, squares
         )
-        in_core = jnp.log(from_core + RIDGE) < ranking.laws[0, EDGE_OF_CORE]
+        in_core = jnp.log(from_core + RIDGE) < ranking.quantiles[0, EDGE_OF_CORE]
         from_core *= left_out_factor(from_core, in_core.astype(rows.dtype), CORE * fitted)
     to_neighbour = jnp.sqrt(jnp.maximum(squares, 0)).mean(0)
     return jnp.log(jnp.stack([from_core, to_neighbour**2]) + RIDGE)
@@ -101,12 +97,14 @@ def _dealt(deals: Array) -> Array:
     return SETS * deal + (slots + deal * (deal + 1) // 2) % SETS
 
 
-def fit_ranking(x: Array, weights: Array, frame: Frame, steps: Array) -> Ranking:
-    """For the weighted rows that `frame` whitens, whose columns have these lattice `steps`."""
-    deviation = jnp.sqrt(jnp.diag(frame.standard_covariance) + (steps / 2) ** 2)
+def fit_ranking(x: Array, weights: Array, whitening: Whitening, steps: Array) -> Ranking:
+    """For the weighted rows that `whitening` whitens, whose columns have these lattice `steps`."""
+    deviation = jnp.sqrt(jnp.diag(whitening.standard_covariance) + (steps / 2) ** 2)
     deviation = jnp.where(deviation > 1e-3, deviation, 1)
-    scale, ridge = frame.scale * deviation, RIDGE + (steps / 2 / deviation) ** 2
-    rows = jnp.where(weights[:, None] > 0, _standard(x, frame.centre, scale), 0)
+    scale, ridge = whitening.scale * deviation, RIDGE + (steps / 2 / deviation) ** 2
+    rows = jnp.where(
+        weights[:, None] > 0, standardise(x, whitening._replace(scale=scale), LARGEST_STANDARD), 0
+    )
 
     def concentrate(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         core = trim_by_length(state[0], weights, 1 - CORE, 1.01)
@@ -114,26 +112,26 @@ def fit_ranking(x: Array, weights: Array, frame: Frame, steps: Array) -> Ranking
         return jnp.sum(((rows - centre) @ transform) ** 2, 1), centre, transform
 
     _, centre, transform = loops.fori_loop(
-        0, CONCENTRATIONS, concentrate, (jnp.sum(rows**2, 1), scale, frame.transform)
+        0, CONCENTRATIONS, concentrate, (jnp.sum(rows**2, 1), scale, whitening.transform)
     )
     picked = rows[_evenly(weights, jnp.arange(CALIBRATION_ROWS), CALIBRATION_ROWS, phase=0.0)]
     count = SETS * (jnp.clip(weights.sum(), FEWEST_ANCHORS, ANCHORS).astype(jnp.int32) // SETS)
     anchors = rows[_evenly(weights, _dealt(count // SETS), count, phase=0.5)]
-    ranking = Ranking(frame.centre, scale, centre, transform, anchors, no_ranking(x).laws)
+    ranking = Ranking(whitening.centre, scale, centre, transform, anchors, no_ranking(x).quantiles)
     ranks = np.array([int(CALIBRATION_ROWS * NormalDist().cdf(deviate)) for deviate in DEVIATES])
-    return ranking._replace(laws=jnp.sort(_measures(ranking, picked), 1)[:, ranks])
+    return ranking._replace(quantiles=jnp.sort(_measures(ranking, picked), 1)[:, ranks])
 
 
-def deviates(ranking: Ranking, x: Array, fitted: Array | None = None) -> Array:
+def ranking_deviates(ranking: Ranking, x: Array, fitted: Array | None = None) -> Array:
     """About a standard normal over the table's rows, and growing with the log distance beyond."""
-    rows = _standard(x, ranking.centre, ranking.scale)
+    rows = standardise(x, ranking, LARGEST_STANDARD)
     measures = _measures(ranking, rows, fitted)
     # Tied knots are pulled apart, so that the score has no step.
-    knots = ranking.laws + 0.01 * jnp.asarray(DEVIATES, x.dtype)[None]
+    knots = ranking.quantiles + 0.01 * jnp.asarray(DEVIATES, x.dtype)[None]
     normal = jnp.asarray(DEVIATES, x.dtype)
     result = jnp.zeros_like(measures[0])
     for values, points in zip(measures, knots, strict=True):
         slope = (normal[-1] - normal[3]) / jnp.maximum(points[-1] - points[3], 0.5)
         beyond = jnp.maximum(values - points[-1], 0) + jnp.minimum(values - points[0], 0)
-        result += Law(points, normal).deviate(values) + slope * beyond
+        result += Distribution(points, normal).deviate(values) + slope * beyond
     return result / 2

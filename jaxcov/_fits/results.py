@@ -1,9 +1,9 @@
-"""The immutable pytrees that the estimators return."""
+"""The immutable pytrees that the estimators of a mean and of a covariance return."""
 
 import dataclasses
 import math
 from types import ModuleType
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,24 +11,44 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcov._fits import calibration, exporting, float64, rounding, scoring
-from jaxcov._fits.base import FAILED, Fit, overflows
-from jaxcov._fits.containers import TableLike
+from jaxcov._fits import scoring
+from jaxcov._fits.base import (
+    Fit,
+    as_jax,
+    check_is_known,
+    checked_rate,
+    describe_certificate,
+    result_class,
+)
+from jaxcov._fits.estimate import (
+    Estimate,
+    contributions,
+    expected_cells,
+    hides_a_direction,
+    impute,
+    mahalanobis,
+    matrix_rounding,
+    never_indefinite,
+    pseudo_inverse,
+    score_cells,
+    whitened_rows,
+)
 from jaxcov._fits.measures import Measure, for_each_fit
-from jaxcov._fits.units import loses_digits
+from jaxcov._fits.precision import in_own_precision, loses_digits, overflows
+from jaxcov._fits.scoring import ScoreParams, Scorer
+from jaxcov._fits.tables import TableLike
 from jaxcov._models.answer import NAMES
 from jaxcov._models.cells import CUTOFF
-from jaxcov._numerics import tabulation
+from jaxcov._numerics.distributions import Distribution, score_at
 from jaxcov._numerics.lanczos import MARGIN
-from jaxcov._numerics.saddlepoint import Law
 from jaxcov._operator.certificate import WEAK_THRESHOLD
 from jaxcov._runtime.branching import on_host
 from jaxcov._runtime.running import is_for_numpy
 from jaxcov._solvers.primal_dual.refinement import Trace
-from jaxcov._status import Finding, is_concrete
+from jaxcov._status import FAILED, Finding
 
 
-@jax.tree_util.register_dataclass
+@result_class
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class MeanFit(Fit):
     """The result of `robust_mean`.
@@ -41,15 +61,17 @@ class MeanFit(Fit):
         nonfinite_rows: How many rows hold NaN or infinity.
     """
 
+    _KIND: ClassVar[str] = "mean"
 
-@jax.tree_util.register_dataclass
+
+@result_class
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class CovarianceFit(Fit):
     """The result of a covariance estimator.
 
     The methods take rows of shape (..., d) and give NaN for a row that is not finite, unless the
-    fit uses such rows. Then a row with holes is measured as an equally unlikely whole one. On a
-    batch of fits from `jax.vmap`, the rows must have the batch's leading axes.
+    fit uses such rows. Then a row with missing cells is measured as an equally unlikely whole one.
+    On a batch of fits from `jax.vmap`, the rows must have the batch's leading axes.
 
     Attributes:
         covariance: (d, d) the estimate, symmetric and positive semidefinite.
@@ -73,11 +95,16 @@ class CovarianceFit(Fit):
     rank: Array
     products: Array
     trace: Trace | None
-    _model: scoring.Scorer
     error_bound: Array | float
     sampled_rows: Array
     shrinkage: Array
     _outliers: Array
+    _model: Array  # a position in the models' NAMES
+    _estimate: Estimate
+    _scorer: Scorer
+
+    _KIND: ClassVar[str] = "covariance"
+    _MEASURING: ClassVar[tuple[str, ...]] = (*Fit._MEASURING, "_estimate", "_scorer")
 
     @property
     def outliers(self) -> Array:
@@ -96,59 +123,74 @@ class CovarianceFit(Fit):
         It needs concrete values, and is an array of names for a batch. Under "auto" it names the
         answer that the estimate is nearer to. If that is "general", the status has `NOT_GAUSSIAN`.
         """
-        names = np.asarray(NAMES)[jax.device_get(self._model.made_by)]
+        names = np.asarray(NAMES)[jax.device_get(self._model)]
         return names if names.ndim else str(names)
 
     @property
     def precision(self) -> Array:
         """(d, d) the inverse of the covariance, or its pseudo-inverse if it is singular."""
-        function = for_each_fit(scoring.precision, self.location.ndim - 1)
-        return float64.measured(function, (self._estimate, self._precise._units))
+        function, fit = for_each_fit(pseudo_inverse, self.location.ndim - 1), self._precise
+        return as_jax(in_own_precision(function, (fit._estimate, fit._units)))
 
     def precise_covariance(self) -> np.ndarray:
         """The covariance as NumPy float64, with the narrow directions that float32 drops."""
-        factor, metric = self._factor(), jax.tree.map(float64.widened, self._estimate.metric)
-        covariance = factor.swapaxes(-1, -2) @ factor * rounding.never_indefinite(metric, float)
+        factor, estimate = self._factor(), self._host_estimate()
+        covariance = factor.swapaxes(-1, -2) @ factor * never_indefinite(estimate, float)
         return covariance / 2 + covariance.swapaxes(-1, -2) / 2
+
+    def _host_estimate(self) -> Estimate:
+        return jax.tree.map(lambda a: np.asarray(a, float), jax.device_get(self._precise._estimate))
 
     def _factor(self) -> np.ndarray:
         """F in float64, with FᵀF the covariance."""
-        frame, (location, standard) = jax.tree.map(float64.widened, self._estimate.metric)
+        whitening, (location, standard), *_ = self._host_estimate()
         varies = np.diagonal(standard, axis1=-2, axis2=-1) > 0
-        scale = frame.scale * np.asarray(self._precise._units.unit) * varies + 0 * location
-        return frame.projector @ frame.root * scale[..., None, :]
-
-    @property
-    def _estimate(self) -> scoring.Estimate:
-        return self._precise._model.estimate
-
-    @property
-    def _score_params(self) -> scoring.ScoreParams:
-        return scoring.score_params(self._precise._model)
+        scale = whitening.scale * np.asarray(self._precise._units.unit) * varies + 0 * location
+        return np.asarray(whitening.projector @ whitening.root * scale[..., None, :])
 
     def _in_float32(self) -> Self:
-        metric, variances = self._model.metric, np.diagonal(self.covariance, axis1=-2, axis2=-1)
-        lost = rounding.matrix_rounding(np.float32, variances.shape[-1])
+        estimate, variances = self._estimate, np.diagonal(self.covariance, axis1=-2, axis2=-1)
+        lost = matrix_rounding(np.float32, variances.shape[-1])
         fit = super()._in_float32()
-        fit = fit._finding(Finding.OVERFLOW, overflows(variances, squares=True).any(-1))
-        fit = fit._finding(Finding.ILL_CONDITIONED, rounding.hides_a_direction(metric, lost))
-        return fit._with(covariance=self.covariance * rounding.never_indefinite(metric, np.float32))
+        fit = fit._with_finding(Finding.OVERFLOW, overflows(variances, squares=True).any(-1))
+        fit = fit._with_finding(Finding.ILL_CONDITIONED, hides_a_direction(estimate, lost))
+        covariance = self.covariance * never_indefinite(estimate, np.float32)
+        return dataclasses.replace(fit, covariance=covariance)
+
+    @property
+    def _score_params(self) -> ScoreParams:
+        return self._precise._estimate, self._precise._scorer.pruned()
+
+    @property
+    def _uses_incomplete(self) -> bool:
+        """Whether the fit measures an incomplete row by the cells that it has."""
+        return self._estimate.coarseness is not None
+
+    @property
+    def _has_direction(self) -> bool:
+        """Whether `direction_scores` are along a direction, and not distances in its stead."""
+        return bool(self._scorer.rejection.regions.used)
+
+    @property
+    def _has_weak_test(self) -> bool:
+        """Whether sampling noise makes up most of the spectral test's threshold."""
+        return float(self.certificate.threshold) > WEAK_THRESHOLD
 
     @property
     def score_cutoff(self) -> Array:
         """The outlier score over which a row is an outlier. A clean table seldom reaches it."""
-        return self._model.cutoff.real
+        return self._scorer.cutoff
 
     def whiten(self, x: TableLike) -> Array:
         """(x − location) L⁻ᵀ, for the Cholesky factor L of the covariance.
 
         If the covariance is singular, the kept rows get a projector of its rank as covariance.
         """
-        return self._measure(scoring.whiten, self._estimate, x)
+        return self._measure(whitened_rows, self._precise._estimate, x)
 
     def mahalanobis(self, x: TableLike) -> Array:
         """Squared distances. A row that leaves a singular estimate's range gets over 10⁶."""
-        return self._measure(scoring.mahalanobis, self._estimate, x)
+        return self._measure(mahalanobis, self._precise._estimate, x)
 
     def outlier_scores(self, x: TableLike) -> Array:
         """How unlike a good row each row is, in standard deviations of a normal.
@@ -164,9 +206,10 @@ class CovarianceFit(Fit):
         It holds for new rows that are drawn like the kept ones. A fitted row gets too high a value.
 
         Raises:
-            ValueError: If an earlier release stored the fit, and its model is not the Gaussian one.
+            ValueError: If the fit was stored in format 1 or earlier, and its model is not the
+                Gaussian one.
         """
-        return self._measure(calibration.p_values, (self._score_params, self._score_law()), x)
+        return self._measure(scoring.p_values, (self._score_params, self._score_distribution()), x)
 
     def predict_outliers(self, x: TableLike, *, false_alarm_rate: ArrayLike | None = None) -> Array:
         """Whether each row's score is over `score_cutoff`, or the row is not finite.
@@ -176,32 +219,23 @@ class CovarianceFit(Fit):
         """
         if false_alarm_rate is None:
             return self._measure(scoring.predict_outliers, self._score_params, x)
-        rate = calibration.checked_rate(false_alarm_rate, self._kept_rows)
-        return calibration.alarms(self.p_values(x), rate)
+        return self._alarms(self.p_values(x), false_alarm_rate, self._scorer.distance_test.kept)
 
-    @property
-    def _kept_rows(self) -> Array:
-        return self._precise._model.detector.kept
-
-    def _score_law(self) -> Law:
-        scorer = self._precise._model
-        is_old = scorer.calibration is None and is_concrete(scorer.made_by)
-        if is_old and calibration.is_by_rows(scorer.made_by).any():
-            calibration.ask_for_a_refit()
-        return float64.measured(
-            for_each_fit(calibration.score_distribution, self.location.ndim - 1), (scorer,)
-        )
+    def _score_distribution(self) -> Distribution:
+        scorer = self._precise._scorer._replace(ranking=None)
+        check_is_known(scorer.calibration.distribution)
+        function = for_each_fit(scoring.score_distribution, self.location.ndim - 1)
+        return in_own_precision(function, (scorer,))
 
     def _cutoff_at(self, false_alarm_rate: float) -> float:
         """The score of one fit that this share of good new rows exceed."""
-        rate = calibration.checked_rate(false_alarm_rate, self._kept_rows)
-        return float(tabulation.score_at(self._score_law(), rate))
+        rate = checked_rate(false_alarm_rate, self._scorer.distance_test.kept)
+        return float(score_at(self._score_distribution(), rate))
 
     def contributions(self, x: TableLike) -> Array:
         """Each column's share of each row's distance. The shares are at least 0 and sum to 1."""
-        return self._measure(
-            scoring.contributions, self._estimate, self._matched(x, by_column=True)
-        )
+        x = self._matched(x, by_column=True)
+        return self._measure(contributions, self._precise._estimate, x)
 
     def direction_scores(self, x: TableLike) -> Array:
         """The rows along the first direction that the solver found, in standard deviations.
@@ -217,35 +251,30 @@ class CovarianceFit(Fit):
         NumPy float64.
         """
         x = self._matched(x, by_column=True)
-        return self._replaced(x, ~_numpy_for(x).isfinite(x), scoring.impute)
+        return self._replaced(x, ~_numpy_for(x).isfinite(x), impute)
 
     def _replaced(
-        self, x: Array | np.ndarray, cells: Array | np.ndarray, by: Measure[scoring.Estimate]
+        self, x: Array | np.ndarray, cells: Array | np.ndarray, by: Measure[Estimate]
     ) -> Array | np.ndarray:
         """`x`, with these cells set `by` a measure that gives values in the fit's units."""
-        values, dtype = self._measure(by, self._estimate, x, wide=True), self.location.dtype
-        xp = _numpy_for(x, values)
-        origin, remainder, unit = (
-            xp.asarray(part, float if xp is np else part.dtype).reshape(
-                *part.shape[:-1], *[1] * (x.ndim - part.ndim), -1
-            )
-            for part in self._precise._units[:3]
-        )
-        rows = xp.where(cells, origin + (remainder + unit * xp.asarray(values)), x)
+        values = self._precise_measure(by, self._precise._estimate, x)
+        xp, dtype = _numpy_for(x, values), jax.dtypes.canonicalize_dtype(self.location.dtype)
+
+        def for_each_row(part: Any) -> Any:
+            part = np.asarray(jax.device_get(part), float) if xp is np else jnp.asarray(part)
+            return part.reshape(*part.shape[:-1], *[1] * (x.ndim - part.ndim), -1)
+
+        units = jax.tree.map(for_each_row, self._precise._units)
+        rows = xp.where(cells, units.restore(xp.asarray(values)), x)
         return rows if loses_digits(x, dtype) else jax.device_put(rows.astype(dtype))
 
-    @property
-    def _has_weak_test(self) -> bool:
-        return float(self.certificate.threshold) > WEAK_THRESHOLD
-
-    def _details(self) -> str:
-        return f", rank {int(self.rank)}, {self.model} model"
-
-    def _accuracy(self) -> str:
-        return f"  accuracy     {describe_bound(self)}\n"
+    def _summary(self) -> tuple[str, dict[str, str]]:
+        certificate = describe_certificate(self, is_weak=self._has_weak_test)
+        lines = {"certificate": certificate, "accuracy": describe_bound(self)}
+        return f", rank {int(self.rank)}, {self.model} model", lines
 
 
-@jax.tree_util.register_dataclass
+@result_class
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class CellwiseFit(CovarianceFit):
     """The result of `robust_covariance_cellwise`: a `CovarianceFit` that also judges single cells.
@@ -260,6 +289,8 @@ class CellwiseFit(CovarianceFit):
 
     cell_scores: Array
 
+    _KIND: ClassVar[str] = "cellwise"
+
     @property
     def cell_outliers(self) -> Array:
         """(n, d) booleans: the cells whose score is beyond ±2.58."""
@@ -267,7 +298,7 @@ class CellwiseFit(CovarianceFit):
 
     def score_cells(self, x: TableLike) -> Array:
         """`cell_scores` for any rows."""
-        return self._measure(scoring.cell_scores, self._estimate, self._matched(x, by_column=True))
+        return self._measure(score_cells, self._precise._estimate, self._matched(x, by_column=True))
 
     def impute(self, x: TableLike, *, outliers: bool = False) -> Array | np.ndarray:
         """As for any fit. With `outliers`, wrong cells are replaced too, and predict no other."""
@@ -276,20 +307,18 @@ class CellwiseFit(CovarianceFit):
         x = self._matched(x, by_column=True)
         scores = on_host(self.score_cells(x))
         cells = (abs(scores) > CUTOFF) | ~_numpy_for(x).isfinite(x)
-        return self._replaced(x, cells, scoring.expected_cells)
+        return self._replaced(x, cells, expected_cells)
 
-    def _accuracy(self) -> str:
-        flagged = np.asarray(self.cell_outliers)
-        cells = f"{flagged.sum()} flagged, in {flagged.any(1).sum()} rows"
-        return f"  cells        {cells}\n{super()._accuracy()}"
+    def _summary(self) -> tuple[str, dict[str, str]]:
+        flagged, (details, lines) = np.asarray(self.cell_outliers), super()._summary()
+        return details, {
+            "cells": f"{flagged.sum()} flagged, in {flagged.any(1).sum()} rows"
+        } | lines
 
 
 def _numpy_for(*values: Array | np.ndarray) -> ModuleType:
     """NumPy where it can be used, since it compiles nothing and has float64."""
     return np if is_for_numpy(*values) else jnp
-
-
-exporting.register(CellwiseFit, CovarianceFit, MeanFit)
 
 
 def describe_bound(fit: CovarianceFit) -> str:
@@ -308,7 +337,7 @@ def describe_bound(fit: CovarianceFit) -> str:
         return "no bound, with so few rows"
     if fit.status.has(Finding.TOO_MANY_OUTLIERS):
         return "no bound, since more than eps of the rows look bad"
-    if fit._model.coarseness is not None:
+    if fit._uses_incomplete:
         return "no bound where cells are filled in, or where eps of the rows could hide"
     if not float(fit.certificate.sensitivity) * math.sqrt(MARGIN) < 1:
         return "no bound: among rows like these, eps of them could hide and set a variance at will"

@@ -1,214 +1,186 @@
-"""The measures of a covariance fit: distances, outlier scores, and what a row's cells should be."""
+"""The one scorer: how unlike a good row each row is, and how many good rows would score as high.
+
+A row's *normal deviate* comes from its distance, or under the general model from `ranking.py`. Its
+*outlier score* is that deviate, bent so that just the rows in the rejection region pass the cutoff.
+A *p-value* needs the distribution of a good new row's score. That is tabulated on stand-ins for new
+rows: draws from the Gaussian if that is the model, and otherwise the kept rows, each as if it had
+been left out.
+"""
 
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxcov._fits import completing, metric
-from jaxcov._fits.completing import CellModel
-from jaxcov._fits.measures import or_nan
-from jaxcov._fits.metric import Metric
-from jaxcov._fits.ranking import Ranking, deviates
-from jaxcov._fits.units import Units
-from jaxcov._models.answer import NAMES
-from jaxcov._models.cells import CUTOFF
-from jaxcov._numerics import whitening
-from jaxcov._numerics.distances import left_out_factor
-from jaxcov._numerics.saddlepoint import Law
+from jaxcov._fits.estimate import Estimate, as_complete, where_measured
+from jaxcov._fits.ranking import Ranking, ranking_deviates
+from jaxcov._models.em import Cells
+from jaxcov._numerics.blocks import quadratic_values, total
+from jaxcov._numerics.distributions import Distribution, left_out_factor, p_value_of, tabulate
+from jaxcov._numerics.pursuit import unit
+from jaxcov._numerics.sampling import key_or_default, random_bits, random_normal
+from jaxcov._operator.whitening import whiten
 from jaxcov._runtime import loops
-from jaxcov._runtime.branching import on_host
+from jaxcov._runtime.branching import held_fixed, lazy_cond, on_host
 from jaxcov._runtime.staging import stage
-from jaxcov._solvers import detector, rejection
-from jaxcov._solvers.detector import Detector
-from jaxcov._solvers.rejection import Rejection
-from jaxcov._solvers.suspects import Suspects
+from jaxcov._solvers.rejection import FENCE_RAMP, DistanceTest, Rejection, extended
 from jaxcov._status import is_concrete
 
-
-class Estimate(NamedTuple):
-    """All that distances and cells need, so that every model shares their programs."""
-
-    metric: Metric
-    coarseness: Array | None
-    cells: CellModel | None
+# Drawn rows have lengths at even steps of the normal deviate, and weights to match. They then
+# resolve the tail as RESOLVED rows would.
+DRAWN, DRAWN_DEVIATES, RESOLVED = 8192, (-4.0, 6.0), 1e6
+# A fit with missing cells is as noisy as one of fewer rows, by this power of the share of cells
+# seen. It is fitted to simulations with a tenth to two fifths of the cells missing at random.
+SEEN_POWER = 3.7
 
 
 class Calibration(NamedTuple):
     """What p-values need of the fitted rows."""
 
-    law: Law  # of their left-out scores, or zeros if the model has a law of its own
-    inflation: Array  # what filled cells add to a new row's log squared distance under that law
+    is_tabulated: Array  # whether good rows are not Gaussian, so that their scores are tabulated
+    distribution: Distribution  # of those left-out scores. It is NaN if they are not known.
+    inflation: Array  # otherwise, what filled cells add to a new row's log squared distance
 
 
 class Scorer(NamedTuple):
-    """What it takes to measure new rows."""
-
-    metric: Metric
     rejection: Rejection
-    detector: Detector  # gives a row's normal deviate if good rows are Gaussian or elliptical
-    ranking: Ranking  # gives it under the general model, and is a placeholder otherwise
-    made_by: Array  # a position in the models' NAMES
+    distance_test: DistanceTest
+    ranking: Ranking | None  # a placeholder unless `is_ranked`
+    calibration: Calibration
     cutoff: Array  # the outlier score over which a row is an outlier
-    with_detector: Array  # whether the detector's deviate can pass it outside the rejection region
-    # How coarse each standardised column is, if the fit uses rows with holes. Else they get NaN.
-    coarseness: Array | None = None
-    # If given, a row off the range scores at least this many times its distance. Only fits of the
-    # first release have it, since a cutoff on that scale may be stored with them.
-    off_range_gain: Array | None = None
-    cells: CellModel | None = None  # of a cellwise fit
-    calibration: Calibration | None = None  # fits of earlier releases have none
+    is_ranked: Array  # whether the ranking gives the deviates, in place of the distance test
+    distance_can_flag: Array  # whether a distance can pass the cutoff outside the rejection region
 
-    @property
-    def estimate(self) -> Estimate:
-        return Estimate(metric=self.metric, coarseness=self.coarseness, cells=self.cells)
+    def pruned(self) -> "Scorer":
+        """Without the ranking if it is known to be unused, so that it is not compiled."""
+        is_unused = is_concrete(self.is_ranked) and not on_host(self.is_ranked).any()
+        return self._replace(ranking=None) if is_unused else self
 
 
-class ScoreParams(NamedTuple):
-    """What scoring needs. Unused parts are None, so they are not compiled."""
-
-    estimate: Estimate
-    rejection: Rejection
-    detector: Detector
-    ranking: Ranking | None
-    is_general: Array
-    cutoff: Array
-    with_detector: Array
-    off_range_gain: Array | None
+ScoreParams = tuple[Estimate, Scorer]
 
 
-def score_params(scorer: Scorer) -> ScoreParams:
-    ranking: Ranking | None = scorer.ranking
-    suspects, made_by = scorer.detector.suspects, on_host(scorer.made_by)
-    is_general = made_by == NAMES.index("general")
-    if not made_by.ndim and all(map(is_concrete, (made_by, *(stack.size for stack in suspects)))):
-        ranking = ranking if is_general else None
-        if not any(jax.device_get([stack.size for stack in suspects])):
-            suspects = Suspects(*(stack._replace(items=None) for stack in suspects))
-    return ScoreParams(
-        estimate=scorer.estimate,
-        rejection=scorer.rejection,
-        detector=scorer.detector._replace(suspects=suspects),
-        ranking=ranking,
-        is_general=is_general,
-        cutoff=scorer.cutoff,
-        with_detector=scorer.with_detector,
-        off_range_gain=scorer.off_range_gain,
-    )
-
-
-def _succeeded(estimate: Estimate) -> Array:
-    return ~jnp.isnan(estimate.metric.moments.location[0])
-
-
-def _of_whole_rows(estimate: Estimate, x: Array, function: Callable[[Array], Array]) -> Array:
-    """If the fit uses rows with holes, each is measured as an equally unlikely whole one."""
-    rows = x if estimate.coarseness is None else completing.as_complete(estimate.metric, x)[0]
-    return or_nan(jnp.isfinite(rows).all(1) & _succeeded(estimate), function(rows))
-
-
-@stage()
-def precision(estimate: Estimate, units: Units) -> Array:
-    return jnp.where(_succeeded(estimate), metric.precision(estimate.metric, units.unit), jnp.nan)
-
-
-def whiten(estimate: Estimate, x: Array) -> Array:
-    if estimate.coarseness is not None:
-        x = jnp.where(jnp.isfinite(x).any(1, keepdims=True), impute(estimate, x), x)
-    whitened = functools.partial(metric.whiten, estimate.metric)
-    return _of_whole_rows(estimate._replace(coarseness=None), x, whitened)
-
-
-def mahalanobis(estimate: Estimate, x: Array) -> Array:
-    return _of_whole_rows(estimate, x, functools.partial(metric.mahalanobis, estimate.metric))
-
-
-def contributions(estimate: Estimate, x: Array) -> Array:
-    return _of_whole_rows(estimate, x, functools.partial(metric.contributions, estimate.metric))
-
-
-def _left_out(frame: whitening.Frame, x: Array, fitted: Array | None, count: Array) -> Array:
+def _left_out(test: DistanceTest, x: Array, fitted: Array | None) -> Array:
     """The rows as far out as they would lie if the whitening had come from the others alone."""
     if fitted is None:
         return x
-    norms = jnp.sum(whitening.whiten(x, frame) ** 2, 1)
-    stretch = jnp.sqrt(left_out_factor(norms, jnp.where(norms < count, fitted, 0), count))
-    return frame.centre + stretch[:, None] * (x - frame.centre)
+    norms = jnp.sum(whiten(x, test.whitening) ** 2, 1)
+    stretch = jnp.sqrt(left_out_factor(norms, jnp.where(norms < test.kept, fitted, 0), test.kept))
+    return test.whitening.centre + stretch[:, None] * (x - test.whitening.centre)
 
 
-def _ranked_or(tested: Array, params: ScoreParams, x: Array, fitted: Array | None = None) -> Array:
-    """The ranking's normal deviates under the general model, and else the `tested` ones."""
-    if (ranking := params.ranking) is None:
-        return tested
-    return loops.cond(params.is_general, lambda: deviates(ranking, x, fitted), lambda: tested)
+def _deviates(scorer: Scorer, x: Array, fitted: Array | None = None) -> tuple[Array, Array]:
+    """By the model's own measure, and by distance."""
+    test, ranking = scorer.distance_test, scorer.ranking
+    by_distance = test.deviates(jnp.sum(whiten(_left_out(test, x, fitted), test.whitening) ** 2, 1))
+    if ranking is None:
+        return by_distance, by_distance
+    ranked = functools.partial(ranking_deviates, ranking, x, None if fitted is None else test.kept)
+    return loops.cond(scorer.is_ranked, ranked, lambda: by_distance), by_distance
 
 
-def scores_of_whole_rows(
-    params: ScoreParams, x: Array, fitted: Array | None = None, filled: Array | None = None
-) -> Array:
-    """Rows that were `fitted` with these weights are scored as if each had been left out.
+def _bent(scorer: Scorer, x: Array, deviates: Array) -> Array:
+    """The `deviates`, raised over the cutoff in the rejection region and capped at it outside."""
+    cutoff = scorer.cutoff
+    in_regions, past_fences = scorer.rejection.depths(x, scorer.distance_test.whitening)
+    depth = jnp.maximum(in_regions, past_fences)
+    past_knee = jnp.maximum(deviates - (cutoff - 1), 0)
+    kept = jnp.minimum(deviates, cutoff - 1) + past_knee / (1 + past_knee)
+    rejected = cutoff + jax.nn.softplus(deviates - 2) + 0.5
+    rejected += 2 * FENCE_RAMP * jnp.maximum(past_fences, 0)
+    return cutoff + jnp.minimum(jnp.abs(depth), 1) * (jnp.where(depth > 0, rejected, kept) - cutoff)
 
-    Where `x` stands for rows with holes, they are rejected only if they are as `filled` too.
-    Lengthening a row can take its good cells past a fence, and filling it makes it too short.
-    """
-    params, x, filled = lax.stop_gradient((params, x, filled))
-    frame, count = params.detector.frame, params.detector.kept
-    moved = _left_out(frame, x, fitted, count)
-    tested = detector.outlier_scores(params.detector, moved)
-    unusual = _ranked_or(tested, params, x, None if fitted is None else count)
-    scores = rejection.outlier_scores(params.rejection, moved, unusual, params.cutoff)
-    if filled is not None:
-        moved = _left_out(frame, filled, fitted, count)
-        as_filled = rejection.outlier_scores(params.rejection, moved, unusual, params.cutoff)
-        scores = jnp.minimum(scores, as_filled)
-    scores = jnp.maximum(scores, jnp.where(params.with_detector, tested, -jnp.inf))
-    if params.off_range_gain is None:
-        return scores
-    distances = metric.mahalanobis(params.estimate.metric, x)
-    least = params.off_range_gain * jnp.sqrt(distances)
-    return jnp.where(distances >= metric.OFF_RANGE_DISTANCE, jnp.maximum(scores, least), scores)
+
+def _scores(scorer: Scorer, rows: Array, filled: Array | None, fitted: Array | None) -> Array:
+    """Of complete rows. Where they stand for incomplete ones, they are rejected only if they are as
+    `filled` too: lengthening a row can take its good cells past a fence."""
+    deviates, by_distance = _deviates(scorer, rows, fitted)
+    scores = [
+        _bent(scorer, _left_out(scorer.distance_test, version, fitted), deviates)
+        for version in (rows, filled)
+        if version is not None
+    ]
+    least = jnp.where(scorer.distance_can_flag, by_distance, -jnp.inf)
+    return jnp.maximum(functools.reduce(jnp.minimum, scores), least)
 
 
 def outlier_scores(params: ScoreParams, x: Array, fitted: Array | None = None) -> Array:
-    estimate = params.estimate
-    judged, x = completing.as_judged(estimate.metric, estimate.cells, x)
-    rows, filled = (x, None) if estimate.coarseness is None else completing.as_complete(judged, x)
-    scores = scores_of_whole_rows(params, rows, fitted, filled)
-    return or_nan(jnp.isfinite(rows).all(1) & _succeeded(estimate), scores)
+    """Rows that were `fitted` with these weights are scored as if each had been left out."""
+    (estimate, scorer), x = lax.stop_gradient((params, x))
+    rows, filled = as_complete(*estimate.as_tested(x))
+    return where_measured(estimate, rows, _scores(scorer, rows, filled, fitted))
 
 
 def predict_outliers(params: ScoreParams, x: Array) -> Array:
-    return ~(outlier_scores(params, x) <= params.cutoff)
+    return ~(outlier_scores(params, x) <= params[1].cutoff)
 
 
 def direction_scores(params: ScoreParams, x: Array) -> Array:
-    def score(rows: Array) -> Array:
-        fixed, rows = lax.stop_gradient((params, rows))
-        return jnp.where(
-            fixed.rejection.regions.used > 0,
-            rejection.direction_scores(fixed.rejection, fixed.detector.frame, rows),
-            _ranked_or(detector.direction_scores(fixed.detector, rows), fixed, rows),
-        )
+    """The first region's score, in standard deviations of Gaussian rows, or else the deviates.
 
-    judged, x = completing.as_judged(params.estimate.metric, params.estimate.cells, x)
-    scores = _of_whole_rows(params.estimate._replace(metric=judged), x, score)
-    return or_nan(_succeeded(params.estimate)[None], scores)
+    For the distance from a point, it is the projection toward that point.
+    """
+    (estimate, scorer), x = lax.stop_gradient((params, x))
+    rows, _ = as_complete(*estimate.as_tested(x))
+    rejection, whitening = scorer.rejection, scorer.distance_test.whitening
+    matrix, signs, (_, high, _) = (part[0] for part in rejection.regions[:3])
+    slopes = (
+        whitening.projector
+        @ whitening.root
+        @ ((whitening.scale / rejection.scale)[:, None] * matrix[:-1])
+    )
+    # In whitened rows y the score's square is y A yᵀ + 2 y b, plus a constant.
+    quadratic = (slopes * signs) @ slopes.T
+    linear = (slopes * signs) @ (extended(whitening.centre[None], rejection) @ matrix)[0]
+    whitened, is_ball = whiten(rows, whitening), high < jnp.inf
+    along = whitened @ unit(jnp.where(is_ball & quadratic.any(), -linear, slopes[:, -1]))
+    form = quadratic_values(whitened, quadratic, 2 * linear) - jnp.trace(quadratic)
+    form /= jnp.sqrt(2 * jnp.sum(quadratic**2) + 4 * jnp.sum(linear**2)) + 1e-20
+    scores = jnp.where(is_ball | ~quadratic.any(), along, form)
+    scores = jnp.where(rejection.regions.used > 0, scores, _deviates(scorer, rows)[0])
+    return where_measured(estimate, rows, scores)
 
 
-def impute(estimate: Estimate, x: Array) -> Array:
-    filled = completing.filled(estimate.metric, x, ~jnp.isfinite(x), estimate.cells)
-    return jnp.where(_succeeded(estimate), filled, jnp.nan)
+def inflation_by(table: Cells, rank: Array) -> Array:
+    """What a table's missing cells add to a new row's log squared distance.
+
+    Wrong cells have also taken the good ones' tails with them.
+    """
+
+    def by_noise(count: Array) -> Array:
+        return jnp.log(count / jnp.maximum(count - rank, 0.1 * count))
+
+    missing, weights, _, lost = lax.stop_gradient(table)
+    count = total(weights)
+    seen = jnp.maximum(1 - weights @ missing.mean(1, weights.dtype) / count, 0.01)
+    by_tails = 0 if lost is None else lost.mean()
+    return by_noise(count * seen**SEEN_POWER) - by_noise(count) + by_tails
 
 
-def cell_scores(estimate: Estimate, x: Array) -> Array:
-    scores = completing.cell_scores(estimate.metric, estimate.coarseness, estimate.cells, x)
-    return jnp.where(_succeeded(estimate), scores, jnp.nan)
+@stage()
+def _of_drawn_rows(scorer: Scorer) -> Distribution:
+    whitening, distribution, _ = scorer.distance_test
+    d, dtype = len(whitening.scale), whitening.scale.dtype
+    deviates = np.linspace(*DRAWN_DEVIATES, DRAWN, dtype=dtype)
+    weights = np.exp(-(deviates**2) / 2)
+    logs = distribution.quantile(jnp.asarray(deviates)) + scorer.calibration.inflation
+    noise = random_normal(random_bits(key_or_default(None), DRAWN * d)).reshape(DRAWN, d)
+    whitened = unit(noise.astype(dtype) @ whitening.projector) * jnp.exp(logs / 2)[:, None]
+    rows = whitening.centre + whitening.scale * (whitened @ whitening.root)
+    scores = _scores(scorer._replace(ranking=None), rows, None, None)
+    return tabulate(scores, jnp.asarray(RESOLVED * weights / weights.sum()))
 
 
-def expected_cells(estimate: Estimate, x: Array) -> Array:
-    """With wrong cells replaced too."""
-    wrong = jnp.abs(cell_scores(estimate, x)) > CUTOFF
-    return impute(estimate, jnp.where(wrong, jnp.nan, x))
+def score_distribution(scorer: Scorer) -> Distribution:
+    """Of a good new row's score, for one fit."""
+    scorer = jax.tree.map(held_fixed, scorer)
+    is_drawn = ~on_host(scorer.calibration.is_tabulated)
+    return lazy_cond(is_drawn, lambda: _of_drawn_rows(scorer), scorer.calibration.distribution)
+
+
+def p_values(parameters: tuple[ScoreParams, Distribution], x: Array) -> Array:
+    params, distribution = parameters
+    return p_value_of(distribution, outlier_scores(params, x))

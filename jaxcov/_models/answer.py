@@ -1,4 +1,4 @@
-"""What a model is told, and what it returns."""
+"""What a model returns: a solver's solution, and which model that stands for."""
 
 from typing import Any, NamedTuple
 
@@ -9,6 +9,7 @@ from jaxcov._solvers.problem import Solution
 
 # The models that can have made a fit. A fit holds a position, and its file holds the name.
 NAMES = ("gaussian", "elliptical", "general", "few rows")
+GAUSSIAN, ELLIPTICAL, GENERAL, FEW_ROWS = range(len(NAMES))
 
 
 class Answer(NamedTuple):
@@ -23,7 +24,3 @@ class Answer(NamedTuple):
     def radial(self) -> Array | float:
         """What each row's offset was scaled by. Only the elliptical model does that."""
         return 1.0 if self.parts is None else jnp.where(self.parts.any(), self.parts, 1)
-
-
-def answer(name: str, solution: Solution) -> Answer:
-    return Answer(solution, jnp.int32(NAMES.index(name)))

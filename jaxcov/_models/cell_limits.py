@@ -14,7 +14,7 @@ from jax import Array
 from jaxcov._models.cells import CUTOFF, TRUSTED, CellTest, Residuals, gaussian_test
 from jaxcov._numerics.columns import lattice_steps
 from jaxcov._numerics.conditioning import Gaussian, Limits
-from jaxcov._numerics.histograms import BORDERS, both_tails, count
+from jaxcov._numerics.quantiles import BORDERS, both_tails, count
 from jaxcov._runtime import loops
 from jaxcov._solvers.filter import gaps, normality
 from jaxcov._solvers.filter.fences import reach_of
@@ -94,24 +94,24 @@ def _departure(
     eps, rows, d = problem.eps, jnp.maximum(problem.usable.sum(), 1), len(steps)
     root = jnp.full_like(eps, d**0.5)
 
-    def deficit(values: Array, weights: Array, step: Array, is_length: Array) -> Array:
+    def shortfall(values: Array, weights: Array, step: Array, is_length: Array) -> Array:
         tails = both_tails(count(values, weights)[None])
         summary = summarise(tails, jnp.maximum(weights.sum(), 1))
-        return normality.deficits(summary, eps, step[None], root, is_length[None])[0]
+        return normality.shortfalls(summary, eps, step[None], root, is_length[None])[0]
 
     is_known = jnp.isfinite(lengths)
-    deficits = jax.vmap(deficit, (1, 1, 0, 0))(
+    shortfalls = jax.vmap(shortfall, (1, 1, 0, 0))(
         jnp.column_stack([standard, jnp.where(is_known, lengths - root, 0) / LENGTH_SPREAD]),
         jnp.column_stack([weights, jnp.where(is_known, problem.usable, 0)]),
         jnp.append(steps, 0),
         np.arange(d + 1) == d,
     )
-    return normality.table_departure(problem, deficits, 0 * rows, rows, rows)[1]
+    return normality.table_departure(problem, shortfalls, 0 * rows, rows, rows)[1]
 
 
 def refit(
     problem: Problem,
-    law: Gaussian,
+    normal: Gaussian,
     last: CellTest,
     residuals: Residuals,
     lengths: Array,
@@ -121,8 +121,8 @@ def refit(
     """The test that suits the `last` one's `residuals`, and the rows' Mahalanobis `lengths`."""
     seen = jnp.isfinite(problem.x)
     weights = jnp.where(seen, problem.usable[:, None], 0)
-    standard = jnp.where(seen, law.standardise(problem.x), 0)
-    steps = lattice_steps(problem.columns, problem.eps) * problem.columns.scale / law.deviation
+    standard = jnp.where(seen, normal.standardise(problem.x), 0)
+    steps = lattice_steps(problem.columns, problem.eps) * problem.columns.scale / normal.deviation
     trusted = jnp.where(jnp.abs(last.scores(residuals)) > CUTOFF, 0, weights)
 
     share = jnp.ones_like(problem.eps)
@@ -135,7 +135,7 @@ def refit(
     ends = jax.vmap(_ends, (1, 1, 0, None), 1)(
         jnp.hstack([residuals.values / limits.widening(residuals.predicted), standard]),
         jnp.tile(weights, 2),
-        jnp.concatenate([steps * jnp.sqrt(jnp.diag(law.precision)), steps]),
+        jnp.concatenate([steps * jnp.sqrt(jnp.diag(normal.precision)), steps]),
         jnp.maximum(problem.eps, gaps.USUAL_EPS),
     )
     gaussian = gaussian_test(steps)

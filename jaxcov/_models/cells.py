@@ -49,22 +49,22 @@ class CellTest(NamedTuple):
     def scores(self, residuals: Residuals) -> Array:
         return CUTOFF * self.limits.relative(*residuals)
 
-    def residuals(self, law: Gaussian, x: Array) -> Residuals:
+    def residuals(self, normal: Gaussian, x: Array) -> Residuals:
         missing = ~jnp.isfinite(x)
-        standard = jnp.where(missing, 0, law.standardise(jnp.where(missing, 0, x)))
+        standard = jnp.where(missing, 0, normal.standardise(jnp.where(missing, 0, x)))
 
         def review(_: Array, last: tuple[Array, Residuals]) -> tuple[Array, Residuals]:
-            found = condition(law, x, missing | last[0], limits=self.limits)
-            trusted = (found.filled @ law.precision) * found.variance
-            offsets = jnp.where(found.holes, standard - found.filled, trusted)
-            variance = jnp.where(found.holes.all(1, keepdims=True), 1, found.variance)
-            predicted = jnp.where(found.holes, found.filled, standard - trusted)
+            found = condition(normal, x, missing | last[0], limits=self.limits)
+            trusted = (found.filled @ normal.precision) * found.variance
+            offsets = jnp.where(found.missing, standard - found.filled, trusted)
+            variance = jnp.where(found.missing.all(1, keepdims=True), 1, found.variance)
+            predicted = jnp.where(found.missing, found.filled, standard - trusted)
             residuals = Residuals(jnp.where(missing, 0, offsets / jnp.sqrt(variance)), predicted)
             return jnp.abs(self.scores(residuals)) > CUTOFF, residuals
 
         is_wild = (standard > self.bounds[0]) | (-standard > self.bounds[1])
         # Extreme cells that explain one another make an extreme row, and none of them is wrong.
-        pull, precisions = standard @ law.precision, jnp.diag(law.precision)
+        pull, precisions = standard @ normal.precision, jnp.diag(normal.precision)
         first = Residuals(pull / jnp.sqrt(precisions), standard - pull / precisions)
         is_wild &= jnp.abs(self.scores(first)) > CUTOFF
         return loops.fori_loop(0, ROUNDS, review, (is_wild, first))[1]
@@ -89,3 +89,8 @@ def mostly_wrong(x: Any, wrong: Any) -> Any:
     """
     seen = abs(x) < np.inf
     return 2 * (wrong & seen).sum(1) > seen.sum(1)
+
+
+def left_out_cells(x: Any, wrong: Any) -> Any:
+    """The cells without which a row is judged: the `wrong` ones, unless they are most of it."""
+    return wrong & ~mostly_wrong(x, wrong)[:, None]

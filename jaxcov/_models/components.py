@@ -15,11 +15,7 @@ from jaxcov._models import MODELS, fit_model
 from jaxcov._models.answer import Answer
 from jaxcov._numerics import subspace
 from jaxcov._numerics.blocks import map_rows
-from jaxcov._numerics.distances import (
-    last_deviate,
-    left_out_factor,
-    log_distance_scale,
-)
+from jaxcov._numerics.distributions import last_deviate, left_out_factor, log_distance_scale
 from jaxcov._numerics.quantiles import quantile
 from jaxcov._numerics.row_counts import RowCounts, count_rows
 from jaxcov._numerics.sampling import key_or_default
@@ -45,9 +41,7 @@ PASSED_ON = (
     Finding.TOO_MANY_OUTLIERS
     | Finding.OUT_OF_STEPS
     | Finding.NOT_CERTIFIED
-    | Finding.HEAVY_TAILS
     | Finding.NOT_GAUSSIAN
-    | Finding.SKEWED
     | Finding.GROUPS
     | Finding.AMBIGUOUS
 )
@@ -74,7 +68,7 @@ class Round(NamedTuple):
 def _start(x: Array, eps: Array, key: Array | None, *, rank: int) -> tuple[WideProblem, Subspace]:
     """The components of the rows with the longest ones shortened, so that none has its own."""
     key, for_origin, for_basis = jax.random.split(key_or_default(key), 3)
-    usable, row_counts = count_rows(x, None, holes=False)
+    usable, row_counts = count_rows(x, None, incomplete=False)
     origin = subspace.find_origin(x, usable, for_origin)
     lengths = map_rows(lambda rows: jnp.sum(origin.offsets(rows) ** 2, 1), x)
     longest = quantile(lengths, usable, 1 - removal_budget(eps))

@@ -1,4 +1,4 @@
-"""Exact EM for weighted rows with holes: a step, its fixed point, and that point's derivatives."""
+"""Exact EM for weighted, incomplete rows: a step, its fixed point, and that point's derivatives."""
 
 import functools
 from typing import NamedTuple
@@ -12,15 +12,15 @@ from jaxcov._numerics.blocks import total
 from jaxcov._numerics.columns import lattice_steps
 from jaxcov._numerics.conditioning import Conditional, Gaussian, condition, gaussian
 from jaxcov._numerics.fixed_point import Found, Norms, fixed_point, motion, tolerance
-from jaxcov._numerics.whitening import column_frame, standardise
+from jaxcov._operator.whitening import mean_and_covariance, standardise
 from jaxcov._runtime.staging import precise
 from jaxcov._solvers.problem import Problem
 
-# With under two rows per column the likelihood has no maximum, so holes are filled under this
-# noise.
+# With under two rows per column the likelihood has no maximum, so missing cells are filled under
+# this noise.
 SHORT_JITTER = 0.5
-# A step rounds each correlation by up to this many roundoffs.
-ROUNDOFFS = 16
+# A step rounds each correlation by up to this many machine epsilons.
+EPSILONS = 16
 # An extrapolation changes the whitened moments by at most this, so the covariance stays positive.
 LONGEST_JUMP = 0.5
 
@@ -35,11 +35,11 @@ class ColumnMoments(NamedTuple):
 class Cells(NamedTuple):
     """What counts of a table."""
 
-    holes: Array
+    missing: Array
     weights: Array
     radial: Array | float  # what each row's offset is scaled by
-    # If wrong cells are among the holes: each column's share of its residual variance that the
-    # good cells beyond their limits hold.
+    # If wrong cells are among the missing cells: each column's share of its residual variance that
+    # the good cells beyond their limits hold.
     lost: Array | None = None
 
 
@@ -63,14 +63,14 @@ def gaussian_of(problem: Problem, estimate: ColumnMoments, *, lattice: bool = Fa
     return gaussian(centre + scale * estimate.mean, scale, estimate.covariance, jitter)
 
 
-def _norms(problem: Problem, law: Gaussian, allowed: float) -> Norms:
+def _norms(problem: Problem, normal: Gaussian, allowed: float) -> Norms:
     """In whitened coordinates, so that a narrow direction counts like any other."""
-    whitener = law.whitener * (law.varies * problem.columns.scale / law.deviation)[:, None]
-    gains, roundoff = jnp.linalg.norm(law.whitener, axis=0), jnp.finfo(whitener.dtype).eps
+    whitener = normal.whitener * (normal.varies * problem.columns.scale / normal.deviation)[:, None]
+    gains, roundoff = jnp.linalg.norm(normal.whitener, axis=0), jnp.finfo(whitener.dtype).eps
     # The rows are rounded before they are centred.
-    offset = jnp.linalg.norm((law.mean / problem.columns.scale)[:, None] * whitener, axis=0)
+    offset = jnp.linalg.norm((normal.mean / problem.columns.scale)[:, None] * whitener, axis=0)
     noise = (
-        ROUNDOFFS * jnp.outer(jnp.append(1, gains), gains) + offset + jnp.append(0, offset)[:, None]
+        EPSILONS * jnp.outer(jnp.append(1, gains), gains) + offset + jnp.append(0, offset)[:, None]
     )
 
     def whitened(change: Array) -> Array:
@@ -83,50 +83,50 @@ def _norms(problem: Problem, law: Gaussian, allowed: float) -> Norms:
 
 
 def has_moved(
-    problem: Problem, law: Gaussian, old: ColumnMoments, new: ColumnMoments, allowed: float
+    problem: Problem, normal: Gaussian, old: ColumnMoments, new: ColumnMoments, allowed: float
 ) -> Array:
-    """Whether a moment has, by more than is `allowed`, under the old estimate's `law`."""
-    return jnp.abs(_norms(problem, law, allowed).errors(_packed(new) - _packed(old))).max() > 1
+    """Whether a moment has, by more than is `allowed`, under the old estimate's `normal`."""
+    return jnp.abs(_norms(problem, normal, allowed).errors(_packed(new) - _packed(old))).max() > 1
 
 
 def untruncated(
-    problem: Problem, law: Gaussian, estimate: ColumnMoments, table: Cells
+    problem: Problem, normal: Gaussian, estimate: ColumnMoments, table: Cells
 ) -> ColumnMoments:
     """With the variance that distrusting each cell's own tails has taken, if it has any tails."""
     if table.lost is None:
         return estimate
     present = jnp.where(jnp.isfinite(problem.x), lax.stop_gradient(table.weights)[:, None], 0)
-    distrusted = jnp.sum(present * table.holes, 0) / jnp.maximum(present.sum(0), 1e-6)
-    variance = (law.deviation / problem.columns.scale) ** 2 / jnp.diag(law.precision)
+    distrusted = jnp.sum(present * table.missing, 0) / jnp.maximum(present.sum(0), 1e-6)
+    variance = (normal.deviation / problem.columns.scale) ** 2 / jnp.diag(normal.precision)
     lost = table.lost * jnp.minimum(distrusted / cells.FALSE_ALARMS, 1) * variance
-    lost *= law.varies & (lattice_steps(problem.columns, problem.eps) < 0.5)
+    lost *= normal.varies & (lattice_steps(problem.columns, problem.eps) < 0.5)
     return estimate._replace(covariance=estimate.covariance + jnp.diag(lost))
 
 
 def moments(
-    problem: Problem, law: Gaussian, found: Conditional, table: Cells, centered: bool
+    problem: Problem, normal: Gaussian, found: Conditional, table: Cells, centered: bool
 ) -> tuple[ColumnMoments, Array]:
-    """The expected moments under `law`, and the rows with conditional means in their holes.
+    """The expected moments under `normal`, and the rows completed by conditional means.
 
-    The holes' laws were `found` with weights that sum to 1.
+    The missing cells' distributions were `found` with weights that sum to 1.
     """
-    holes, weights, radial, _ = table
-    rows = jnp.where(holes, law.restore(found.filled), problem.x)
-    standard = jnp.where(weights[:, None] > 0, standardise(rows, column_frame(problem.columns)), 0)
-    first, second = weights * radial / total(weights * radial), weights * radial**2 / total(weights)
-    mean = jnp.zeros_like(law.mean) if centered else first @ standard
-    offsets = standard - mean
-    units = jnp.where(law.varies, law.deviation / problem.columns.scale, 0)
+    missing, weights, radial, _ = table
+    rows = jnp.where(missing, normal.restore(found.filled), problem.x)
+    standard = standardise(rows, problem.columns)
+    mean, _ = mean_and_covariance(standard, weights * radial, centered=centered)
+    offsets = (standard - mean) * jnp.reshape(radial, (-1, 1))
+    _, covariance = mean_and_covariance(offsets, weights, centered=True)
+    units = jnp.where(normal.varies, normal.deviation / problem.columns.scale, 0)
     unknown = found.spread * jnp.outer(units, units)
-    following = ColumnMoments(mean, (second[:, None] * offsets).T @ offsets + unknown)
-    return untruncated(problem, law, following, table), rows
+    following = ColumnMoments(mean, covariance + unknown)
+    return untruncated(problem, normal, following, table), rows
 
 
 def _from(point: Array, problem: Problem, table: Cells, centered: bool) -> tuple[Array, Array]:
-    law = gaussian_of(problem, _unpacked(point))
+    normal = gaussian_of(problem, _unpacked(point))
     shares = table.weights / total(table.weights)
-    found = condition(law, problem.x, table.holes, weights=shares)
-    following, rows = moments(problem, law, found, table, centered)
+    found = condition(normal, problem.x, table.missing, weights=shares)
+    following, rows = moments(problem, normal, found, table, centered)
     return _packed(following), rows
 
 

@@ -1,4 +1,4 @@
-"""How much each row of one class looks like poison: it is far out, or in a group that is set apart.
+"""How much each row of one class looks like poison: it is far out, or in a separate group.
 
 A backdoor's rows are unusual one by one, which a ridge distance sees. They also share the trigger's
 direction, so among whitened rows their mean explains most of the variance along it. The search for
@@ -11,14 +11,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcov._numerics.distances import (
-    NEAREST,
-    left_out_factor,
-    log_distance_scale,
-)
+from jaxcov._numerics.distributions import NEAREST, left_out_factor, log_distance_scale
 from jaxcov._numerics.pursuit import Turn, pursue
 from jaxcov._numerics.quantiles import quantile
-from jaxcov._numerics.subspace import draw_rows, find_origin
+from jaxcov._numerics.sampling import draw_rows
+from jaxcov._numerics.subspace import find_origin
 
 # With fewer rows, a median and a spread of their distances mean nothing.
 FEWEST_ROWS = 10

@@ -140,17 +140,6 @@ def row_sums(table: Array) -> Array:
     return table @ jnp.ones_like(table[0]) if table.shape[1] < LANES else table.sum(1)
 
 
-def squared_norms(rows: Rows) -> Array:
-    return rows.map(squared_norms) if isinstance(rows, Blocks) else row_sums(rows**2)
-
-
-def inner_products(rows: Rows, vector: Array) -> Array:
-    if not isinstance(rows, Blocks):
-        return rows @ vector
-    vector = vector if rows.matrix is None else rows.matrix @ vector
-    return dataclasses.replace(rows, matrix=None).map(lambda block: block @ vector)
-
-
 def quadratic_values(rows: Rows, matrix: Array, vector: Array) -> Array:
     """y A yᵀ + b yᵀ for each row y, where A is `matrix` and b is `vector`."""
     if isinstance(rows, Blocks):

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxcov._numerics.blocks import Blocks, is_long, sum_over_rows
 from jaxcov._numerics.quantiles import SLOTS, hash_rows, histogram, quantile
 from jaxcov._runtime import loops
-from jaxcov._runtime.batching import in_turn_on_cpu
+from jaxcov._runtime.branching import in_turn_on_cpu
 from jaxcov._runtime.kernels import once, put, sum_and_squares, take
 from jaxcov._runtime.staging import stage
 

@@ -1,9 +1,10 @@
-"""A Gaussian's conditional laws, for rows that each lack other cells.
+"""A Gaussian's conditional distributions, for rows that each lack other cells.
 
-With P the precision and m a row's holes, the holes have covariance P_mm⁻¹. Gram–Schmidt in P's
-inner product turns the holes' unit vectors into u₁, u₂, … with Σ u_k u_kᵀ equal to that, so a row
-costs as many steps as it has holes, and nothing is inverted. A step can also choose its own cell,
-the one that the others explain least, which is how wrong cells are found.
+With P the precision and m a row's missing cells, the missing cells have covariance P_mm⁻¹.
+Gram–Schmidt in P's inner product turns the missing cells' unit vectors into u₁, u₂, … with Σ u_k
+u_kᵀ equal to that, so a row costs as many steps as it has missing cells, and nothing is inverted. A
+step can also choose its own cell, the one that the others explain least, which is how wrong cells
+are found.
 """
 
 import functools
@@ -16,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxcov._numerics.distances import NEAREST, chi_squared, chi_squared_deviate
+from jaxcov._numerics.distributions import NEAREST, chi_squared, chi_squared_deviate
 from jaxcov._numerics.matrices import inverse_root
 from jaxcov._numerics.sampling import random_normal
 from jaxcov._runtime import loops
@@ -51,7 +52,7 @@ class Gaussian(NamedTuple):
         return self.mean + jnp.where(self.varies, standard, 0) * self.deviation
 
     def distance(self, standard: Array) -> Array:
-        """Squared. With conditional means in a row's holes, it is that of its other cells."""
+        """Squared. For a row completed by conditional means, it is that of its known cells."""
         return jnp.maximum(jnp.sum(standard * (standard @ self.precision), 1), NEAREST)
 
 
@@ -61,7 +62,7 @@ def ridge(dtype: DTypeLike) -> float:
 
 
 def resolution(dtype: DTypeLike, d: int) -> float:
-    """How finely an estimate with filled holes knows its correlations: to twice their ridge.
+    """How finely an estimate with filled cells knows its correlations: to twice their ridge.
 
     Rounding can leave a singular matrix slightly indefinite, by more the more columns it has.
     """
@@ -69,7 +70,7 @@ def resolution(dtype: DTypeLike, d: int) -> float:
 
 
 def gaussian(mean: Array, scale: Array, covariance: Array, jitter: Array | float = 0.0) -> Gaussian:
-    """The law with this `covariance` of x / scale, and further noise of deviation `jitter`."""
+    """The Gaussian with this `covariance` of x / scale, and further noise of deviation `jitter`."""
     variance = jnp.diag(covariance)
     varies = variance > ridge(mean.dtype) ** 2
     deviation = jnp.sqrt(jnp.where(varies, variance, ridge(mean.dtype) ** 2) + jitter**2)
@@ -91,11 +92,13 @@ class Conditional(NamedTuple):
     A loop computes all that it carries, so a part that was not asked for is None.
     """
 
-    holes: Array  # the cells that are not trusted
-    filled: Array  # with each hole's conditional mean
-    noise: Array  # a draw from the holes' conditional law, less that mean
-    variance: Array  # of each hole; in a search, of each cell given the row's other trusted ones
-    spread: Array  # (d, d) the weighted sum of the holes' conditional covariances
+    missing: Array  # the cells that are not trusted
+    filled: Array  # with each missing cell's conditional mean
+    noise: Array  # a draw from the missing cells' conditional distribution, less that mean
+    variance: (
+        Array  # of each missing cell; in a search, of each cell given the row's other trusted ones
+    )
+    spread: Array  # (d, d) the weighted sum of the missing cells' conditional covariances
 
 
 class Limits(NamedTuple):
@@ -117,7 +120,7 @@ class _Piece(NamedTuple):
     """Some rows of a table."""
 
     rows: Array
-    holes: Array
+    missing: Array
     weights: Array | None
     bits: Array | None
 
@@ -150,23 +153,23 @@ def _asked(found: Conditional, **asked: bool) -> Conditional:
 def _by_gram_schmidt(
     kept: _Kept, piece: _Piece, precision: Array, limits: Limits | None
 ) -> tuple[_Kept, Conditional]:
-    known, holes, weights, bits = jax.tree.map(jnp.transpose, piece)
+    known, missing, weights, bits = jax.tree.map(jnp.transpose, piece)
     d, dtype, searching = len(known), known.dtype, limits is not None
-    numbers = jnp.asarray(np.tri(d), dtype) @ holes.astype(dtype)
+    numbers = jnp.asarray(np.tri(d), dtype) @ missing.astype(dtype)
     # A row without any value is padding, and takes no steps.
     counts = jnp.where(numbers[-1] < d, numbers[-1], 0)
-    turns, most = jnp.where(holes & (counts > 0), numbers - 1, -1), counts.max()
+    turns, most = jnp.where(missing & (counts > 0), numbers - 1, -1), counts.max()
     pull, zeros = precision @ known, jnp.zeros_like(known)
     asked = functools.partial(
         _asked,
-        holes=searching,
+        missing=searching,
         noise=bits is not None,
         variance=searching,
         spread=weights is not None,
     )
 
     def suspicion(sweep: _Sweep) -> Array:
-        """Of each trusted cell, in the rows that are to get another hole."""
+        """Of each trusted cell, in the rows that are to get another missing cell."""
         assert sweep.pull is not None
         assert sweep.precisions is not None
         assert limits is not None
@@ -174,7 +177,7 @@ def _by_gram_schmidt(
         residuals = sweep.pull * jnp.sqrt(variances)
         predicted = sweep.found.filled - sweep.pull * variances
         is_over = jnp.abs(limits.relative(residuals.T, predicted.T).T) > 1
-        is_trusted = ~sweep.found.holes
+        is_trusted = ~sweep.found.missing
         return jnp.where(is_trusted & jnp.any(is_trusted & is_over, 0), residuals**2, 0)
 
     def advance(sweep: _Sweep) -> _Sweep:
@@ -194,7 +197,7 @@ def _by_gram_schmidt(
         # The steps are orthogonal, so only a search needs the pull of the row as it now stands.
         along, image = jnp.sum(u * (pull if sweep.pull is None else sweep.pull), 0), precision @ u
         change = Conditional(
-            holes=cell,
+            missing=cell,
             filled=-u * along,
             noise=u if bits is None else u * random_normal(take(bits, sweep.step)).astype(dtype),
             variance=u**2,
@@ -213,7 +216,7 @@ def _by_gram_schmidt(
 
     spread = 0 * precision if kept.spread is None else kept.spread
     first = _Sweep(
-        found=asked(Conditional(holes, filled=known, noise=zeros, variance=zeros, spread=spread)),
+        found=asked(Conditional(missing, filled=known, noise=zeros, variance=zeros, spread=spread)),
         basis=jnp.zeros((d, *known.shape), dtype) if kept.basis is None else kept.basis,
         step=jnp.int32(0),
         pull=pull if searching else None,
@@ -221,22 +224,22 @@ def _by_gram_schmidt(
     )
     found, basis, *_, precisions = loops.while_loop(going, advance, first)
     if precisions is not None:
-        is_taken, trusted = found.holes & (numbers[-1] < d), 1 / jnp.maximum(precisions, 1e-3)
+        is_taken, trusted = found.missing & (numbers[-1] < d), 1 / jnp.maximum(precisions, 1e-3)
         found = found._replace(variance=jnp.where(is_taken, found.variance, trusted))
     return _Kept(found.spread, basis), jax.tree.map(jnp.transpose, _asked(found, spread=False))
 
 
 def _by_inverses(kept: _Kept, piece: _Piece, precision: Array) -> tuple[_Kept, Conditional]:
-    """The same laws from P_mm⁻¹ itself. It costs d³ for each row, but can be transposed."""
-    rows, holes, weights, _ = piece
-    both = holes[:, :, None] & holes[:, None, :]
+    """The same answer from P_mm⁻¹ itself. It costs d³ for each row, but can be transposed."""
+    rows, missing, weights, _ = piece
+    both = missing[:, :, None] & missing[:, None, :]
     identity = jnp.eye(len(precision), dtype=precision.dtype)
     covariances = jnp.where(both, jnp.linalg.inv(jnp.where(both, precision, identity)), 0)
     filled = rows - jnp.sum(covariances * (rows @ precision)[:, None], 2)
     variance, so_far = jnp.sum(covariances * identity, 2), 0 if kept.spread is None else kept.spread
     spread = None if weights is None else so_far + jnp.tensordot(weights, covariances, 1)
-    found = Conditional(holes, filled, noise=0 * filled, variance=variance, spread=precision)
-    return _Kept(spread), _asked(found, holes=False, spread=False)
+    found = Conditional(missing, filled, noise=0 * filled, variance=variance, spread=precision)
+    return _Kept(spread), _asked(found, missing=False, spread=False)
 
 
 def _piece_by_piece(step: _Step, pieces: _Piece, joined: Callable[[Array], Array]) -> Conditional:
@@ -262,12 +265,12 @@ def _dealt(step: _Step, table: _Piece, height: int) -> Conditional:
 
 
 def _alike_together(step: _Step, table: _Piece, height: int) -> Conditional:
-    """A piece takes as many steps as its worst row, so rows are grouped by their count of holes."""
+    """A piece takes as many steps as its worst row, so rows are sorted by cells missing."""
     n, d = table.rows.shape
     count = -(-n // height)
     # One integer holds the count and the row, since a sort with a payload is five times as slow.
-    holes = jnp.minimum(jnp.sum(table.holes, 1, dtype=jnp.int32) % d, (2**31 - 1) // n - 1)
-    order = jnp.sort(holes * n + jnp.arange(n, dtype=jnp.int32)) % n
+    missing = jnp.minimum(jnp.sum(table.missing, 1, dtype=jnp.int32) % d, (2**31 - 1) // n - 1)
+    order = jnp.sort(missing * n + jnp.arange(n, dtype=jnp.int32)) % n
     places = jnp.zeros_like(order).at[order].set(jnp.arange(len(order), dtype=order.dtype))
     # The last piece is filled with weightless copies, since padding a table would copy it again.
     order = jnp.pad(order, (0, -n % count)).reshape(count, -1)
@@ -280,7 +283,7 @@ def _alike_together(step: _Step, table: _Piece, height: int) -> Conditional:
 
 @jax.custom_jvp
 def _attach(table: _Piece, precision: Array, known: Conditional) -> Conditional:
-    """`known`, with the derivatives of its means and of its holes' variances."""
+    """`known`, with the derivatives of its means and of its missing cells' variances."""
     return known
 
 
@@ -288,17 +291,17 @@ def _attach(table: _Piece, precision: Array, known: Conditional) -> Conditional:
 @precise
 def _attach_jvp(primals: tuple, tangents: tuple) -> tuple[Conditional, Conditional]:
     (table, precision, known), (moved, turned, _) = primals, tangents
-    holes = table.holes & ~table.holes.all(1, keepdims=True)
+    missing = table.missing & ~table.missing.all(1, keepdims=True)
 
-    def laws(rows: Array, weights: Array | None, precision: Array) -> Conditional:
+    def conditionals(rows: Array, weights: Array | None, precision: Array) -> Conditional:
         step = jax.checkpoint(functools.partial(_by_inverses, precision=precision))
-        return _dealt(step, _Piece(rows, holes, weights, bits=None), _height(rows))
+        return _dealt(step, _Piece(rows, missing, weights, bits=None), _height(rows))
 
     _, change = jax.jvp(
-        laws, (table.rows, table.weights, precision), (moved.rows, moved.weights, turned)
+        conditionals, (table.rows, table.weights, precision), (moved.rows, moved.weights, turned)
     )
     asked = {part: value is not None for part, value in known._asdict().items()}
-    return _attach(*primals), _asked(change._replace(holes=moved.holes), **asked)
+    return _attach(*primals), _asked(change._replace(missing=moved.missing), **asked)
 
 
 def _height(rows: Array) -> int:
@@ -306,22 +309,23 @@ def _height(rows: Array) -> int:
 
 
 def condition(
-    law: Gaussian,
+    normal: Gaussian,
     x: Array,
-    holes: Array,
+    missing: Array,
     *,
     weights: Array | None = None,
     bits: Array | None = None,
     limits: Limits | None = None,
 ) -> Conditional:
-    """The holes' means; with `weights` their spread; and with a table of random `bits`, noise.
+    """The missing cells' means; with `weights` their spread; and with random `bits`, noise.
 
     `limits` start a search: while any trusted cell is beyond them, the one with the largest
-    standardised residual becomes a hole too. That may be another, which misleads its prediction.
+    standardised residual becomes a missing cell too. That may be another, which misleads its
+    prediction.
     """
-    rows = jnp.where(holes, 0, law.standardise(jnp.where(holes, 0, x)))
-    table = _Piece(rows, holes, weights=weights, bits=bits)
-    precision, fixed, limits = lax.stop_gradient((law.precision, table, limits))
+    rows = jnp.where(missing, 0, normal.standardise(jnp.where(missing, 0, x)))
+    table = _Piece(rows, missing, weights=weights, bits=bits)
+    precision, fixed, limits = lax.stop_gradient((normal.precision, table, limits))
     step = functools.partial(_by_gram_schmidt, precision=precision, limits=limits)
     dealt = functools.partial(_dealt, step, height=_height(x))
     if is_on_mesh(x) or len(x) <= 2 * FEWEST_ROWS:
@@ -331,12 +335,14 @@ def condition(
         grouped = functools.partial(_alike_together, step, height=height)
         found = loops.by_platform(fixed, cpu=grouped, accelerator=dealt)
     if limits is not None:
-        holes = found.holes
-    return _attach(table._replace(holes=holes), law.precision, found._replace(holes=holes))
+        missing = found.missing
+    return _attach(
+        table._replace(missing=missing), normal.precision, found._replace(missing=missing)
+    )
 
 
-def full_distance(law: Gaussian, found: Conditional) -> Array:
+def full_distance(normal: Gaussian, found: Conditional) -> Array:
     """The squared distance of each row's trusted cells, as an equally unlikely whole row's."""
-    seen = jnp.maximum(jnp.sum(~found.holes, 1, dtype=found.filled.dtype), 1)
-    deviate = chi_squared_deviate(seen, law.distance(found.filled))
-    return chi_squared(jnp.asarray(len(law.mean), seen.dtype), deviate)
+    seen = jnp.maximum(jnp.sum(~found.missing, 1, dtype=found.filled.dtype), 1)
+    deviate = chi_squared_deviate(seen, normal.distance(found.filled))
+    return chi_squared(jnp.asarray(len(normal.mean), seen.dtype), deviate)

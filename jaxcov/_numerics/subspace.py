@@ -12,10 +12,11 @@ from jax import Array
 
 from jaxcov._numerics.blocks import Blocks, is_long, map_rows, sum_over_rows, total
 from jaxcov._numerics.quantiles import quantile
+from jaxcov._numerics.sampling import draw_rows
 from jaxcov._runtime import loops
 
 # Rows whose median is the first centre. It need only lie among the good rows.
-CENTRING_ROWS = 63
+ORIGIN_ROWS = 63
 # Offsets are cut off at this many typical ones, so that float32 holds their fourth powers.
 LARGEST_OFFSET = 2.0**24
 # A component has converged when ‖C v − λ v‖ is under this share of λ, which is far below the
@@ -27,8 +28,8 @@ MAX_PASSES = 20
 # Subtracting this share of the smallest variance saves a third of the passes. From one half on,
 # directions without any variance would grow as fast as the smallest.
 SHIFT = 1 / 3
-# A spread of no more than this many roundoffs of the rows is rounding.
-ROUNDOFFS = 4
+# A spread of no more than this many machine epsilons of the rows is rounding.
+EPSILONS = 4
 
 
 class Origin(NamedTuple):
@@ -59,23 +60,19 @@ class _Iteration(NamedTuple):
     passes: Array
 
 
-def draw_rows(key: Array, among: Array, count: int) -> Array:
-    """One random row from each of `count` equal runs of the marked rows, skipping the others."""
-    ranks = jnp.cumsum(among, dtype=jnp.int32)
-    places = jnp.arange(count) + jax.random.uniform(key, (count,), jnp.float32)
-    wanted = jnp.minimum((places / count * ranks[-1]).astype(jnp.int32), ranks[-1] - 1)
-    return jnp.sum(ranks[:, None] <= wanted, 0)
+def median_origin(x: Array, weights: Array) -> Origin:
+    """The columns' medians, and the median over the rows of their largest offset from those."""
+    centre = quantile(x, weights, 0.5)
+    sizes = jnp.where(weights > 0, jnp.abs(x - centre).max(1), 0)
+    # No digits of the mantissa: a power of two, so that scaling rounds nothing.
+    scale = quantile(sizes, weights * (sizes > 0), 0.5, bits=0)
+    return Origin(centre, jnp.where(scale > 0, jnp.minimum(scale, jnp.finfo(x.dtype).max / 8), 1))
 
 
 def find_origin(x: Array, usable: Array, key: Array) -> Origin:
     """From a sample of the usable rows, in which unusable ones change nothing."""
-    sample = x[draw_rows(key, usable > 0, CENTRING_ROWS)]
-    sample = jnp.where(jnp.isfinite(sample), sample, 0)
-    centre = quantile(sample, jnp.ones(CENTRING_ROWS, x.dtype), 0.5)
-    sizes = jnp.abs(sample - centre).max(1)
-    # No digits of the mantissa: a power of two, so that scaling rounds nothing.
-    scale = quantile(sizes, (sizes > 0).astype(x.dtype), 0.5, bits=0)
-    return Origin(centre, jnp.where(scale > 0, jnp.minimum(scale, jnp.finfo(x.dtype).max / 8), 1))
+    sample = x[draw_rows(key, usable > 0, ORIGIN_ROWS)]
+    return median_origin(jnp.where(jnp.isfinite(sample), sample, 0), jnp.ones_like(sample[:, 0]))
 
 
 def random_basis(key: Array, d: int, k: int, dtype: jnp.dtype) -> Array:
@@ -104,7 +101,7 @@ def leading(x: Array, weights: Array, origin: Origin, basis: Array, wanted: int)
         variances, rotation = jnp.maximum(variances[::-1], 0), rotation[:, ::-1]
         basis, image = state.trial @ rotation, image @ rotation
         errors = jnp.linalg.norm(image - basis * variances, axis=0)
-        allowed = TOLERANCE * variances + ROUNDOFFS * jnp.finfo(x.dtype).eps * variances[0]
+        allowed = TOLERANCE * variances + EPSILONS * jnp.finfo(x.dtype).eps * variances[0]
         return _Iteration(
             Subspace(mean, basis, variances),
             jnp.linalg.qr(image - SHIFT * variances[-1] * basis)[0],
@@ -124,15 +121,15 @@ def rounding(origin: Origin, subspace: Subspace) -> Array:
     """The squared length that rounding alone can give a row."""
     size = jnp.sum((origin.centre / origin.scale + subspace.mean) ** 2) + subspace.variances.sum()
     info = jnp.finfo(size.dtype)
-    roundoff = ROUNDOFFS * info.eps if origin.roundoff is None else origin.roundoff[1]
+    roundoff = EPSILONS * info.eps if origin.roundoff is None else origin.roundoff[1]
     return jnp.clip(roundoff**2 * size, info.eps**4, info.max)
 
 
 def is_resolved(origin: Origin, subspace: Subspace) -> Array:
     """Which components have a variance that is more than rounding."""
     variances = subspace.variances
-    lost = ROUNDOFFS * jnp.finfo(variances.dtype).eps * variances[0]
-    return variances > jnp.maximum(lost, rounding(origin, subspace) / ROUNDOFFS**2)
+    lost = EPSILONS * jnp.finfo(variances.dtype).eps * variances[0]
+    return variances > jnp.maximum(lost, rounding(origin, subspace) / EPSILONS**2)
 
 
 def split(centred: Array, basis: Array) -> tuple[Array, Array]:

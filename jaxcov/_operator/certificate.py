@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcov._numerics.blocks import Rows, total
-from jaxcov._numerics.distances import chi_squared
+from jaxcov._numerics.distributions import chi_squared
 from jaxcov._numerics.lanczos import Ritz, lanczos
-from jaxcov._numerics.whitening import Frame
 from jaxcov._operator.points import outer_products, whitened_covariance
+from jaxcov._operator.whitening import Whitening
 from jaxcov._runtime.kernels import once
 from jaxcov._runtime.staging import stage
 
@@ -79,7 +79,7 @@ def spectral_test(
     rows: Rows,
     shares: Array,
     count: Array,
-    frame: Frame,
+    whitening: Whitening,
     start: Array,
     miss: Array | float,
     residual: Array | float,
@@ -87,7 +87,7 @@ def spectral_test(
     centered: bool,
     steps: int,
 ) -> Spectrum:
-    """The top of Ψ's spectrum, for `rows` (y, 1) that are whitened onto the frame's range.
+    """The top of Ψ's spectrum, for `rows` (y, 1) that are whitened onto the whitening's range.
 
     They have these `shares` of a total weight of `count`.
 
@@ -95,9 +95,9 @@ def spectral_test(
     `start` only with probability about `miss`. Above it, until the Ritz pair's relative residual
     is under `residual`. It never takes more than `steps` steps.
     """
-    d = len(frame.centre)
-    apply = whitened_covariance(rows, shares, frame.onto_range, centered=centered)
-    threshold = gaussian_edge(count, frame.rank, centered=centered)
+    d = len(whitening.centre)
+    apply = whitened_covariance(rows, shares, whitening.onto_range, centered=centered)
+    threshold = gaussian_edge(count, whitening.rank, centered=centered)
     ritz = lanczos(
         apply,
         start,
@@ -111,10 +111,12 @@ def spectral_test(
 
 @stage("centered")
 def certify(
-    key: Array, whitened: Array, weights: Array, frame: Frame, *, centered: bool
+    key: Array, whitened: Array, weights: Array, whitening: Whitening, *, centered: bool
 ) -> Spectrum:
-    """The spectral test at full length, for rows that `frame` has whitened."""
+    """The spectral test at full length, for rows that `whitening` has whitened."""
     start = outer_products(whitened, centered=centered).draw(key)
-    apply = outer_products(whitened, centered=centered, change=frame.onto_range).covariance(weights)
-    threshold = gaussian_edge(total(weights), frame.rank, centered=centered)
+    apply = outer_products(whitened, centered=centered, change=whitening.onto_range).covariance(
+        weights
+    )
+    threshold = gaussian_edge(total(weights), whitening.rank, centered=centered)
     return Spectrum(lanczos(apply, start, steps=FULL_STEPS), threshold)

@@ -2,6 +2,9 @@
 
 It is bounded in number, and by the process's memory mappings. A program is forgotten by dropping
 the store's reference to it, so a thread that is running it is not disturbed.
+
+On CPU a fit's kernels take about 1,500 memory mappings. Linux allows a process 65,530 by default,
+and XLA crashes when they run out, so a loop over thirty table shapes would end the process.
 """
 
 import contextlib
@@ -11,14 +14,13 @@ import gc
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 from jax.stages import Wrapped
-
-from jaxcov._runtime import mappings
 
 # A fit and its methods take about ten. The least recently used go first.
 MOST_PROGRAMS = 256
@@ -44,13 +46,15 @@ _caller: contextvars.ContextVar[Caller | None] = contextvars.ContextVar("caller"
 # The compiler's options while the host runs a table stage by stage, and None at other times.
 _options: contextvars.ContextVar[dict[str, Any] | None]
 _options = contextvars.ContextVar("options", default=None)
+# The programs that other threads are compiling must still fit, and so must the caller's own.
+CROWDED = 0.6
 
 
 class Store:
     def __init__(self) -> None:
         self._programs: OrderedDict[Hashable, Wrapped] = OrderedDict()
         self._lock = threading.RLock()
-        self._allowed = mappings.CROWDED
+        self._allowed = CROWDED
         # Counting the mappings takes milliseconds, so it waits until something has been compiled.
         self.may_have_grown = False
 
@@ -67,15 +71,15 @@ class Store:
     def make_room(self) -> None:
         with self._lock:
             grown, self.may_have_grown = self.may_have_grown, False
-            if not grown or mappings.share_used() <= self._allowed:
+            if not grown or share_used() <= self._allowed:
                 return
             self._programs.clear()
             gc.collect()
-            if mappings.share_used() > NEARLY_FULL:
+            if share_used() > NEARLY_FULL:
                 # They hold what is compiled outside a stage, such as the loops of `jaxcov.paper`.
                 jax.clear_caches()
                 gc.collect()
-            self._allowed = max(mappings.CROWDED, mappings.share_used() + HEADROOM)
+            self._allowed = max(CROWDED, share_used() + HEADROOM)
 
 
 _store = Store()
@@ -156,3 +160,16 @@ def _known_quick_options() -> dict[str, Any]:
         return True
 
     return QUICK if are_known(QUICK) else {k: v for k, v in QUICK.items() if are_known({k: v})}
+
+
+def share_used() -> float:
+    """Of the mappings that this process may have. Other systems have no such limit."""
+    try:
+        limit = int(Path("/proc/sys/vm/max_map_count").read_bytes())
+        return Path("/proc/self/maps").read_bytes().count(b"\n") / limit
+    except OSError:
+        return 0.0
+
+
+def are_crowded() -> bool:
+    return share_used() > CROWDED

@@ -4,7 +4,6 @@ Stage by stage, the rows are padded to one of a few lengths, and a stage that th
 for is never compiled.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -50,9 +49,7 @@ def on_rows(*static: str) -> Callable[[Callable[..., tuple[Any, Any]]], Callable
     """
 
     def decorate(function: Callable[..., tuple[Any, Any]]) -> Callable[..., Outcome]:
-        @stage(*static)
-        def whole(*arrays: Any, **options: Any) -> tuple[Any, Any]:
-            return over_rows(functools.partial(function, **options), *arrays)
+        whole = stage(*static)(over_rows(by_row=(True, False))(function))
 
         def run(n: int, x: Array, beside: Array | None, *arrays: Any, **options: Any) -> Outcome:
             if not is_eager(x, beside, arrays):

@@ -1,7 +1,13 @@
-"""What a solver is given and what it returns."""
+"""What a solver is given, what it returns, and how it reports its progress.
 
+A program holds a number in place of the caller's function, so another function needs no other
+program.
+"""
+
+import contextlib
+import itertools
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax
@@ -14,13 +20,11 @@ from jaxcov._numerics.columns import Columns, confirm_columns, describe_columns,
 from jaxcov._numerics.row_counts import RowCounts, count_rows
 from jaxcov._numerics.sampling import first_rows, key_or_default, pilot_rows, subsample
 from jaxcov._numerics.simplex import removal_budget
-from jaxcov._numerics.whitening import Frame
 from jaxcov._operator.certificate import Certificate
+from jaxcov._operator.whitening import Whitening
 from jaxcov._runtime import loops
 from jaxcov._runtime.staging import blank, stage
-from jaxcov._solvers.detector import Detector
-from jaxcov._solvers.rejection import Rejection, nothing_rejected
-from jaxcov._solvers.suspects import Suspects, no_suspects
+from jaxcov._solvers.rejection import DistanceTest, Rejection, nothing_rejected
 
 # With no more rows than this beyond the rank, every row's distance is much the same.
 SPARE_ROWS = 4
@@ -30,6 +34,10 @@ MAX_ROUNDS = 24
 # The adversary can make two rows identical with chance eps². Good rows count as discrete when the
 # chance is higher by this much, as it is for 30 distinct rows.
 REPEATED = 0.03
+Progress = Callable[[int, int], None]
+
+_listeners: dict[int, Progress] = {}
+_numbers = itertools.count()
 
 
 class Problem(NamedTuple):
@@ -87,14 +95,14 @@ def without(problem: Problem, removed: Array) -> Problem:
 
 
 def _describe(
-    x: Array, usable: Array, sampled: Array | None, *, centered: bool, holes: bool
+    x: Array, usable: Array, sampled: Array | None, *, centered: bool, incomplete: bool
 ) -> Columns:
     """From all the rows, or from the first sample that all the rows bear out: an adversary who
     knows the key can fill a few samples, but not most."""
 
     def describe(turn: Array | int) -> Columns:
         sample, weights = subsample(sampled, turn, x, usable)
-        cells = jnp.where(jnp.isfinite(sample), weights[:, None], 0) if holes else weights
+        cells = jnp.where(jnp.isfinite(sample), weights[:, None], 0) if incomplete else weights
         return describe_columns(sample, cells, centered=centered)
 
     if sampled is None:
@@ -110,7 +118,7 @@ def _describe(
     return loops.while_loop(is_open, attempt, first)[0]
 
 
-@stage("centered", "holes")
+@stage("centered", "incomplete")
 def column_statistics(
     x: Array,
     eps: Array,
@@ -118,13 +126,13 @@ def column_statistics(
     sample_weight: Array | None,
     *,
     centered: bool,
-    holes: bool,
+    incomplete: bool,
 ) -> Problem:
     """The problem without its rows, which would be copied on their way out."""
     key = key_or_default(key)
-    usable, row_counts = count_rows(x, sample_weight, holes=holes)
+    usable, row_counts = count_rows(x, sample_weight, incomplete=incomplete)
     sampled = pilot_rows(key, usable, x.shape[1])
-    columns = _describe(x, usable, sampled, centered=centered, holes=holes)
+    columns = _describe(x, usable, sampled, centered=centered, incomplete=incomplete)
     return Problem(
         x=x[:0],
         usable=usable,
@@ -145,11 +153,13 @@ def make_problem(
     sample_weight: Array | None = None,
     *,
     centered: bool,
-    holes: bool = False,
+    incomplete: bool = False,
     roundoff: Array | np.ndarray | None = None,
 ) -> Problem:
-    """Find the usable rows and describe the columns. With `holes`, a row needs only one value."""
-    problem = column_statistics(x, eps, key, sample_weight, centered=centered, holes=holes)
+    """Find the usable rows and describe the columns. With `incomplete`, one value is enough."""
+    problem = column_statistics(
+        x, eps, key, sample_weight, centered=centered, incomplete=incomplete
+    )
     roundoff = np.zeros(2, x.dtype) if roundoff is None else roundoff
     problem = problem._replace(columns=problem.columns._replace(roundoff=roundoff))
     return problem._replace(x=x, crude=np.False_)
@@ -157,9 +167,9 @@ def make_problem(
 
 class Solution(NamedTuple):
     weights: Array  # no more than the usable weights
-    frame: Frame  # whitens the weighted rows
+    whitening: Whitening  # whitens the weighted rows
     certificate: Certificate
-    detector: Detector
+    distance_test: DistanceTest
     rejection: Rejection
     outliers: Array  # the rows that the solver calls so, and those without weight
     findings: Array
@@ -167,19 +177,10 @@ class Solution(NamedTuple):
     trace: Any = None
 
 
-class Blank(NamedTuple):
-    """A solver's records with nothing in them, so that all of its fits have one shape."""
-
-    suspects: Suspects
-    rejection: Rejection
-    trace: Any = None
-
-
-def blank_of(problem: Problem, *, forms: int, rounds: int = MAX_ROUNDS) -> Blank:
+def empty_rejection(problem: Problem, rounds: int = MAX_ROUNDS) -> Rejection:
     """With room for a region from each round, and one from the screening of few rows."""
-    forms, rounds = (1, 0) if is_wide(problem.x) else (forms, rounds)
-    rejection = nothing_rejected(problem.columns.centre, problem.columns.scale, rounds + 1)
-    return Blank(no_suspects(problem.x, forms), rejection)
+    capacity = 1 if is_wide(problem.x) else rounds + 1
+    return nothing_rejected(problem.columns.centre, problem.columns.scale, capacity)
 
 
 class MeanProblem(NamedTuple):
@@ -206,8 +207,8 @@ class Solver(Protocol):
     def solve(self, problem: Problem, *, centered: bool) -> Solution:
         """Weights for the guarantees of the paper's Algorithms 1 and 4."""
 
-    def blank(self, problem: Problem) -> Blank:
-        """For a fit that did not call the solver."""
+    def blank(self, problem: Problem) -> tuple[Rejection, Any]:
+        """An empty rejection region and trace, so that all of a solver's fits have one shape."""
 
     def solve_mean(self, problem: MeanProblem) -> MeanSolution:
         """Weights for the guarantees of its Algorithms 2 and 5."""
@@ -223,3 +224,26 @@ def check_counts(least: int, **counts: int) -> None:
 def is_wide(x: Array | np.ndarray) -> bool:
     """Whether the table has too few rows for the spectral test, even if all are usable."""
     return len(x) <= x.shape[1] + SPARE_ROWS
+
+
+@contextlib.contextmanager
+def listening(progress: Progress | None, *, persistent: bool) -> Iterator[np.int32 | None]:
+    """The number that stands for `progress`. Under a trace it is `persistent`, to run any time."""
+    if progress is None:
+        yield None
+        return
+    number = next(_numbers)
+    _listeners[number] = progress
+    try:
+        yield np.int32(number)
+    finally:
+        if not persistent:
+            jax.effects_barrier()
+            del _listeners[number]
+
+
+def report(problem: Problem, done: Array, limit: int) -> None:
+    if problem.listener is not None:
+        jax.debug.callback(
+            lambda number, done: _listeners[int(number)](int(done), limit), problem.listener, done
+        )

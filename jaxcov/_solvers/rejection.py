@@ -1,21 +1,25 @@
-"""The rejection region: the rows that a fit calls outliers, whether it was made from them or not.
+"""What a solver leaves behind to judge rows by, whether it was given those rows or not.
 
-The filter removes rows by these same functions, so the two cannot disagree. They take rows
-s = ((x − centre) / scale, 1), for a centre and a scale that stay fixed throughout a fit.
+The rejection region holds the outliers. The filter removes rows by these same functions, so the two
+cannot disagree. They take rows s = ((x − centre) / scale, 1), for a centre and a scale that stay
+fixed throughout a fit. The distance test ranks the rows that are outside the region.
 """
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcov._numerics.saddlepoint import Law
+from jaxcov._numerics.blocks import total
+from jaxcov._numerics.distributions import NEAREST, Distribution, log_hotelling
+from jaxcov._numerics.quantiles import quantile
 from jaxcov._numerics.skew import Unskewing
-from jaxcov._numerics.whitening import Frame, Scaling, standardise, whiten, with_constant
+from jaxcov._operator.points import extended_products
+from jaxcov._operator.whitening import Scaling, Whitening, standardise, whiten, with_constant
 from jaxcov._runtime import loops
-from jaxcov._runtime.kernels import put, take
+from jaxcov._runtime.kernels import once, put, take
+from jaxcov._runtime.staging import select, stage
 
 # Coordinates are clipped here, so that their squares can be summed in float32.
 LARGEST = 1e15
@@ -32,26 +36,36 @@ def squares(values: Array) -> Array:
     return jnp.clip(values, -LARGEST, LARGEST) ** 2
 
 
-def score_by(matrix: Array, rows: Array) -> Array:
+def score_by(matrix: Array, rows: Array, signs: Array | None = None) -> Array:
     """‖s F‖ + s a for each row s, where the (d + 1, d + 1) `matrix` is (F, a).
 
-    That can be a projection, a length within a subspace, or the distance from a point.
+    That can be a projection, a length within a subspace, or the distance from a point. With a sign
+    for each of the matrix's columns m, it is the signed root of the quadratic form Σ ±(s m)².
     """
-    image, in_factor = rows @ matrix, np.arange(len(matrix)) < len(matrix) - 1
-    return jnp.sqrt(squares(image) @ jnp.asarray(in_factor, rows.dtype)) + image[:, -1]
+    image = rows @ matrix
+    if signs is None:
+        return jnp.sqrt(squares(image) @ _usual_signs(matrix)) + image[:, -1]
+    form = squares(image) @ signs
+    return jnp.sign(form) * jnp.sqrt(jnp.abs(form)) + jnp.where(signs[-1] == 0, image[:, -1], 0)
+
+
+def _usual_signs(matrix: Array) -> Array:
+    """Those that give ‖s F‖ + s a."""
+    return jnp.asarray(np.arange(matrix.shape[-1]) < matrix.shape[-1] - 1, matrix.dtype)
 
 
 class Regions(NamedTuple):
     """Sets of rows, each an interval low < score < high of one score, oldest first."""
 
     matrices: Array  # (capacity, d + 1, d + 1), for `score_by`
+    signs: Array  # (capacity, d + 1), likewise
     # (capacity, 3): low, high, and the distance from the border over which outlier scores rise
     intervals: Array
     used: Array  # how many of the slots
 
     def append(self, matrix: Array, interval: Array) -> "Regions":
         """There must be room."""
-        return Regions(
+        return self._replace(
             matrices=put(self.matrices, self.used, matrix),
             intervals=put(self.intervals, self.used, interval),
             used=self.used + 1,
@@ -61,7 +75,7 @@ class Regions(NamedTuple):
         """How far inside a region each row is: positive just if it is in one, and at least −1."""
 
         def deepen(index: Array, deepest: Array) -> Array:
-            values = score_by(take(self.matrices, index), rows)
+            values = score_by(take(self.matrices, index), rows, take(self.signs, index))
             low, high, ramp = take(self.intervals, index)
             return jnp.maximum(deepest, jnp.minimum(values - low, high - values) / ramp)
 
@@ -86,31 +100,31 @@ class Fences(NamedTuple):
         return jnp.maximum(offsets * self.reach[0], -offsets * self.reach[1]).max(1)
 
 
-class Rescaling(NamedTuple):
-    """The elliptical model's map, which moves each row along its ray from the centre."""
-
-    frame: Frame
-    lengths: Law  # from a row's log squared whitened length to the log of its factor
-
-    def factors(self, whitened: Array) -> Array:
-        return jnp.exp(self.lengths.deviate(jnp.log(jnp.sum(whitened**2, 1) + 1e-10)))
-
-
 class Rejection(NamedTuple):
     centre: Array
     scale: Array
     regions: Regions
     fences: Fences
-    rescaling: Rescaling | None = None  # that comes first
+    # Under the elliptical model each row is first moved along its ray: see `radial_factors`.
+    rescaling: Distribution | None = None
 
-    def depths(self, x: Array) -> tuple[Array, Array]:
+    def depths(self, x: Array, whitening: Whitening) -> tuple[Array, Array]:
         """Each row's depth in the regions, and beyond the fences. Positive is rejected."""
         if self.rescaling is not None:
-            frame = self.rescaling.frame
-            factors = self.rescaling.factors(whiten(x, frame))
-            x = frame.centre + factors[:, None] * (x - frame.centre)
+            factors = radial_factors(self.rescaling, whiten(x, whitening))
+            x = whitening.centre + factors[:, None] * (x - whitening.centre)
         rows = extended(x, self)
         return self.regions.depth(rows), jnp.log(self.fences.overshoot(rows) + 1e-9) / FENCE_RAMP
+
+    def of_whitened(self, whitening: Whitening) -> Array:
+        """The (d + 1, d) matrix that takes a row s to its coordinates under `whitening`."""
+        offset = self.centre - whitening.centre
+        return jnp.vstack([jnp.diag(self.scale), offset]) / whitening.scale @ whitening.transform
+
+
+def radial_factors(rescaling: Distribution, whitened: Array) -> Array:
+    """For each row, by a table from its log squared length to the log of its factor."""
+    return jnp.exp(rescaling.deviate(jnp.log(jnp.sum(whitened**2, 1) + NEAREST)))
 
 
 def nothing_rejected(centre: Array, scale: Array, capacity: int) -> Rejection:
@@ -120,35 +134,65 @@ def nothing_rejected(centre: Array, scale: Array, capacity: int) -> Rejection:
     def zeros(*shape: int) -> Array:
         return jnp.zeros(shape, scale.dtype)
 
-    regions = Regions(zeros(capacity, d + 1, d + 1), zeros(capacity, 3), used=jnp.int32(0))
+    matrices = zeros(capacity, d + 1, d + 1)
+    signs = jnp.broadcast_to(_usual_signs(matrices), (capacity, d + 1))
+    regions = Regions(matrices, signs, intervals=zeros(capacity, 3), used=jnp.int32(0))
     fences = Fences(zeros(d + 1, 3 * d), middle=zeros(2 * d + 1), reach=zeros(2, 2 * d + 1))
     return Rejection(centre, scale, regions, fences)
 
 
-def outlier_scores(rejection: Rejection, x: Array, deviates: Array, cutoff: Array) -> Array:
-    """The rows' normal `deviates`, bent so that just the rejected rows are over `cutoff`."""
-    in_regions, past_fences = rejection.depths(x)
-    depth = jnp.maximum(in_regions, past_fences)
-    past_knee = jnp.maximum(deviates - (cutoff - 1), 0)
-    kept = jnp.minimum(deviates, cutoff - 1) + past_knee / (1 + past_knee)
-    rejected = cutoff + jax.nn.softplus(deviates - 2) + 0.5
-    rejected += 2 * FENCE_RAMP * jnp.maximum(past_fences, 0)
-    return cutoff + jnp.minimum(jnp.abs(depth), 1) * (jnp.where(depth > 0, rejected, kept) - cutoff)
+@stage()
+def rejecting_removed_rows(
+    rejection: Rejection, whitening: Whitening, x: Array, kept: Array, removed: Array
+) -> Rejection:
+    """With one more region, for a method that gives only each row's `kept` and `removed` weight.
 
-
-def direction_scores(rejection: Rejection, frame: Frame, x: Array) -> Array:
-    """The first region's score, in standard deviations of the Gaussian that `frame` whitens.
-
-    For the distance from a point, it is the projection toward that point.
+    Its score is the quadratic form by which the removed rows' second moments differ from the kept
+    ones'. It begins beyond every row that kept half of its weight, so it misses a removed row that
+    lies no further.
     """
-    matrix, (_, high, _) = rejection.regions.matrices[0], rejection.regions.intervals[0]
-    slopes = frame.projector @ frame.root @ ((frame.scale / rejection.scale)[:, None] * matrix[:-1])
-    at_mean = (extended(frame.centre[None], rejection) @ matrix)[0, :-1]
-    whitened, factor = whiten(x, frame), slopes[:, :-1]
-    is_ball = high < jnp.inf
-    direction = slopes[:, -1] - is_ball * (factor @ at_mean)
-    along = whitened @ direction / jnp.maximum(jnp.linalg.norm(direction), 1e-20)
-    form = factor @ factor.T
-    squares = jnp.sum((whitened @ factor) ** 2, 1) - jnp.trace(form)
-    within = squares / jnp.maximum(2**0.5 * jnp.linalg.norm(form), 1e-20)
-    return jnp.where(is_ball | ~factor.any(), along, within)
+    rows, mean = with_constant(whiten(x, whitening) @ whitening.projector), whitening.onto_range
+    shortened = removed * jnp.minimum((whitening.rank + 1) / jnp.sum(rows**2, 1), 1)
+    moments = extended_products(rows).accumulate(shortened) / total(removed)
+    eigenvalues, axes = jnp.linalg.eigh(moments - mean)
+    on_range = jnp.pad(rejection.of_whitened(whitening) @ whitening.projector, ((0, 0), (0, 1)))
+    matrix = on_range.at[-1, -1].set(1) @ (axes * jnp.sqrt(jnp.abs(eigenvalues)))
+    scores = score_by(matrix, extended(x, rejection), jnp.sign(eigenvalues))
+
+    is_kept = (kept > 0) & (kept >= removed)
+    middle, highest = quantile(scores, kept, 0.5), jnp.where(is_kept, scores, -jnp.inf).max()
+    nearest = jnp.where((removed > 0) & (scores > highest), scores, jnp.inf).min()
+    border = jnp.where(nearest < jnp.inf, nearest + highest, 2.5 * highest - 0.5 * middle) / 2
+    ramp = border - jnp.clip(quantile(scores, removed, 0.25), middle, highest)
+    regions = rejection.regions
+    added = regions.append(matrix, jnp.stack([border, jnp.inf, ramp + 1e-6]))
+    added = added._replace(signs=put(regions.signs, regions.used, jnp.sign(eigenvalues)))
+    is_needed = (removed.sum() > 0.5) & is_kept.any()
+    return rejection._replace(regions=select(is_needed, added, regions))
+
+
+class DistanceTest(NamedTuple):
+    """How unusual a row's Mahalanobis distance is.
+
+    Its whitening is the kept rows', unless they are so few that it needs a ridge. It is never
+    shrunk.
+    """
+
+    whitening: Whitening
+    distribution: Distribution  # of a good new row's log squared distance
+    kept: Array  # the weight that `whitening` was fitted to
+
+    def deviates(self, squared_distances: Array) -> Array:
+        """Normal deviates, which go on rising beyond the table."""
+        logs = jnp.log(squared_distances + NEAREST)
+        return self.distribution.deviate(logs) + jnp.maximum(logs - self.distribution.points[-1], 0)
+
+
+def gaussian_distance_test(whitening: Whitening, rounding: Array, kept: Array) -> DistanceTest:
+    """For Gaussian rows whose standardised columns are rounded to these steps."""
+    kept, rank = jnp.maximum(kept, 1), jnp.maximum(whitening.rank, 1)
+    points, deviates = log_hotelling(rank, kept)
+    step = jnp.linalg.norm(rounding[:, None] * (whitening.transform @ whitening.projector))
+    outward = 2 * jnp.log1p(step / (2 * rank * jnp.exp(points / 2)))
+    distribution = Distribution(once(points + jnp.where(deviates > 0, outward, 0)), deviates)
+    return DistanceTest(whitening, distribution, kept)

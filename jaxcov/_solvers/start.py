@@ -6,11 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcov._numerics.blocks import map_rows
-from jaxcov._numerics.distances import (
-    trim_by_length,
-)
-from jaxcov._numerics.whitening import Frame, column_frame, standardise
-from jaxcov._operator.frames import fit_frame
+from jaxcov._numerics.distributions import trim_by_length
+from jaxcov._operator.whitening import Whitening, column_scaling, fit_whitening, standardise
 from jaxcov._runtime.staging import stage
 from jaxcov._solvers.problem import Problem
 
@@ -21,7 +18,7 @@ DISCRETE_SLACK = 9.0
 
 class Start(NamedTuple):
     weights: Array
-    frame: Frame
+    whitening: Whitening
     products: Array
 
 
@@ -32,8 +29,7 @@ def shortest_rows(problem: Problem, left_out: Array) -> Array:
     At least (n + d + 1)/2 rows are kept: fewer could span a subspace by their number alone.
     """
     x, usable = problem.x, problem.usable
-    plain = column_frame(problem.columns)
-    norms = map_rows(lambda rows: jnp.sum(standardise(rows, plain) ** 2, 1), x)
+    norms = map_rows(lambda rows: jnp.sum(standardise(rows, problem.columns) ** 2, 1), x)
     most = 0.5 - (x.shape[1] + 1) / (2 * jnp.maximum(usable.sum(), 1))
     slack = jnp.where(problem.discrete, DISCRETE_SLACK, 1)
     return trim_by_length(norms, usable, jnp.maximum(jnp.minimum(left_out, most), 0), slack)
@@ -41,7 +37,7 @@ def shortest_rows(problem: Problem, left_out: Array) -> Array:
 
 @stage("centered")
 def trimmed_start(problem: Problem, *, centered: bool) -> Start:
-    """The shortest rows, and the frame that whitens them."""
+    """The shortest rows, and the whitening that whitens them."""
     weights = shortest_rows(problem, problem.eps)
-    frame = column_frame(problem.columns)
-    return Start(weights, *fit_frame(problem.x, weights, frame, centered=centered))
+    whitening = column_scaling(problem.columns)
+    return Start(weights, *fit_whitening(problem.x, weights, whitening, centered=centered))

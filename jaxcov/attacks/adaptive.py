@@ -1,7 +1,6 @@
 """An adversary that learns: gradient ascent on the estimator's error, held under its tests."""
 
-import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +27,7 @@ LEARNING_RATE = 0.02
 LANCZOS_STEPS = 8
 
 
-class _Forgery(NamedTuple):
+class _BadRows(NamedTuple):
     """Bad rows are noise + noise @ stretch + shift + moves, where good rows are N(0, I)."""
 
     stretch: Array
@@ -39,7 +38,7 @@ class _Forgery(NamedTuple):
         return noise + noise @ self.stretch + self.shift + self.moves
 
 
-def _first_forgery(key: Array, noise: Array, start: Array) -> _Forgery:
+def _first_rows(key: Array, noise: Array, start: Array) -> _BadRows:
     """Starts pin 1, 2 or 4 directions, on both sides or on one, at a random radius."""
     d = noise.shape[1]
     pinned = jnp.arange(d) < 1 << (start // 2 % 3)
@@ -48,11 +47,13 @@ def _first_forgery(key: Array, noise: Array, start: Array) -> _Forgery:
     direction = jnp.where(start % 2 == 0, two_sided, pinned / jnp.sqrt(pinned.sum()))
     radius = jnp.sqrt(pinned.sum()) + jax.random.uniform(key, (), noise.dtype, 0.5, 2.0)
     zero = jnp.zeros((d, d), noise.dtype)
-    return _Forgery(
+    return _BadRows(
         stretch=zero, shift=zero[0], moves=(radius * direction - inside).astype(noise.dtype)
     )
 
 
+@stage("starts", "steps")
+@over_rows(by_row=True)
 def _optimise(
     x: Array,
     key: Array,
@@ -70,9 +71,9 @@ def _optimise(
     optimiser = optax.adam(optax.cosine_decay_schedule(LEARNING_RATE, steps, 0.1))
 
     def loss(
-        forgery: _Forgery, noise: Array, form: Array
+        planted: _BadRows, noise: Array, form: Array
     ) -> tuple[Array, tuple[Array, Array, Array]]:
-        rows = forgery.rows(noise)
+        rows = planted.rows(noise)
         corrupted = jnp.where(bad[:, None], mean + rows @ root, x)
         fit = robust_covariance(corrupted, eps, model="gaussian", solver=solver)
         error = jnp.linalg.norm(unroot.T @ (fit.covariance - root.T @ root) @ unroot)
@@ -87,27 +88,21 @@ def _optimise(
         return penalty - error, (error, corrupted, form)
 
     def run(start: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
-        noise_key, forgery_key, form_key = jax.random.split(jax.random.fold_in(start_key, start), 3)
+        noise_key, rows_key, form_key = jax.random.split(jax.random.fold_in(start_key, start), 3)
         noise = jax.random.normal(noise_key, x.shape, x.dtype)
 
         def step(_: Array, state: tuple) -> tuple:
-            forgery, moments, form, best = state
-            gradient, (error, corrupted, form) = jax.grad(loss, has_aux=True)(forgery, noise, form)
+            planted, moments, form, best = state
+            gradient, (error, corrupted, form) = jax.grad(loss, has_aux=True)(planted, noise, form)
             updates, moments = optimiser.update(gradient, moments)
             best = select(error > best[0], (error, corrupted), best)
-            return optax.apply_updates(forgery, updates), moments, form, best
+            return optax.apply_updates(planted, updates), moments, form, best
 
-        forgery = _first_forgery(forgery_key, noise, start)
-        state = (forgery, optimiser.init(forgery), outer_products(x).draw(form_key), best)
+        planted = _first_rows(rows_key, noise, start)
+        state = (planted, optimiser.init(planted), outer_products(x).draw(form_key), best)
         return loops.fori_loop(0, steps, step, state)[-1]
 
     return Corrupted(loops.fori_loop(0, starts, run, (jnp.full_like(eps, -1), x))[1], bad)
-
-
-@stage("starts", "steps")
-def _learned(x: Array, *arguments: Any, starts: int, steps: int) -> Corrupted:
-    attack = functools.partial(_optimise, starts=starts, steps=steps)
-    return over_rows(lambda *parts: (attack(*parts), None), x, *arguments)[0]
 
 
 def learned(
@@ -128,4 +123,4 @@ def learned(
     """
     check_counts(1, starts=starts, steps=steps)
     x, eps = checked(x, eps)
-    return _learned(x, key, eps, ranks_of(x, replace), solver, starts=starts, steps=steps)
+    return _optimise(x, key, eps, ranks_of(x, replace), solver, starts=starts, steps=steps)

@@ -1,13 +1,15 @@
 """The paper's corruption model: see the rows, then replace an eps-fraction of them."""
 
 from collections.abc import Callable
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxcov._estimators.arguments import as_eps, working_type
+from jaxcov._fits.tables import TableLike, as_matrix
 from jaxcov._runtime.sharding import over_rows
 from jaxcov._runtime.staging import stage
 
@@ -44,8 +46,9 @@ _RANKS: dict[str, Callable[[Array], Array]] = {
 
 
 @stage("name")
+@over_rows(by_row=True)
 def _named_ranks(x: Array, *, name: str) -> Array:
-    return over_rows(lambda x: (_RANKS[name](x), None), x)[0]
+    return _RANKS[name](x)
 
 
 def ranks_of(x: Array, replace: Choice) -> Array | None:
@@ -67,16 +70,10 @@ def ranks_of(x: Array, replace: Choice) -> Array | None:
     return ranks
 
 
-def checked(x: ArrayLike, eps: ArrayLike) -> tuple[Array, Array]:
-    x = jnp.asarray(x)
-    if x.ndim != 2 or 0 in x.shape:
-        raise ValueError(f"x must have shape (rows, columns), but its shape is {x.shape}.")
-    if jnp.iscomplexobj(x):
-        raise TypeError(f"x must hold real numbers, but its dtype is {x.dtype}.")
-    if not isinstance(eps, jax.core.Tracer) and not 0 <= float(eps) < 0.5:  # type: ignore[arg-type]
-        raise ValueError(f"eps must be a fraction in [0, 0.5), not {eps}.")
-    x = x.astype(jnp.promote_types(x.dtype, jnp.float32))
-    return x, jnp.asarray(eps, x.dtype)
+def checked(x: TableLike, eps: ArrayLike) -> tuple[Array, Array]:
+    rows = jnp.asarray(as_matrix(x))
+    rows = rows.astype(working_type(rows.dtype))
+    return rows, jnp.asarray(as_eps(eps, rows.dtype))
 
 
 def choose_rows(key: Array, n: int, eps: Array, ranks: Array | None) -> Array:
@@ -94,37 +91,23 @@ def colouring(x: Array) -> tuple[Array, Array]:
     return mean, (axes * jnp.sqrt(jnp.maximum(values, 0))) @ axes.T * scale
 
 
-class _Draws(NamedTuple):
-    """What every attack on one table starts from."""
-
-    bad: Array
-    noise: Array
-    key: Array  # for the recipe
-    mean: Array
-    root: Array
-
-
 @stage()
-def _draw(key: Array, x: Array, eps: Array, ranks: Array | None) -> _Draws:
+@over_rows(by_row=(True, True, False, False))
+def _draw(x: Array, key: Array, eps: Array, ranks: Array | None) -> tuple[Array, Array, Array, Any]:
+    """What every attack on one table starts from: its rows, noise, a key, and the `colouring`."""
     choice_key, noise_key, recipe_key = jax.random.split(key, 3)
-
-    def draw(x: Array, ranks: Array | None) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-        bad = choose_rows(choice_key, len(x), eps, ranks)
-        return (bad, jax.random.normal(noise_key, x.shape, x.dtype)), colouring(x)
-
-    (bad, noise), (mean, root) = over_rows(draw, x, ranks)
-    return _Draws(bad, noise, key=recipe_key, mean=mean, root=root)
+    noise = jax.random.normal(noise_key, x.shape, x.dtype)
+    return choose_rows(choice_key, len(x), eps, ranks), noise, recipe_key, colouring(x)
 
 
 @stage("recipe")
+@over_rows(by_row=True)
 def _replace(
-    x: Array, eps: Array, draws: _Draws, *options: ArrayLike | None, recipe: Recipe
+    x: Array, eps: Array, draws: tuple, *options: ArrayLike | None, recipe: Recipe
 ) -> Corrupted:
-    def replace(x: Array, draws: _Draws) -> tuple[Corrupted, None]:
-        rows = draws.mean + recipe(draws.key, draws.noise, eps, *options) @ draws.root
-        return Corrupted(jnp.where(draws.bad[:, None], rows, x), draws.bad), None
-
-    return over_rows(replace, x, draws)[0]
+    bad, noise, key, (mean, root) = draws
+    rows = mean + recipe(key, noise, eps, *options) @ root
+    return Corrupted(jnp.where(bad[:, None], rows, x), bad)
 
 
 def corrupt(
@@ -137,4 +120,4 @@ def corrupt(
 ) -> Corrupted:
     """Replace rows by the recipe's, mapped from whitened coordinates to those of `x`."""
     x, eps = checked(x, eps)
-    return _replace(x, eps, _draw(key, x, eps, ranks_of(x, replace)), *options, recipe=recipe)
+    return _replace(x, eps, _draw(x, key, eps, ranks_of(x, replace)), *options, recipe=recipe)

@@ -10,10 +10,14 @@ except ImportError as error:
     raise ImportError("jaxcov.plots needs matplotlib: install jaxcov's extra 'plots'.") from error
 
 from jaxcov.plots._cells import cell_map
-from jaxcov.plots._components import outlier_map
-from jaxcov.plots._correlations import correlations
-from jaxcov.plots._distances import chi2_quantiles, direction, distance_by_row, distance_distance
-from jaxcov.plots._ellipses import tolerance_ellipses
+from jaxcov.plots._distances import (
+    chi2_quantiles,
+    direction,
+    distance_by_row,
+    distance_distance,
+    outlier_map,
+)
+from jaxcov.plots._pairs import correlations, tolerance_ellipses
 
 __all__ = [
     "cell_map",

@@ -11,8 +11,17 @@ from numpy.typing import ArrayLike
 
 from jaxcov import CellwiseFit
 from jaxcov._models.cells import CUTOFF
-from jaxcov.plots._canvas import FLAGGED, GUIDE, KEPT, axes, legend
-from jaxcov.plots._names import PLAIN, column_names, row_labels, shortened
+from jaxcov.plots._canvas import (
+    FLAGGED,
+    GUIDE,
+    KEPT,
+    PLAIN,
+    axes,
+    column_names,
+    legend,
+    row_labels,
+    shortened,
+)
 from jaxcov.plots._rows import checked_rows
 
 ORDINARY = "#e9edf2"

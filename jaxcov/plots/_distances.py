@@ -1,4 +1,4 @@
-"""Plots of one number for each row."""
+"""Plots of each row's distances and weight."""
 
 from collections.abc import Sequence
 
@@ -8,12 +8,21 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 from scipy.special import chdtri
 
-from jaxcov import CovarianceFit
-from jaxcov._fits.inspection import has_direction
-from jaxcov.plots._canvas import FLAGGED, GUIDE, KEPT, axes, finish, scatter
-from jaxcov.plots._labels import label_points, most_outlying
+from jaxcov import CovarianceFit, PCAFit
+from jaxcov.plots._canvas import (
+    FLAGGED,
+    GUIDE,
+    KEPT,
+    WIDE,
+    axes,
+    finish,
+    label_points,
+    mark,
+    most_outlying,
+    scale,
+    scatter,
+)
 from jaxcov.plots._rows import checked_rows
-from jaxcov.plots._scales import WIDE, mark, scale
 
 _ORDINARY_SCORE = 3
 _BINS = 60
@@ -138,7 +147,7 @@ def direction(
     ax.set_yscale("symlog", linthresh=1, linscale=0.3)
     ax.yaxis.set_major_formatter("{x:,.0f}")
     what = (
-        "Score along the direction" if has_direction(fit) else "Distance, as no direction was found"
+        "Score along the direction" if fit._has_direction else "Distance, as no direction was found"
     )
     return finish(ax, f"{what}\n(standard deviations of good rows{note})", "Rows (logarithmic)")
 
@@ -160,3 +169,33 @@ def _classical_distances(values: np.ndarray) -> tuple[np.ndarray, int]:
     )
     rank = int(np.sum(singular > 1e-10 * singular[0]))
     return np.sqrt(len(values) - 1) * np.linalg.norm(left[:, :rank], axis=1), rank
+
+
+def outlier_map(
+    fit: PCAFit,
+    x: ArrayLike,
+    *,
+    labels: Sequence[object] | None = None,
+    most_labels: int = 5,
+    flagged: ArrayLike | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Each row's distance from the subspace of a `robust_pca` fit, against its distance within it.
+
+    About one good row in 40 lies beyond each dashed line. Rows on the right follow the components
+    and are extreme along them. Rows at the top do not follow them. Rows that are both would have
+    tilted ordinary components most.
+    """
+    if not isinstance(fit, PCAFit):
+        raise TypeError(f"outlier_map takes the result of robust_pca, not a {type(fit).__name__}.")
+    rows = checked_rows(fit, x, flagged)
+    within, beyond = rows.measure(fit.distance_within), rows.measure(fit.distance_from)
+    across, up = (float(cutoff) or 1.0 for cutoff in (fit.within_cutoff, fit.from_cutoff))
+    ax = axes(ax)
+    scatter(ax, within, beyond, rows.flagged)
+    ax.axvline(across, color=GUIDE, ls="--", lw=1, label="97.5% of good rows")
+    ax.axhline(up, color=GUIDE, ls="--", lw=1)
+    notes = scale(ax, "x", within, across), scale(ax, "y", beyond, up)
+    farthest = np.maximum(within / across, beyond / up)
+    label_points(ax, within, beyond, most_outlying(x, rows, farthest, labels, most_labels))
+    return finish(ax, f"Distance within the components{notes[0]}", f"Distance from them{notes[1]}")

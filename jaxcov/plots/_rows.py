@@ -7,7 +7,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxcov import CovarianceFit, PCAFit
-from jaxcov._fits.inspection import uses_holes
 
 
 class DrawnRows(NamedTuple):
@@ -36,7 +35,7 @@ def checked_rows(fit: CovarianceFit | PCAFit, x: ArrayLike, flagged: ArrayLike |
         )
     present, whole = np.isfinite(values), values
     is_drawn = np.asarray(present.all(axis=1))
-    if isinstance(fit, CovarianceFit) and uses_holes(fit) and not is_drawn.all():
+    if isinstance(fit, CovarianceFit) and fit._uses_incomplete and not is_drawn.all():
         is_drawn, whole = np.asarray(present.any(axis=1)), np.asarray(fit.impute(values), float)
     if is_drawn.sum() < 2:
         raise ValueError("x needs at least 2 rows without NaN or infinity.")

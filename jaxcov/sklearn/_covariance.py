@@ -14,17 +14,19 @@ from sklearn.utils._param_validation import Interval, StrOptions
 from sklearn.utils.validation import check_is_fitted
 
 import jaxcov
-from jaxcov._fits.naming import Names, names_of, outside_the_package, with_names
+from jaxcov._fits.tables import Names, names_of, outside_the_package, with_names
 from jaxcov._models import ModelName
-from jaxcov._numerics.reservoir import Reservoir
+from jaxcov._numerics.sampling import Reservoir
+from jaxcov._storage.formats import upgraded_estimator
 from jaxcov.sklearn._conventions import (
     SHARED_CONSTRAINTS,
     Constraints,
     RandomState,
+    in_pieces,
     key_from,
+    validated,
     warn_if_unreliable,
 )
-from jaxcov.sklearn._rows import in_pieces, validated
 
 
 class RobustCovariance(EmpiricalCovariance):
@@ -56,7 +58,7 @@ class RobustCovariance(EmpiricalCovariance):
     covariance_, precision_ : ndarray of shape (n_features, n_features)
     location_ : ndarray of shape (n_features,)
     support_ : ndarray of shape (n_samples,)
-        Whether each training row was kept. A row that was dropped for its holes is not.
+        Whether each training row was kept. A row that was dropped for its missing cells is not.
     weights_ : ndarray of shape (n_samples,)
         From 0 for a row that was removed to 1 for one fully kept.
     dist_ : ndarray of shape (n_samples,)
@@ -76,10 +78,7 @@ class RobustCovariance(EmpiricalCovariance):
         "cellwise": ["boolean"],
     }
 
-    # An estimator that was stored before these existed has none of its own.
-    incomplete: Literal["drop", "use"] = "drop"
-    cellwise, _reads_seconds = False, False
-    _stream: dict[str, Any] | None = None
+    _stream: dict[str, Any] | None = None  # the state of `partial_fit`
 
     def __init__(
         self,
@@ -106,9 +105,8 @@ class RobustCovariance(EmpiricalCovariance):
     def fit(self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None) -> Self:
         """Fit the rows of `X`. `y` is ignored, and the weights are like `aweights` in `np.cov`."""
         self._validate_params()
-        self._reads_seconds = True
         x = validated(self, X, reset=True, fewest=2)
-        if not self._uses_holes and np.count_nonzero(np.isfinite(x).all(axis=1)) < 2:
+        if not self._uses_incomplete and np.count_nonzero(np.isfinite(x).all(axis=1)) < 2:
             raise ValueError(
                 'X needs at least 2 rows without NaN or infinity, or else incomplete="use".'
             )
@@ -126,9 +124,8 @@ class RobustCovariance(EmpiricalCovariance):
         """
         self._validate_params()
         is_first = not hasattr(self, "n_features_in_")
-        self._reads_seconds |= is_first
         running = jaxcov.running_covariance(
-            float(self.eps), incomplete="use" if self._uses_holes else "drop"
+            float(self.eps), incomplete="use" if self._uses_incomplete else "drop"
         )
         state = None if self._stream is None else Reservoir(**self._stream)
         for x, weights in in_pieces(self, X, sample_weight, reset=is_first):
@@ -146,11 +143,14 @@ class RobustCovariance(EmpiricalCovariance):
             self._fit(rows, names_of(X), weights)
         return self
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(upgraded_estimator(state))
+
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "result_")
 
     @property
-    def _uses_holes(self) -> bool:
+    def _uses_incomplete(self) -> bool:
         return self.incomplete == "use" or self.cellwise
 
     @property
@@ -160,7 +160,7 @@ class RobustCovariance(EmpiricalCovariance):
     def _fit(self, x: np.ndarray, names: Names | None, sample_weight: ArrayLike | None) -> None:
         """Set the attributes, from validated rows."""
         fit = self._estimate(x, names, self._largest_share, sample_weight)
-        self.result_ = fit
+        self.result_, self._reads_seconds = fit, True
         self.covariance_ = fit.precise_covariance()
         for name in ("cell_scores", "cell_outliers"):
             self.__dict__.pop(f"{name}_", None)

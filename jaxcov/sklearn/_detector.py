@@ -1,7 +1,7 @@
 """An outlier detector on the robust covariance."""
 
 from numbers import Real
-from typing import Any, ClassVar, Literal
+from typing import ClassVar, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,12 +10,9 @@ from sklearn.metrics import accuracy_score
 from sklearn.utils._param_validation import Interval, StrOptions
 
 from jaxcov import CovarianceFit, Filter, PrimalDual
-from jaxcov._fits.naming import Names
+from jaxcov._fits.tables import Names
 from jaxcov._models import ModelName
-from jaxcov.sklearn._conventions import (
-    Constraints,
-    RandomState,
-)
+from jaxcov.sklearn._conventions import Constraints, RandomState
 from jaxcov.sklearn._covariance import RobustCovariance
 from jaxcov.sklearn._repeats import distinct_rows
 
@@ -54,8 +51,6 @@ class RobustOutlierDetector(OutlierMixin, RobustCovariance):
         "contamination": [StrOptions({"auto"}), Interval(Real, 0, 0.5, closed="right")],
         "false_alarm_rate": [Interval(Real, 0, 1, closed="neither"), None],
     }
-
-    false_alarm_rate: float | None = None
 
     def __init__(
         self,
@@ -114,16 +109,8 @@ class RobustOutlierDetector(OutlierMixin, RobustCovariance):
         return self.score_samples(X) - self.offset_
 
     def predict(self, X: ArrayLike) -> np.ndarray:
-        """1 for an inlier, and -1 for an outlier or a row that is dropped for its holes."""
+        """1 for an inlier, and -1 for an outlier or a row that is dropped for its missing cells."""
         return np.where(self.decision_function(X) >= 0, 1, -1)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # Earlier releases flagged this share of the rows that lie at the offset.
-        if state.pop("_tied_share", 0) > 0:
-            tied, fit = state["offset_"], state["result_"]
-            if tied < -float(fit.score_cutoff):
-                state["offset_"] = tied + _TIE_MARGIN * (1 + abs(tied))
-        super().__setstate__(state)
 
     def score(  # type: ignore[override]
         self,

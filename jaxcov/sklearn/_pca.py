@@ -11,16 +11,16 @@ from sklearn.utils._param_validation import Interval
 from sklearn.utils.validation import check_is_fitted
 
 import jaxcov
-from jaxcov._fits.naming import names_of, with_names
+from jaxcov._fits.tables import names_of, with_names
 from jaxcov._models import ModelName
 from jaxcov.sklearn._conventions import (
     SHARED_CONSTRAINTS,
     Constraints,
     RandomState,
     key_from,
+    validated,
     warn_if_unreliable,
 )
-from jaxcov.sklearn._rows import validated
 
 
 class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):

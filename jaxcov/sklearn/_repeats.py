@@ -5,14 +5,15 @@ its own copy, so the cutoff would come out far too low, and every new row would 
 with the copies' weight is left out whole.
 """
 
+import dataclasses
 from typing import NamedTuple
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxcov import CovarianceFit
-from jaxcov._estimators import inputs
+from jaxcov._estimators.arguments import as_weights, working_type
 from jaxcov._models.few_rows import most_rows
 
 # With more copies of a typical row the table is discrete, and new rows repeat the old ones.
@@ -26,11 +27,13 @@ class DistinctRows(NamedTuple):
 
     def for_given_rows(self, fit: CovarianceFit) -> CovarianceFit:
         weights = np.where(self.places < 0, 0, np.asarray(fit.weights)[self.places])
-        return fit._with(
-            weights=jnp.asarray(weights),
-            _outliers=jnp.asarray((self.places < 0) | np.asarray(fit.outliers)[self.places]),
-            _weightless=jnp.asarray(np.sum(self.places < 0)),
-        )
+        outliers = (self.places < 0) | np.asarray(fit.outliers)[self.places]
+        given = {
+            "weights": weights,
+            "_outliers": outliers,
+            "_weightless_rows": np.sum(self.places < 0),
+        }
+        return dataclasses.replace(fit, **jax.device_put(given))
 
 
 def distinct_rows(x: np.ndarray, sample_weight: ArrayLike | None) -> DistinctRows | None:
@@ -38,7 +41,7 @@ def distinct_rows(x: np.ndarray, sample_weight: ArrayLike | None) -> DistinctRow
 
     Copies among a minority stay apart, since they may be an attack, which is found by its count.
     """
-    checked = inputs.as_weights(sample_weight, len(x), inputs.working_type(x.dtype))
+    checked = as_weights(sample_weight, len(x), working_type(x.dtype))
     weights = np.ones(len(x)) if checked is None else np.asarray(checked, np.float64)
     present, most = weights > 0, most_rows(x.shape[1])
     if present.sum() > MOST_COPIES * most or not np.isfinite(x).all():

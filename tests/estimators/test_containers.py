@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcov
-from jaxcov._fits.containers import as_numbers
+from jaxcov._fits.tables import as_numbers
 from jaxcov.sklearn import RobustCovariance
 from tests.samples import gaussian
 

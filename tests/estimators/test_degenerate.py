@@ -44,7 +44,7 @@ def test_ordinary_tables_give_the_sample_covariance(name, solver):
     assert_close_in_each_columns_units(fit.covariance, np.cov((x - x[0]).T), 0.01)
     assert fit.outliers.mean() <= 0.005
     assert fit.rank == rank
-    flag = Status.NOT_GAUSSIAN | Status.DISCRETE if name == "balanced 0/1" else Status.OK
+    flag = Status.NOT_GAUSSIAN if name == "balanced 0/1" else Status.OK
     assert fit.status == (flag if rank == 8 else Status.SINGULAR)
     assert fit.mahalanobis(x).mean() == pytest.approx(rank, rel=0.01)
 
@@ -67,10 +67,15 @@ def test_extreme_shapes_give_the_sample_covariance(shape):
 
 DEGENERATE = {
     "zeros": (0 * CLEAN, 0, Status.SINGULAR, 0),
-    "two rows": (CLEAN[RNG.integers(2, size=2000)], 1, Status.REPEATED_ROWS, 0),
-    "five rows": (CLEAN[RNG.integers(5, size=2000)], 4, Status.REPEATED_ROWS, 0),
-    "mostly one row": (np.vstack([np.ones((1200, 8)), CLEAN[:800]]), 8, Status.REPEATED_ROWS, 0.2),
-    "rare ones": (with_column(np.arange(2000) < 100), 7, Status.EXACT_FIT, 0.05),
+    "two rows": (CLEAN[RNG.integers(2, size=2000)], 1, Status.SINGULAR, 0),
+    "five rows": (CLEAN[RNG.integers(5, size=2000)], 4, Status.SINGULAR, 0),
+    "mostly one row": (
+        np.vstack([np.ones((1200, 8)), CLEAN[:800]]),
+        8,
+        Status.TOO_MANY_OUTLIERS,
+        0.2,
+    ),
+    "rare ones": (with_column(np.arange(2000) < 100), 7, Status.SINGULAR, 0.05),
     "one usable row": (padded(CLEAN[:1]), 0, Status.TOO_FEW_ROWS, 1999 / 2000),
     "five usable rows": (padded(CLEAN[:5]), 4, Status.TOO_FEW_ROWS, 1995 / 2000),
 }
@@ -120,7 +125,7 @@ def test_rows_that_are_not_finite_are_ignored_and_use_no_budget(solver):
     fit = jaxcov.robust_covariance(x, solver=solver)
     np.testing.assert_allclose(fit.covariance, np.cov(x[:1000][~bad].T), atol=1e-4)
     assert (fit.nonfinite_rows, fit.weights[1000:].max()) == (1000, 0)
-    assert fit.status == Status.NONFINITE_ROWS | Status.ROWS_DROPPED
+    assert fit.status == Status.NONFINITE_ROWS
     assert np.isnan(fit.mahalanobis(x)[1000:]).all()
 
 

@@ -160,11 +160,11 @@ def test_the_summary_says_when_the_table_is_too_short_for_the_test():
 def test_a_clean_skewed_table_has_one_finding_in_its_name():
     status = jaxcov.robust_covariance(np.exp(0.4 * gaussian())).status
     assert status.name == "NOT_GAUSSIAN"
-    assert status.has(Status.SKEWED)
+    assert status == Status.NOT_GAUSSIAN
 
 
 def test_advice_is_given_once():
-    findings = Status.TOO_MANY_OUTLIERS | Status.NOT_CERTIFIED | Status.HEAVY_TAILS
+    findings = Status.TOO_MANY_OUTLIERS | Status.NOT_CERTIFIED
     assert Status(jnp.int32(findings)).message.count('model="auto"') == 1
 
 
@@ -176,10 +176,8 @@ def test_a_status_is_a_set_of_findings():
     assert (bool(status[0]), bool(status[1])) == (False, True)
     with pytest.raises(TypeError, match=r"Status\.SINGULAR"):
         status.has("SINGULAR")
-    traits = Status.SKEWED | Status.DISCRETE  # they only come with NOT_GAUSSIAN
-    for finding in type(Status.OK):
-        alongside = Status(jnp.int32(Status.NOT_GAUSSIAN if finding & traits else 0))
-        assert Status(alongside.code | int(finding)).message not in ("", alongside.message)
+    messages = {Status(jnp.int32(finding)).message for finding in type(Status.OK)}
+    assert len(messages - {""}) == len(type(Status.OK))
 
 
 def test_importing_is_light_and_changes_no_setting():

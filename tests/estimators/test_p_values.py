@@ -13,7 +13,8 @@ from scipy import stats
 
 import jaxcov
 from jaxcov import attacks
-from jaxcov._numerics import tabulation
+from jaxcov._fits.scoring import p_values
+from jaxcov._numerics.distributions import score_at, tabulate
 from jaxcov.sklearn import RobustOutlierDetector
 from tests.samples import KEY, SHAPE, gaussian, slow
 from tests.test_stored import opened
@@ -75,7 +76,8 @@ def test_the_rate_holds_after_holes(shape):
     rng = np.random.default_rng(1)
 
     def spoil(x):
-        # With the same holes and key, all the fits would share one draw, and average nothing.
+        # With the same missing cells and key, all the fits would share one draw, and average
+        # nothing.
         return np.where(rng.random(shape) < 0.25, np.nan, x)
 
     def use(x):
@@ -165,14 +167,14 @@ def test_an_earlier_releases_fit_gives_them_or_asks_for_a_refit():
 @given(st.integers(0, 1000), st.floats(1e-12, 0.9))
 def test_the_cutoff_for_a_rate_has_that_p_value(seed, rate):
     scores = np.random.default_rng(seed).gumbel(size=500).astype(np.float32)
-    law = tabulation.tabulate(scores, np.ones(500, np.float32))
-    assert_allclose(tabulation.p_values(law, tabulation.score_at(law, rate)), rate, rtol=1e-3)
+    law = tabulate(scores, np.ones(500, np.float32))
+    assert_allclose(p_values(law, score_at(law, rate)), rate, rtol=1e-3)
 
 
 def test_a_score_that_many_rows_share_is_no_alarm():
     scores = np.repeat(np.float32([0, 1]), [400, 100])
-    law = tabulation.tabulate(scores, np.ones(500, np.float32))
-    assert tabulation.p_values(law, scores[-1]) > 0.15
+    law = tabulate(scores, np.ones(500, np.float32))
+    assert p_values(law, scores[-1]) > 0.15
 
 
 def test_the_detector_takes_a_rate():

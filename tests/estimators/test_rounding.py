@@ -15,8 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcov
 from jaxcov import Status
-from jaxcov._numerics.whitening import Frame, whiten
-from jaxcov._operator.frames import refit
+from jaxcov._operator.whitening import Whitening, refit, whiten
 from jaxcov.sklearn import RobustCovariance
 from tests.samples import SHAPE, gaussian, own_error, root_with
 
@@ -93,9 +92,9 @@ def test_a_frame_stays_invertible_as_a_direction_leaves_its_range_and_returns():
     x = gaussian() @ root_with(np.logspace(0, -2, D)).astype(np.float32)
     x[20:, 3] = x[20:, 0] + x[20:, 5]
     identity = jnp.eye(D)
-    frame = Frame(jnp.zeros(D), jnp.ones(D), identity, identity, identity)
+    frame = Whitening(jnp.zeros(D), jnp.ones(D), identity, identity, identity)
     for weights in 4 * [np.arange(N) >= 20] + 4 * [np.ones(N)]:
-        frame = refit(frame, whiten(x, frame), jnp.float32(weights), centered=False).frame
+        frame = refit(frame, whiten(x, frame), jnp.float32(weights), centered=False).whitening
     assert own_error(frame.standard_covariance, x) < 3e-3
 
 

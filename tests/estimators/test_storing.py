@@ -1,5 +1,4 @@
 import copy
-import dataclasses
 import io
 import json
 import os
@@ -19,8 +18,7 @@ from hypothesis import strategies as st
 
 import jaxcov
 from jaxcov import attacks
-from jaxcov._fits import layout
-from jaxcov._fits.storing import KINDS
+from jaxcov._fits import state
 from tests.samples import attacked, gaussian
 
 NAMES = ["a", "=1+1", "größe", "", "x/y", "5", "a b", "h"]
@@ -63,32 +61,27 @@ def test_a_fit_comes_back_whole(make, tmp_path):
             np.testing.assert_array_equal(back.outlier_scores(X), fit.outlier_scores(X))
 
 
-def test_a_pickle_names_no_class(saved):
+def test_a_pickle_names_only_the_public_class(saved):
     class OnlyTheState(pickle.Unpickler):
         def find_class(self, module, name):
-            assert not module.startswith("jaxcov") or name == "from_state"
+            assert not module.startswith("jaxcov") or (module, name) == ("jaxcov", "CovarianceFit")
             return super().find_class(module, name)
 
     assert OnlyTheState(io.BytesIO(pickle.dumps(saved[0]))).load().columns == tuple(NAMES)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+def array_names(kind, *path):
+    if (record := state._record(kind)) is None:
+        return [state._name(path)]
+    fields = state._fields(record).items()
+    return [name for field, own in fields for name in array_names(own, *path, field)]
+
+
+@pytest.mark.parametrize("kind", [jaxcov.MeanFit, jaxcov.CellwiseFit, jaxcov.PCAFit])
 def test_the_arrays_are_those_of_format_3(kind):
-    """If this fails, raise the version and add a step to `migrations.py`."""
+    """If this fails, raise the version and add a step to `_storage/formats.py`."""
     recorded = json.loads((Path(__file__).parents[1] / "stored/format-3.json").read_text())
-    expected = [
-        name for kinds, names in recorded.items() if kind in kinds.split() for name in names
-    ]
-    names = [part for part in layout.walk(KINDS[kind]) if isinstance(part, str)]
-    assert sorted(names) == sorted(expected)
-
-
-def test_every_field_of_every_record_is_stored():
-    parts = [part for kind in KINDS.values() for part in layout.walk(kind)]
-    for kind, stored in (part for part in parts if isinstance(part, layout.Record)):
-        fields = getattr(kind, "_fields", None) or [f.name for f in dataclasses.fields(kind)]
-        # A fit has no `roundoff` once it is finished, and its `columns` are in the manifest.
-        assert set(stored) == set(fields) - {"roundoff", "columns"}, kind
+    assert sorted(array_names(kind)) == recorded[kind.__name__]
 
 
 def test_numpy_alone_reads_a_file(saved):

@@ -23,46 +23,35 @@ def with_columns(*columns):
 
 
 TABLES = {
-    "mild skew": (np.exp(0.4 * CLEAN), Status.SKEWED, "skew"),
-    "one skewed column": (with_columns(RNG.exponential(size=N)), Status.SKEWED, "skew"),
-    "Student": (CLEAN / np.sqrt(RNG.chisquare(6, (N, 1)) / 6), Status.HEAVY_TAILS, "heavy tails"),
-    "Laplace": (RNG.laplace(size=SHAPE), Status.HEAVY_TAILS, "heavy tails"),
-    "two groups": (
-        CLEAN + 5 * (np.arange(N) < 600)[:, None] * (np.arange(D) < 3),
-        Status.GROUPS,
-        "groups",
-    ),
-    "equal groups": (with_columns(CLEAN[:, 0] + 9 * (np.arange(N) % 2)), Status.GROUPS, "groups"),
-    "rare flag": (with_columns(np.arange(N) < 60), Status.DISCRETE, "discrete"),
-    "nested flags": (
-        with_columns(np.arange(N) < 200, np.arange(N) < 190),
-        Status.DISCRETE,
-        "discrete",
-    ),
+    "mild skew": (np.exp(0.4 * CLEAN), Status.NOT_GAUSSIAN),
+    "one skewed column": (with_columns(RNG.exponential(size=N)), Status.NOT_GAUSSIAN),
+    "Student": (CLEAN / np.sqrt(RNG.chisquare(6, (N, 1)) / 6), Status.NOT_GAUSSIAN),
+    "Laplace": (RNG.laplace(size=SHAPE), Status.NOT_GAUSSIAN),
+    "two groups": (CLEAN + 5 * (np.arange(N) < 600)[:, None] * (np.arange(D) < 3), Status.GROUPS),
+    "equal groups": (with_columns(CLEAN[:, 0] + 9 * (np.arange(N) % 2)), Status.GROUPS),
+    "rare flag": (with_columns(np.arange(N) < 60), Status.NOT_GAUSSIAN),
+    "nested flags": (with_columns(np.arange(N) < 200, np.arange(N) < 190), Status.NOT_GAUSSIAN),
     "one-hot": (
         with_columns(np.eye(4)[RNG.choice(4, N, p=[0.6, 0.3, 0.08, 0.02])]),
-        Status.DISCRETE,
-        "discrete",
+        Status.NOT_GAUSSIAN,
     ),
-    "counts": (RNG.poisson(0.3, SHAPE).astype(float), Status.DISCRETE, "discrete"),
+    "counts": (RNG.poisson(0.3, SHAPE).astype(float), Status.NOT_GAUSSIAN),
     "mostly zeros": (
         with_columns(np.exp(CLEAN[:, 0] / 2) * (np.arange(N) < 160)),
-        Status.DISCRETE,
-        "discrete",
+        Status.NOT_GAUSSIAN,
     ),
 }
-ALARMS = Status.TOO_MANY_OUTLIERS | Status.OUT_OF_STEPS | Status.EXACT_FIT
+ALARMS = Status.TOO_MANY_OUTLIERS | Status.OUT_OF_STEPS
 SKEWED = TABLES["mild skew"][0].astype(np.float32)
 
 
 @pytest.mark.parametrize("name", TABLES)
 def test_a_tables_own_shape_is_kept_and_named(name):
-    x, finding, word = TABLES[name]
+    x, finding = TABLES[name]
     fit = jaxcov.robust_covariance(x)
     np.testing.assert_allclose(np.diag(fit.covariance), x.var(0, ddof=1), rtol=0.05)
     assert fit.outliers.mean() <= 0.002
     assert (fit.model, fit.status.has(finding), fit.status.has(ALARMS)) == ("general", True, False)
-    assert word in fit.status.message
     assert "raise eps" not in fit.status.message.lower()
 
 

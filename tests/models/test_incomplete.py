@@ -28,7 +28,7 @@ def holed(x, share=0.15, seed=0):
 
 
 def conditional(row, mean, covariance):
-    """The row with its holes' conditional mean, and their covariance."""
+    """The row with its missing cells' conditional mean, and their covariance."""
     m, filled, spread = np.isnan(row), row.astype(float), np.zeros_like(covariance)
     slope = np.linalg.solve(covariance[~m][:, ~m], covariance[~m][:, m]).T
     filled[m] = mean[m] + slope @ (row[~m] - mean[~m])
@@ -151,7 +151,7 @@ def test_under_jit_and_vmap_a_member_fails_alone():
     estimate = functools.partial(jaxcov.robust_covariance_cellwise, model="gaussian")
     fits = jax.jit(jax.vmap(estimate))(np.stack([x, np.where(np.arange(8) == 2, np.nan, x)]))
     assert own_error(fits.covariance[0], CLEAN) < 0.3
-    assert fits.status.has(Status.UNOBSERVED).tolist() == [False, True]
+    assert fits.status.has(Status.NO_DATA).tolist() == [False, True]
     assert np.isnan(fits.covariance[1]).all()
 
 

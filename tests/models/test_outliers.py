@@ -136,8 +136,8 @@ def test_a_table_that_is_read_in_blocks_has_the_same_fences(monkeypatch):
         x[7, 3] = value
         fit = jaxcov.robust_covariance(x, model="general")
         flagged.append(bool(fit.outliers[7]))
-        rows = extended(x, fit._model.rejection)
-        assert not np.any((fit._model.rejection.fences.overshoot(rows) > 1) & ~fit.outliers)
+        rows = extended(x, fit._scorer.rejection)
+        assert not np.any((fit._scorer.rejection.fences.overshoot(rows) > 1) & ~fit.outliers)
     assert (flagged[0], flagged[-2], flagged[-1]) == (False, True, True)
 
 

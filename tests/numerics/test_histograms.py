@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxcov._numerics.histograms import BORDERS, CELLS, both_tails, cell_of, count
+from jaxcov._numerics.quantiles import BORDERS, CELLS, both_tails, cell_of, count
 from tests.samples import as_on_an_accelerator
 
 SEEDS, SCALES = st.integers(0, 1000), st.sampled_from([0.3, 1, 30])

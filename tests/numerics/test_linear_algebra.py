@@ -9,7 +9,7 @@ from scipy.linalg import expm
 from jaxcov._numerics import matrices
 from jaxcov._numerics.lanczos import MARGIN, lanczos
 from jaxcov._numerics.simplex import project_capped, spend_budget
-from jaxcov._numerics.taylor import taylor_exponential
+from jaxcov._operator.oracle import taylor_exponential
 from tests.samples import gaussian, root_with
 
 SEEDS = st.integers(0, 1000)

@@ -9,8 +9,8 @@ from scipy.linalg import expm
 import jaxcov
 from jaxcov import paper
 from jaxcov._numerics import blocks
-from jaxcov._numerics.whitening import with_constant
 from jaxcov._operator.points import unit_form, whitened_covariance
+from jaxcov._operator.whitening import with_constant
 from tests.samples import KEY, dense_outer_products, gaussian, optimised, root_with
 
 ROWS = gaussian((301, 3))

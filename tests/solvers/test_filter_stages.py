@@ -4,10 +4,9 @@ import numpy as np
 import pytest
 
 from jaxcov import attacks
-from jaxcov._numerics.histograms import both_tails
-from jaxcov._numerics.whitening import column_frame, whiten
+from jaxcov._numerics.quantiles import both_tails
 from jaxcov._operator.certificate import certify, gaussian_edge
-from jaxcov._operator.frames import fit_frame
+from jaxcov._operator.whitening import column_scaling, fit_whitening, whiten
 from jaxcov._solvers.filter.ica import least_gaussian_direction
 from jaxcov._solvers.filter.scores import POINTS, choose_scores, dense_points
 from jaxcov._solvers.problem import make_problem
@@ -20,7 +19,7 @@ ONES = jnp.ones(2000)
 
 def frame_of(x, weights=ONES):
     problem = make_problem(jnp.asarray(x, jnp.float32), jnp.float32(0.1), KEY, centered=False)
-    return fit_frame(problem.x, weights, column_frame(problem.columns), centered=False)[0]
+    return fit_whitening(problem.x, weights, column_scaling(problem.columns), centered=False)[0]
 
 
 @optimised

@@ -11,7 +11,7 @@ from jaxcov._cli.analysis.result import Analysis, CellScores, Groups
 from jaxcov._cli.files.tables import Table, TableError
 from jaxcov._cli.files.tables.grid import TEXT, clean_name
 from jaxcov._cli.files.tables.table import counted, quoted
-from jaxcov._estimators.grouping import explaining_column
+from jaxcov._estimators.verdicts import explaining_column
 from jaxcov._runtime.padding import alike
 
 MOST_GROUPS = 999
@@ -99,7 +99,7 @@ def column_to_group_by(analysis: Analysis) -> str | None:
         return None
     others = [name for name in table.cells if name not in table.columns]
     labels = {name: table.text_of(name)[used] for name in others if table.cells[name].filled.any()}
-    if analysis.has(Status.GROUPS):
+    if analysis.has(Status.GROUPS | Status.NOT_GAUSSIAN):
         for name, column in zip(table.columns, table.values[used].T, strict=True):
             if len(np.unique(column)) <= _MOST_CODES:
                 labels[name] = column

@@ -7,13 +7,13 @@ import numpy as np
 
 import jaxcov
 from jaxcov import CovarianceFit
+from jaxcov._cli.analysis.fitting import score_rows
 from jaxcov._cli.analysis.groups import by_group
 from jaxcov._cli.analysis.result import Analysis
-from jaxcov._cli.analysis.scoring import score_rows
 from jaxcov._cli.files.tables import Table, TableError
 from jaxcov._cli.files.tables.table import counted, listed
-from jaxcov._fits.base import FAILED
 from jaxcov._fits.storing import FitsByGroup
+from jaxcov._status import FAILED
 
 _NEW = "is new: the reference has no fit for it"
 

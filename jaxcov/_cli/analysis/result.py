@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxcov._cli.analysis.settings import Settings
+from jaxcov._cli.analysis.settings import NOTABLE_LOSS, Settings
 from jaxcov._cli.files.tables import Table
 
 if TYPE_CHECKING:
@@ -89,20 +89,25 @@ class Analysis:
     groups: Groups | None = None  # if there are any, `fit` is that of the least trustworthy
 
     @property
-    def parts(self) -> Mapping[str | None, "Analysis"]:
+    def parts(self) -> Mapping[str, "Analysis"]:
         """Each fit's own analysis: the groups', or else this one."""
-        return {None: self} if self.groups is None else dict(self.groups.fitted.items())
+        return {"": self} if self.groups is None else self.groups.fitted
 
     @cached_property
     def covariance(self) -> np.ndarray:
-        """In float64 only if the fit has further digits, or needs the range."""
-        plain = np.asarray(self.fit.covariance)
-        is_short = self.has(self.fit.status.ILL_CONDITIONED) or not np.isfinite(plain).all()
-        return self.fit.precise_covariance() if is_short else plain
+        """In float64 only if it needs the digits or the range."""
+        is_short = self.has(self.fit.status.ILL_CONDITIONED)
+        return self.fit.precise_covariance() if is_short else np.asarray(self.fit.covariance)
 
     @cached_property
     def incomplete(self) -> np.ndarray:
         return np.asarray(~np.isfinite(self.table.values).all(axis=1))
+
+    @property
+    def leaves_out_many(self) -> bool:
+        """Whether a notable share of the rows that hold any value were not judged."""
+        counting = self.table.usable_rows(uses_incomplete=True)
+        return bool(np.sum(counting & ~self.used) > NOTABLE_LOSS * counting.sum())
 
     @cached_property
     def spreads(self) -> np.ndarray:

@@ -13,6 +13,8 @@ if TYPE_CHECKING:
 
 # From about this many columns, the d² rows that the covariance's own tests need are seldom there.
 MANY_COLUMNS = 50
+# Leaving out incomplete rows matters once it loses this share of the rows that hold anything.
+NOTABLE_LOSS = 0.03
 
 
 class SharedKeywords(TypedDict):
@@ -34,20 +36,20 @@ class Settings:
     wide: bool | None = None
     rank: int | None = None
     assume_centered: bool = False
-    # Without it, every row is judged, and those with holes are fitted if they are many.
+    # Without it, every row is judged, and those with missing cells are fitted if they are many.
     incomplete: Literal["drop", "use"] | None = None
     cells: bool = False
     weights: str | None = None  # a column's name
     by: str | None = None  # likewise
 
     @property
-    def uses_holes(self) -> bool:
+    def uses_incomplete(self) -> bool:
         return self.incomplete == "use"
 
     @property
     def allows_components(self) -> bool:
         """Components and poison scores are for whole rows of equal weight, about their own mean."""
-        return not (self.uses_holes or self.weights or self.assume_centered)
+        return not (self.uses_incomplete or self.weights or self.assume_centered)
 
     @property
     def uses_components(self) -> bool:
@@ -55,9 +57,7 @@ class Settings:
 
     def for_table(self, table: "Table") -> "Settings":
         """With the choices that were left to the table's shape."""
-        from jaxcov._numerics.row_counts import NOTABLE_LOSS
-
-        complete, some = (int(table.usable_rows(uses_holes=h).sum()) for h in (False, True))
+        complete, some = (int(table.usable_rows(uses_incomplete=h).sum()) for h in (False, True))
         d, wide, shrinkage, incomplete = (
             len(table.columns),
             self.wide,
@@ -69,7 +69,7 @@ class Settings:
             return self.rank is not None or n <= d or (d >= MANY_COLUMNS and n < d * d)
 
         if incomplete is None:
-            # Components need whole rows, and are worth more than a few rows with holes.
+            # Components need whole rows, and are worth more than a few rows with missing cells.
             most_lost = 1 if wide or self.rank else 0.5 if is_wide(some) else NOTABLE_LOSS
             incomplete = "use" if complete < max((1 - most_lost) * some, 2) else "drop"
         if wide is None:
@@ -86,3 +86,8 @@ class Settings:
             model=self.model,
             solver=jaxcov.Filter() if self.solver == "filter" else jaxcov.PrimalDual(),
         )
+
+
+def as_flag(name: str, value: str | float | None = None) -> str:
+    """One of the library's options, as it is typed on the command line."""
+    return f"--{name}" if value is None else f"--{name} {value}"

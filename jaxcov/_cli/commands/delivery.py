@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import click
 
 from jaxcov._cli.analysis.result import Analysis
-from jaxcov._cli.files.destinations import Destinations
-from jaxcov._cli.files.replacing import Writer, replace_all
 from jaxcov._cli.files.tables import TableError
+from jaxcov._cli.files.writing import Destinations, write_all, write_text
 from jaxcov._cli.rendering.console import console, printable
+from jaxcov._storage.replacing import Writer
 
 FLAGGED_EXIT_CODE = 3
 
@@ -52,7 +52,7 @@ def deliver(
 
     # Files come first, so that a reader who closes the pipe early does not lose them.
     writers = _writers(analysis, destinations)
-    replace_all(writers)
+    write_all(writers)
     wrote = f"Wrote {', '.join(map(str, writers))}"
     notes += [f"{path} is not from this run." for path in destinations.left_over(WRITERS)]
     if destinations.save and any(part.fit.model == "general" for part in analysis.parts.values()):
@@ -82,7 +82,6 @@ def deliver(
 
 
 def _writers(analysis: Analysis, destinations: Destinations) -> dict[Path, Writer]:
-    from jaxcov._cli.files.writing import write_text
     from jaxcov._cli.rendering.csv_files import WRITERS
 
     writers: dict[Path, Writer] = {
@@ -102,12 +101,7 @@ def _writers(analysis: Analysis, destinations: Destinations) -> dict[Path, Write
 def _save(analysis: Analysis, path: Path) -> None:
     from jaxcov._fits.storing import FitsByGroup
 
-    if analysis.groups is None:
-        analysis.fit.with_columns(analysis.table.columns).save(path)
-        return
-    fits, columns = FitsByGroup(), analysis.table.columns
-    fits.column = analysis.groups.column
-    fits.update(
-        {name: part.fit.with_columns(columns) for name, part in analysis.groups.fitted.items()}
-    )
-    fits.save(path)
+    fits = {
+        name: part.fit.with_columns(analysis.table.columns) for name, part in analysis.parts.items()
+    }
+    (fits[""] if analysis.groups is None else FitsByGroup(analysis.groups.column, fits)).save(path)

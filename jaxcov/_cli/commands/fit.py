@@ -8,13 +8,14 @@ import click
 
 from jaxcov._cli.analysis.settings import Settings
 from jaxcov._cli.commands.options import (
+    ListingCommand,
+    ShareOrAuto,
     estimator_options,
     output_options,
     read_options,
     reading_options,
     source_name,
 )
-from jaxcov._cli.commands.parsing import ListingCommand, ShareOrAuto
 
 # The steps are shown from about this much work, n·d², where the fit takes several seconds.
 _SLOW_WORK = 2e10
@@ -82,8 +83,8 @@ def fit(
     decimal mark and header are found from the file; the last flags below overrule them.
     """
     from jaxcov._cli.commands.delivery import Display, collected_notes, deliver
-    from jaxcov._cli.files.destinations import ESTIMATE_FILES, Destinations, row_files
     from jaxcov._cli.files.tables import read_table
+    from jaxcov._cli.files.writing import ESTIMATE_FILES, Destinations, row_files
     from jaxcov._cli.rendering.console import console
 
     if flags["cells"] and flags["incomplete"] == "drop":
@@ -99,9 +100,14 @@ def fit(
             "--incomplete use, --cells, --weights or --assume-centered."
         )
     options = read_options(
-        weights=settings.weights, by=settings.by, uses_holes=settings.incomplete != "drop", **flags
+        weights=settings.weights,
+        by=settings.by,
+        uses_incomplete=settings.incomplete != "drop",
+        **flags,
     )
-    names = ESTIMATE_FILES + row_files(uses_holes=settings.uses_holes, cells=settings.cells)
+    names = ESTIMATE_FILES + row_files(
+        uses_incomplete=settings.uses_incomplete, cells=settings.cells
+    )
     destinations = Destinations(out=out, names=names, report=report, save=save)
     with collected_notes() as notes:
         destinations.check(file)

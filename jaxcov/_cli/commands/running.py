@@ -9,8 +9,7 @@ import click
 import jax
 
 from jaxcov._cli.files.program_cache import compiled
-from jaxcov._cli.rendering.console import printable
-from jaxcov._cli.rendering.progress import progress_bar, spinner
+from jaxcov._cli.rendering.console import printable, progress_bar, spinner
 from jaxcov._runtime.programs import programs_called_by
 
 _LEAST_SECONDS = "jax_persistent_cache_min_compile_time_secs"

@@ -5,8 +5,13 @@ from typing import Any
 
 import click
 
-from jaxcov._cli.commands.options import output_options, read_options, reading_options, source_name
-from jaxcov._cli.commands.parsing import FiniteRange
+from jaxcov._cli.commands.options import (
+    FiniteRange,
+    output_options,
+    read_options,
+    reading_options,
+    source_name,
+)
 
 
 @click.command(short_help="Screen new rows against a fit that was saved.")
@@ -39,9 +44,8 @@ def score(
     from jaxcov._cli.analysis.reference import fits_of, load_reference, score_new_rows
     from jaxcov._cli.commands.delivery import Display, collected_notes, deliver
     from jaxcov._cli.commands.running import running
-    from jaxcov._cli.files.destinations import Destinations, row_files
     from jaxcov._cli.files.tables import read_table
-    from jaxcov._fits.inspection import uses_holes
+    from jaxcov._cli.files.writing import Destinations, row_files
 
     with collected_notes() as notes:
         display, reference = Display.taken_from(flags), load_reference(saved)
@@ -51,10 +55,11 @@ def score(
                 f"--by needs a fit that was saved with --by, and {saved} is not."
             )
         options = read_options(
-            reference=fits[0].columns or (), by=by or column, uses_holes=True, **flags
+            reference=fits[0].columns or (), by=by or column, uses_incomplete=True, **flags
         )
         names = row_files(
-            uses_holes=any(map(uses_holes, fits)), cells=isinstance(fits[0], CellwiseFit)
+            uses_incomplete=any(fit._uses_incomplete for fit in fits),
+            cells=isinstance(fits[0], CellwiseFit),
         )
         destinations = Destinations(out=out, names=names, report=report)
         destinations.check(saved, file)

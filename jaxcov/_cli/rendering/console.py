@@ -1,9 +1,10 @@
-"""Consoles on which users' text is shown and never obeyed."""
+"""Consoles on which users' text is shown and never obeyed, and progress while a fit runs."""
 
 import io
 import re
 import sys
-from collections.abc import Container
+from collections.abc import Callable, Container, Iterator
+from contextlib import contextmanager
 
 from rich import box
 from rich.console import Console
@@ -43,3 +44,32 @@ def plain_table(*headers: str, numeric: Container[int]) -> Table:
         else:
             table.add_column(printable(header), overflow="fold")
     return table
+
+
+@contextmanager
+def spinner(doing: str) -> Iterator[Callable[[str], None]]:
+    with console(stderr=True).status(f"{doing} (a table of a new size is compiled first)"):
+        yield lambda _: None
+
+
+@contextmanager
+def progress_bar() -> Iterator[Callable[[str], None]]:
+    """A line for each step, with the time that it took."""
+    from rich.progress import BarColumn, Progress, TimeElapsedColumn
+
+    errors = console(stderr=True)
+    columns = ("{task.description}", BarColumn(), TimeElapsedColumn())
+    with Progress(*columns, console=errors, transient=errors.is_terminal) as display:
+
+        def finish() -> None:
+            if display.tasks:
+                display.update(display.task_ids[-1], total=1, completed=1)
+
+        def announce(doing: str) -> None:
+            if not display.tasks or display.tasks[-1].description != doing:
+                finish()
+                display.add_task(doing, total=None)
+
+        announce("Describing the columns")
+        yield announce
+        finish()

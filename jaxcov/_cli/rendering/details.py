@@ -4,7 +4,6 @@ from collections import Counter
 
 import numpy as np
 
-from jaxcov._cli.analysis.advice import as_flags
 from jaxcov._cli.analysis.result import Analysis
 from jaxcov._cli.analysis.settings import Settings
 from jaxcov._cli.files.tables.table import counted, quoted
@@ -29,21 +28,19 @@ def details(analysis: Analysis) -> dict[str, str]:
         "Method": _method(analysis, analysis.settings),
         "Outliers": f"{flagged:,} of {used:,} rows ({flagged / max(used, 1):.1%})",
         "Status": fit.status.name,
-        "Certificate": describe_certificate(fit),
+        "Certificate": describe_certificate(fit, is_weak=fit._has_weak_test),
         # A bound of over 100% would allow a variance of zero.
-        "Accuracy": "no useful bound"
-        if 1 <= fit.error_bound < np.inf
-        else as_flags(describe_bound(fit)),
+        "Accuracy": "no useful bound" if 1 <= fit.error_bound < np.inf else describe_bound(fit),
     }
 
 
 def _table(analysis: Analysis) -> str:
     values = analysis.table.values
-    unused, holes = np.sum(~analysis.used), np.sum(~np.isfinite(values[analysis.used]))
+    unused, missing = np.sum(~analysis.used), np.sum(~np.isfinite(values[analysis.used]))
     rows = counted(len(values), "row") + (f" ({unused:,} not used)" if unused else "")
     size = f"{rows}, {counted(values.shape[1], 'column')}"
     size += f", rank {analysis.fit.rank}" if analysis.groups is None else ""
-    return size + (f", {counted(holes, 'missing cell')}" if holes else "")
+    return size + (f", {counted(missing, 'missing cell')}" if missing else "")
 
 
 def _method(analysis: Analysis, settings: Settings) -> str:

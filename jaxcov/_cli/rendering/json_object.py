@@ -6,11 +6,12 @@ from dataclasses import asdict
 
 import numpy as np
 
-from jaxcov._cli.analysis.advice import as_flags
 from jaxcov._cli.analysis.result import Analysis, BlamedValue, FlaggedCell, Groups, OutlyingRow
+from jaxcov._cli.analysis.settings import as_flag
 from jaxcov._cli.rendering.formatting import shortest
 from jaxcov._cli.rendering.listings import USUAL_TOP
 from jaxcov._cli.rendering.verdict import verdict_on
+from jaxcov._status import explain
 
 
 def as_json_object(analysis: Analysis, top: int | None) -> str:
@@ -71,7 +72,7 @@ def _estimate(analysis: Analysis) -> dict[str, object]:
         "rank": int(fit.rank),
         "shrinkage": shortest(fit.shrinkage),
         **about,
-        "message": as_flags(fit.status.message),
+        "message": explain(fit.status, as_flag),
         "error_bound": shortest(fit.error_bound),
         "certificate": {name: shortest(value) for name, value in fit.certificate._asdict().items()},
         "settings": asdict(analysis.settings),

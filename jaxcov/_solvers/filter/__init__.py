@@ -1,29 +1,100 @@
-"""`Filter`, the tuned default solver."""
+"""`Filter`, the tuned default solver: its settings, and its solution from the loop's last state."""
 
 import dataclasses
 from typing import ClassVar
 
 import jax
+import jax.numpy as jnp
 from jax import Array
+from jax.scipy.special import xlogy
 
-from jaxcov._runtime.batching import in_turn_on_cpu
-from jaxcov._solvers.filter.conclusion import conclude
-from jaxcov._solvers.filter.loop import filter_rows
+from jaxcov._numerics.blocks import total
+from jaxcov._numerics.simplex import STRAY_ROWS, allowance, removal_budget
+from jaxcov._operator.certificate import is_far_off, make_certificate
+from jaxcov._runtime.branching import in_turn_on_cpu
+from jaxcov._solvers.filter import normality
+from jaxcov._solvers.filter.gaps import GROSS
+from jaxcov._solvers.filter.loop import State, filter_rows
 from jaxcov._solvers.filter.mean import filter_mean
 from jaxcov._solvers.filter.rounds import Options
 from jaxcov._solvers.problem import (
     MAX_ROUNDS,
-    Blank,
     MeanProblem,
     MeanSolution,
     Problem,
     Solution,
-    blank_of,
     check_counts,
+    empty_rejection,
 )
+from jaxcov._solvers.rejection import Rejection, gaussian_distance_test
+from jaxcov._status import Finding, ambiguity, flag, larger_eps
 
+# Rows that needed no thinning count as Gaussian up to this departure, beyond what few rows add.
+GAUSSIAN_ENOUGH = 0.5
+# Thinned rows that get more than this share of their weight back are no outliers.
+RESTORED = 0.25
+# In units of eps·ln(1/eps): a status is ambiguous if the unthinned answer would add the first to
+# the thinned one's error, and the estimate has moved toward it by the second.
+MATTERS, MOVED = 1.0, 0.5
+# The eps that a status names is this much over the least that would do.
+SPARE = 1.1
 # Fewer steps than this could not rule out an eigenvalue over the threshold.
 FEWEST_STEPS = 6
+
+
+def conclude(problem: Problem, state: State, model: str) -> tuple[Solution, Array]:
+    """The solution, and whether it takes the good rows to be Gaussian."""
+    eps, rows, kept = problem.eps, total(problem.usable), total(state.blended)
+    top, unthinned, outcome = state.top, state.unthinned, state.outcome
+    is_restored = outcome.share > RESTORED
+    is_thinned = (outcome.apart > 0) & ~is_restored
+    outliers = jnp.where(is_restored, unthinned.weights, state.weights) == 0
+    usual = normality.departure(0 * eps, 0 * rows, rows, eps, rows)[0] + GAUSSIAN_ENOUGH
+    passes = (outcome.departure < usual) & ~is_far_off(top.eigenvalue, top.threshold, eps)
+
+    is_left = (unthinned.needed_eps > eps) & (unthinned.needed_eps < jnp.inf) & (eps > 0)
+    flagged = jnp.maximum(jnp.where(outliers, problem.usable, 0).sum(), unthinned.wanted)
+    too_many = flagged > allowance(eps, rows) + STRAY_ROWS
+    # Thinning takes good rows with the bad, so it may want the whole budget.
+    too_many |= ~is_restored & (outcome.wanted > removal_budget(eps) * rows + STRAY_ROWS)
+    is_left &= ~is_thinned | too_many & (top.eigenvalue > top.threshold)
+    too_many |= is_left & (unthinned.harm > GROSS) & ~problem.discrete
+
+    # Half its share would do to remove a gross group, but would leave too many outliers for eps.
+    enough = SPARE * unthinned.needed_eps * jnp.where(unthinned.harm > GROSS, 2, 1)
+
+    unit = -xlogy(eps, eps)
+    # Errors add in quadrature to the sampling error, which is about d/√n.
+    matters = MATTERS * unit * (MATTERS * unit + 2 * state.whitening.rank / jnp.sqrt(kept))
+    is_ambiguous = (outcome.apart**2 > matters) & (outcome.share * outcome.apart > MOVED * unit)
+    is_ambiguous &= outcome.departure < normality.FAR
+    is_gaussian = (is_thinned | passes | (model == "gaussian")) & (model != "general")
+    # The general model does not ask whether the rows are Gaussian, so it says only what it has
+    # seen.
+    is_known = (model == "auto") | (top.eigenvalue > top.threshold) | is_left
+    findings = (
+        flag(Finding.NOT_GAUSSIAN, ~is_gaussian & is_known)
+        | flag(Finding.OUT_OF_STEPS, outcome.cut_short > 0)
+        | flag(Finding.TOO_MANY_OUTLIERS, too_many & (eps > 0))
+        | flag(Finding.GROUPS, is_left & ~too_many)
+        | flag(Finding.AMBIGUOUS, is_ambiguous)
+        | jnp.where(is_left, larger_eps(enough), 0)
+        | jnp.where(is_ambiguous & ~is_left, ambiguity(outcome.apart), 0)
+    )
+    columns = problem.columns
+    used = jnp.where(is_restored, unthinned.regions, state.regions.used)
+    regions = state.regions._replace(used=used)
+    solution = Solution(
+        weights=state.blended,
+        whitening=state.whitening,
+        certificate=make_certificate(top.eigenvalue, top.threshold, eps),
+        distance_test=gaussian_distance_test(state.whitening, columns.rounding, kept),
+        rejection=Rejection(columns.centre, columns.scale, regions, state.fences),
+        outliers=outliers,
+        findings=findings,
+        products=state.products,
+    )
+    return solution, is_gaussian
 
 
 @jax.tree_util.register_static
@@ -61,8 +132,8 @@ class Filter:
     def solve(self, problem: Problem, *, centered: bool) -> Solution:
         return self.run(problem, model="gaussian", centered=centered)[0]
 
-    def blank(self, problem: Problem) -> Blank:
-        return blank_of(problem, forms=1, rounds=self.max_rounds)
+    def blank(self, problem: Problem) -> tuple[Rejection, None]:
+        return empty_rejection(problem, self.max_rounds), None
 
     @in_turn_on_cpu
     def solve_mean(self, problem: MeanProblem) -> MeanSolution:

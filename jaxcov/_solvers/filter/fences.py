@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxcov._numerics.blocks import Blocks
-from jaxcov._numerics.distances import ROWS_BEYOND, upper_deviate
-from jaxcov._numerics.histograms import cell_of
+from jaxcov._numerics.distributions import ROWS_BEYOND, upper_deviate
+from jaxcov._numerics.quantiles import cell_of
 from jaxcov._runtime.branching import lazy_cond
 from jaxcov._runtime.kernels import once, spread
 from jaxcov._solvers.filter.rounds import Table, Whitened

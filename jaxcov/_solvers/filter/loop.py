@@ -17,8 +17,7 @@ from jax import Array
 
 from jaxcov._numerics.columns import lattice_steps
 from jaxcov._numerics.simplex import removal_budget
-from jaxcov._numerics.whitening import Frame, column_frame
-from jaxcov._operator.frames import fit_frame
+from jaxcov._operator.whitening import Whitening, column_scaling, fit_whitening
 from jaxcov._runtime import loops
 from jaxcov._runtime.kernels import together
 from jaxcov._runtime.staging import select
@@ -29,8 +28,7 @@ from jaxcov._solvers.filter.rounds import Options, Removal, Table, Top, Whitened
 from jaxcov._solvers.filter.scores import LENGTH, Scores
 from jaxcov._solvers.filter.tails import Summary
 from jaxcov._solvers.filter.thinning import Thinning, best_thinning
-from jaxcov._solvers.problem import Problem, blank_of
-from jaxcov._solvers.progress import report
+from jaxcov._solvers.problem import Problem, empty_rejection, report
 from jaxcov._solvers.rejection import Fences, Regions
 
 # What the loop has come to. In the last round it only whitens and tests the final weights.
@@ -67,9 +65,9 @@ class Outcome(NamedTuple):
 
 class State(NamedTuple):
     weights: Array  # after every step so far
-    frame: Frame  # whitens the rows under the `blended` weights that the last round began with
+    whitening: Whitening  # under the `blended` weights that the last round began with
     top: Top  # for those weights
-    form: Array  # along which rows were last thinned, in the frame's coordinates, or zero
+    form: Array  # along which rows were last thinned, in the whitening's coordinates, or zero
     regions: Regions
     fences: Fences
     unthinned: Unthinned
@@ -99,24 +97,25 @@ def column_steps(problem: Problem, model: str) -> Array:
 
 
 def filter_rows(problem: Problem, options: Options) -> State:
-    table, first = (
-        rounds.prepare(problem, column_steps(problem, options.model)),
-        _first(problem, options),
-    )
+    """Run rounds until one removes nothing. The state's `blended` weights are the estimate's."""
+    table = rounds.prepare(problem, column_steps(problem, options.model))
+    first = _first(problem, options)
 
     def one_round(state: State) -> State:
         weights, is_last = state.blended, state.phase == LAST
         # Until the last round no column is resolved more finely than its steps, so that the rare
         # values of a flag are not long rows.
         floor = jnp.where(is_last | (options.model == "gaussian"), 0, table.steps / 2)
-        is_swamped = ~jnp.all(jnp.abs(state.frame.root) < SWAMPED)
-        start = loops.cond(is_swamped, lambda: first.frame, lambda: state.frame)
-        frame, products = fit_frame(problem.x, weights, start, floor, centered=options.centered)
-        white = rounds.whiten_kept(problem, weights, frame)
+        is_swamped = ~jnp.all(jnp.abs(state.whitening.root) < SWAMPED)
+        start = loops.cond(is_swamped, lambda: first.whitening, lambda: state.whitening)
+        whitening, products = fit_whitening(
+            problem.x, weights, start, floor, centered=options.centered
+        )
+        white = rounds.whiten_kept(problem, weights, whitening)
         top = rounds.top_of_spectrum(table, white, options, exact=state.exact | is_last)
-        change = frame.root @ state.frame.transform
+        change = whitening.root @ state.whitening.transform
         state = state._replace(
-            frame=frame,
+            whitening=whitening,
             top=top,
             form=change @ state.form @ change.T,
             products=state.products + products + top.products + 4 * ~is_last,
@@ -148,7 +147,7 @@ def _filter_once(table: Table, white: Whitened, state: State, options: Options) 
     scores, summary = rounds.examine(table, white, form)
     departures = _departure(table, scores, summary, state.unthinned.wanted, options)
     # Once the spectral test passes, a search may only take as many rows as could be bad. It would
-    # otherwise chase the holes that an adversary has left, and make deeper ones.
+    # otherwise chase the dents that an adversary has left, and make deeper ones.
     to_guess = jnp.minimum(normality.OVERSHOOT * eps * rows - removed, room)
     to_thin = jnp.where(is_guessed, to_guess, room)
     thinning = best_thinning(
@@ -170,7 +169,7 @@ def _filter_once(table: Table, white: Whitened, state: State, options: Options) 
     is_fenced = (beyond > 0) & (room > 0)
     so_far = Unthinned(
         weights=weights,
-        root=white.frame.projector @ white.frame.root,
+        root=white.whitening.projector @ white.whitening.root,
         regions=state.regions.used,
         wanted=jnp.maximum(removed + beyond, state.unthinned.wanted),
         needed_eps=proposal.worst.eps,
@@ -178,7 +177,7 @@ def _filter_once(table: Table, white: Whitened, state: State, options: Options) 
     )
     unthinned = loops.cond(is_cutting, lambda: so_far, lambda: state.unthinned)
 
-    # A group that is set apart, and a standard error over eps, is no corruption of Gaussian rows.
+    # A separate group, and a standard error over eps, is no corruption of Gaussian rows.
     over = jnp.maximum(unthinned.needed_eps - normality.OVERSHOOT * eps, 0)
     has_group = (rows * over**2 > eps) & (over < jnp.inf)
     departure = jnp.where(has_group & (options.model == "auto"), jnp.inf, departures[0])
@@ -197,7 +196,7 @@ def _filter_once(table: Table, white: Whitened, state: State, options: Options) 
     has_removed = is_cut | is_fenced | is_thinned
     is_going = has_removed | ~state.top.is_exact
     is_over = ~is_going | (state.rounds + 1 >= options.max_rounds)
-    apart = jnp.where(is_cutting, 0, _error_of(unthinned.root, white.frame))
+    apart = jnp.where(is_cutting, 0, _error_of(unthinned.root, white.whitening))
     radius = normality.radius(jnp.maximum(departure, departures[1]), eps)
     outcome = Outcome(
         departure=departure,
@@ -206,7 +205,8 @@ def _filter_once(table: Table, white: Whitened, state: State, options: Options) 
         wanted=jnp.maximum(removed + wanted, state.outcome.wanted),
         cut_short=is_going.astype(eps.dtype),
     )
-    # The frame is not the estimate's if the weights have moved, or if a column's steps hid a part.
+    # The whitening is not the estimate's if the weights have moved, or if a column's steps hid a
+    # part.
     is_stale = has_removed | (outcome.share > 0) | table.steps.any() & (white.rank < len(form))
     phase = jnp.where(is_thinned, THINNING, jnp.maximum(state.phase, FENCED * ~is_cut))
     return state._replace(
@@ -252,10 +252,10 @@ def _propose(
     return Proposal(removal=removal, is_cut=is_cut, is_along_form=is_along_form, worst=worst)
 
 
-def _error_of(root: Array, frame: Frame) -> Array:
-    """‖Σ^(−1/2) RᵀR Σ^(−1/2) − I‖_F for a `root` R, on the range of the Σ that `frame` whitens."""
-    factor = root @ (frame.transform @ frame.projector)
-    return jnp.linalg.norm(factor.T @ factor - frame.projector)
+def _error_of(root: Array, whitening: Whitening) -> Array:
+    """‖Σ^(−1/2) RᵀR Σ^(−1/2) − I‖_F for a `root` R, on the range of the whitening's Σ."""
+    factor = root @ (whitening.transform @ whitening.projector)
+    return jnp.linalg.norm(factor.T @ factor - whitening.projector)
 
 
 def _departure(
@@ -266,22 +266,22 @@ def _departure(
     if options.model != "auto":
         return jnp.full_like(eps, shape=2, fill_value=0 if options.model == "gaussian" else jnp.inf)
     steps, root = scores.resolution[d : 2 * d + 1], scores.offset[2 * d]
-    deficits = normality.deficits(summary, eps, steps, root, np.arange(d + 1) == d, first=d)
-    return normality.table_departure(table.problem, deficits, cut, summary.kept, table.weight)
+    shortfalls = normality.shortfalls(summary, eps, steps, root, np.arange(d + 1) == d, first=d)
+    return normality.table_departure(table.problem, shortfalls, cut, summary.kept, table.weight)
 
 
 def _first(problem: Problem, options: Options) -> State:
     columns, zero, no = problem.columns, jnp.zeros_like(problem.eps), jnp.bool_(False)
-    frame = column_frame(columns)
-    nothing = blank_of(problem, forms=1, rounds=options.max_rounds).rejection
+    whitening = column_scaling(columns)
+    nothing = empty_rejection(problem, options.max_rounds)
     return State(
         weights=problem.usable,
-        frame=frame,
-        top=Top(zero, zero, frame.root, is_exact=no, products=zero),
-        form=0 * frame.root,
+        whitening=whitening,
+        top=Top(zero, zero, whitening.root, is_exact=no, products=zero),
+        form=0 * whitening.root,
         regions=nothing.regions,
         fences=nothing.fences,
-        unthinned=Unthinned(problem.usable, frame.root, jnp.int32(0), zero, zero, zero),
+        unthinned=Unthinned(problem.usable, whitening.root, jnp.int32(0), zero, zero, zero),
         summary=jnp.zeros(len(Outcome._fields), zero.dtype),
         phase=jnp.int32(CUTTING),
         exact=no,

@@ -1,8 +1,8 @@
 """How far a table is from Gaussian, by a measure that eps of its rows cannot make large.
 
 An adversary can add rows anywhere, but can take away only eps of them. So cut a Gaussian into bins
-and add up the mass that the rows lack in each: for the true Gaussian, that *deficit* is at most eps
-plus sampling noise. It says how far the estimate may move from the Gaussian test's answer.
+and add up the mass that the rows lack in each: for the true Gaussian, that *shortfall* is at most
+eps plus sampling noise. It says how far the estimate may move from the Gaussian test's answer.
 """
 
 from statistics import NormalDist
@@ -21,9 +21,9 @@ from jaxcov._solvers.problem import Problem
 BINS = 12
 EDGES = np.array([NormalDist().inv_cdf(k / BINS) for k in range(1, BINS)])
 # Bad rows move the median and the log of the spread by at most REACH · eps / (1 − eps).
-# The Gaussian that leaves the least deficit is sought there, on a grid.
+# The Gaussian that leaves the least shortfall is sought there, on a grid.
 REACH, GRID = 2.6, np.linspace(-1, 1, 11)
-# Sampling adds under NOISE over the root of the rows to a deficit, and rounding this many steps.
+# Sampling adds under NOISE over the root of the rows to a shortfall, and rounding this many steps.
 NOISE, ROUNDING = 1.7, 0.25
 # The tests may remove this multiple of eps before that counts against a Gaussian. Or, if that is
 # more, eps + OVERLAP · e³, where e is what the cuts have left of eps: the larger an attack without
@@ -34,7 +34,7 @@ OVERSHOOT, OVERLAP = 1.1, 10.0
 LARGE_EPS, FINEST = 0.2, 0.05
 # No unit is under this over the root of the rows, or at a tiny eps noise would refute a Gaussian.
 FINEST_IN_NOISE = 0.7
-# With SHORT rows a deficit can hide in its noise, so the table counts as one eps from Gaussian. A
+# With SHORT rows a shortfall can hide in its noise, so the table counts as one eps from Gaussian. A
 # departure under IGNORED, as the Gaussian test itself leaves, counts as none.
 SHORT, IGNORED = 300.0, 0.2
 # The radius is this many units of eps·ln(1/eps) per eps of departure, and infinite from FAR on.
@@ -49,7 +49,7 @@ def is_discrete(problem: Problem) -> Array:
     return jnp.any((tied < 1) & (tied > most)) | problem.discrete
 
 
-def deficits(
+def shortfalls(
     summary: Summary,
     eps: Array,
     resolution: Array,
@@ -86,7 +86,7 @@ def deficits(
     return jnp.maximum(lacking - NOISE / jnp.sqrt(spread(summary.kept, lacking)) - rounding, 0)
 
 
-def departure(deficit: Array, cut: Array, kept: Array, eps: Array, rows: Array) -> Array:
+def departure(shortfall: Array, cut: Array, kept: Array, eps: Array, rows: Array) -> Array:
     """How far from a Gaussian the rows are, once so many are `cut` and, after thinning, `kept`.
 
     Returns two values: in units of eps, and in the finer units that the radius uses at a large eps.
@@ -97,14 +97,18 @@ def departure(deficit: Array, cut: Array, kept: Array, eps: Array, rows: Array) 
     units = jnp.maximum(units, FINEST_IN_NOISE / jnp.sqrt(rows))
     eps = spread(eps, units)
     allowed = jnp.maximum(OVERSHOOT * eps, eps + OVERLAP * (eps - cut / rows) ** 3)
-    excess = deficit + jnp.maximum(1 - kept / rows - allowed, 0)
+    excess = shortfall + jnp.maximum(1 - kept / rows - allowed, 0)
     return jnp.maximum(excess / units + SHORT / rows - IGNORED, 0)
 
 
 def table_departure(
     problem: Problem, lacking: Array, cut: Array, kept: Array, rows: Array
 ) -> Array:
-    """`departure` by the largest of the (d + 1,) deficits of the columns and of the length."""
+    """How far a table is from Gaussian, in the two units of `departure`: infinitely if discrete.
+
+    `lacking` is the share of the rows that each of the d columns, and then the length, lacks
+    against the nearest Gaussian. Of the `rows`, so many were `cut`, and so many are still `kept`.
+    """
     largest = jnp.where(jnp.append(problem.columns.tied < 1, True), lacking, 0).max()
     found = departure(largest, cut, kept, problem.eps, rows)
     return jnp.where(is_discrete(problem), jnp.inf, found)

@@ -9,11 +9,11 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxcov._numerics.blocks import Blocks, Rows, is_large, is_long, sum_over_rows, total
-from jaxcov._numerics.histograms import both_tails
+from jaxcov._numerics.quantiles import both_tails
 from jaxcov._numerics.sampling import first_rows, random_bits, random_normal, subsample
-from jaxcov._numerics.whitening import Frame, whiten, whiten_extended
 from jaxcov._operator.certificate import spectral_test
 from jaxcov._operator.points import moments_of, unit_form
+from jaxcov._operator.whitening import Whitening, whiten, whiten_extended
 from jaxcov._runtime import loops
 from jaxcov._solvers.filter import gaps, masked_groups
 from jaxcov._solvers.filter.ica import extra_starts, least_gaussian_direction
@@ -44,7 +44,7 @@ SPARE_NOISE = 24
 
 
 class Options(NamedTuple):
-    """Those that decide which program is compiled."""
+    """The filter's static settings. Each combination is compiled separately."""
 
     model: str  # "auto", "gaussian" or "general"
     centered: bool
@@ -55,13 +55,13 @@ class Options(NamedTuple):
 
 
 class Table(NamedTuple):
-    """What stays the same from round to round."""
+    """The filter's input, which stays the same from round to round."""
 
     problem: Problem
-    rows: Rows  # standardised and extended
+    rows: Rows  # (s, 1): the standardised columns, and a constant
     weight: Array  # of all the usable rows
     steps: Array  # between neighbouring values of each standardised column
-    noise: Array
+    noise: Array  # standard normal, for the random starts of Lanczos and FastICA
 
     def map(self, function: Callable[[Array], Array]) -> Array:
         return self.rows.map(function) if isinstance(self.rows, Blocks) else function(self.rows)
@@ -71,7 +71,7 @@ class Whitened(NamedTuple):
     """The rows under one round's weights, whitened onto the range of their covariance and
     extended by a 1."""
 
-    frame: Frame
+    whitening: Whitening
     rank: Array
     weights: Array
     kept: Array  # their sum
@@ -129,14 +129,14 @@ def prepare(problem: Problem, steps: Array) -> Table:
     return Table(problem, rows, weight=total(problem.usable), steps=steps, noise=noise)
 
 
-def whiten_kept(problem: Problem, weights: Array, frame: Frame) -> Whitened:
-    rows = whiten_extended(problem.x, frame, onto_range=True)
+def whiten_kept(problem: Problem, weights: Array, whitening: Whitening) -> Whitened:
+    rows = whiten_extended(problem.x, whitening, onto_range=True)
     x, own = subsample(problem.sampled, 0, problem.x, weights)
-    sample = whiten_extended(x, frame, onto_range=True)
+    sample = whiten_extended(x, whitening, onto_range=True)
     sample = sample.stored().source if isinstance(sample, Blocks) else sample
     return Whitened(
-        frame=frame,
-        rank=frame.rank,
+        whitening=whitening,
+        rank=whitening.rank,
         weights=weights,
         kept=total(weights),
         rows=rows,
@@ -148,17 +148,17 @@ def whiten_kept(problem: Problem, weights: Array, frame: Frame) -> Whitened:
 
 def top_of_spectrum(table: Table, white: Whitened, options: Options, *, exact: Array) -> Top:
     """In a long table a sample is tried first, and is enough to propose a form if it fails."""
-    x, frame, d = table.problem.x, white.frame, len(table.steps)
+    x, whitening, d = table.problem.x, white.whitening, len(table.steps)
     # Most attacks add variance, so their forms overlap the identity far more than a random one.
     start = unit_form(table.noise[:, : d + 1], centered=options.centered)
-    start += jnp.pad(frame.projector, (0, 1)) / d**0.5
+    start += jnp.pad(whitening.projector, (0, 1)) / d**0.5
 
     def test(rows: Rows, shares: Array, kept: Array, miss: float, residual: float) -> Top:
         ritz, threshold = spectral_test(
             rows,
             shares,
             kept,
-            frame,
+            whitening,
             start,
             miss,
             residual,
@@ -199,7 +199,7 @@ def choose_form(
             white.sample[:, :-1],
             white.sample_shares,
             white.sample_kept,
-            white.frame.projector,
+            white.whitening.projector,
             white.rank,
             form,
             table.noise,
@@ -214,19 +214,19 @@ def choose_form(
 
 def examine(table: Table, white: Whitened, form: Array) -> tuple[Scores, Summary]:
     """The round's scores, and their tails over all the rows."""
-    problem, frame = table.problem, white.frame
+    problem, whitening = table.problem, white.whitening
     points = dense_points(white.sample, white.sample_shares, white.rank)
-    scores = choose_scores(problem.columns, table.steps, frame, white.rank, form, points)
+    scores = choose_scores(problem.columns, table.steps, whitening, white.rank, form, points)
     mass = sum_over_rows(scores.histograms, table.rows, white.weights)
     summary = summarise(both_tails(mass), white.kept)
-    return scores.resolved_at(summary.median[0]), summary
+    return scores.with_resolution_at(summary.median[0]), summary
 
 
 def cuts_beyond_gaps(
     table: Table, white: Whitened, scores: Scores, summary: Summary, wanted: Array, options: Options
 ) -> tuple[gaps.Cut, gaps.Cut]:
     """The gap test's next cut and its most harmful one, if any is `wanted`."""
-    problem, projector, root = table.problem, white.frame.projector, white.frame.root
+    problem, projector, root = table.problem, white.whitening.projector, white.whitening.root
 
     def harm_of(tail: Array, border: Array, size: Array) -> Array:
         """exp ‖ln C‖_F − 1, where C is the whitened covariance of the rows that the cut leaves.
@@ -270,13 +270,13 @@ def cuts_beyond_gaps(
 
 def cut_of_a_masked_group(table: Table, white: Whitened, options: Options) -> tuple[Removal, Array]:
     """The rule for short tables: its cut, and the eps that this needs, or infinity."""
-    frame, x, own = white.frame, table.problem.x, white.weights
+    whitening, x, own = white.whitening, table.problem.x, white.weights
     if len(x) > masked_groups.MOST_ROWS:
         rows = first_rows(own, masked_groups.MOST_ROWS)
         x, own = x[jnp.minimum(rows, len(x) - 1)], own.at[rows].get(mode="fill", fill_value=0)
-    group = masked_groups.strongest_group(whiten(x, frame), own, centered=options.centered)
-    direction = frame.transform @ group.direction
-    mean = (frame.centre - table.problem.columns.centre) / frame.scale
+    group = masked_groups.strongest_group(whiten(x, whitening), own, centered=options.centered)
+    direction = whitening.transform @ group.direction
+    mean = (whitening.centre - table.problem.columns.centre) / whitening.scale
     column = np.arange(len(mean) + 1) == jnp.where(group.is_two_sided, 0, len(mean))
     matrix = jnp.append(direction, -mean @ direction)[:, None] * column
     borders = jnp.full(BINS + 1, group.border)

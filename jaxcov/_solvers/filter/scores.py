@@ -19,9 +19,9 @@ from jax import Array, lax
 
 from jaxcov._numerics.blocks import row_sums
 from jaxcov._numerics.columns import Columns
-from jaxcov._numerics.distances import QUARTILE
-from jaxcov._numerics.histograms import count
-from jaxcov._numerics.whitening import Frame
+from jaxcov._numerics.distributions import QUARTILE
+from jaxcov._numerics.quantiles import count
+from jaxcov._operator.whitening import Whitening
 from jaxcov._runtime import loops
 from jaxcov._runtime.kernels import diagonal, once, spread, take
 from jaxcov._solvers.rejection import squares
@@ -94,10 +94,11 @@ class Scores(NamedTuple):
 
         return loops.each(histogram, (_parts(self.points.shape[1]), self.offset, self.gain))
 
-    def resolved_at(self, median: Array) -> "Scores":
-        """With each length's resolution as it is at its own (k,) `median`.
+    def with_resolution_at(self, median: Array) -> "Scores":
+        """These scores, with each length's `resolution` taken at its own (k,) `median`.
 
-        A column's step is taken at right angles to the row, so it adds less to a longer one.
+        When a discrete column takes its next value, a row moves by some r. At right angles to a row
+        of length m, that adds only √(m² + r²) − m to the length.
         """
         _, subspace, point = _parts(self.points.shape[1]).T
         typical = jnp.maximum(median + self.offset * self.gain, 0) * ((subspace >= 0) & (point < 0))
@@ -142,20 +143,22 @@ def dense_points(rows: Array, weights: Array, rank: Array) -> Array:
 
 
 def choose_scores(
-    columns: Columns, steps: Array, frame: Frame, rank: Array, form: Array, points: Array
+    columns: Columns, steps: Array, whitening: Whitening, rank: Array, form: Array, points: Array
 ) -> Scores:
-    """For a (d, d) `form` and for `points`, both in the coordinates that `frame` whitens to.
+    """For a (d, d) `form` and for `points`, both in the coordinates that `whitening` whitens to.
 
     `steps` are the distances between neighbouring values of the standardised columns.
     """
-    d, transform = len(steps), frame.transform
+    d, transform = len(steps), whitening.transform
     axes, values = lax.linalg.eigh(form, symmetrize_input=False)
-    whitening = jnp.vstack([transform, (columns.centre - frame.centre) / frame.scale @ transform])
-    precision = whitening @ transform.T
+    affine = jnp.vstack(
+        [transform, (columns.centre - whitening.centre) / whitening.scale @ transform]
+    )
+    precision = affine @ transform.T
     plain = jnp.where(np.eye(d + 1, d, dtype=bool), QUARTILE / columns.narrowing, 0)
     residuals, squared = precision * lax.rsqrt(diagonal(precision[:d])), jnp.sum(points**2, 1)
-    toward = once((np.arange(d + 1) == d)[:, None] * squared - 2 * (whitening @ points.T))
-    matrix = once(jnp.hstack([residuals, plain, whitening @ axes]))
+    toward = once((np.arange(d + 1) == d)[:, None] * squared - 2 * (affine @ points.T))
+    matrix = once(jnp.hstack([residuals, plain, affine @ axes]))
 
     highest = max(TYPICAL / d**0.5, NEGLIGIBLE)
     large = values > jnp.clip(SUBSPACE * values[-1], NEGLIGIBLE, highest)

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcov._numerics.distances import QUARTILE
-from jaxcov._numerics.histograms import Tails
+from jaxcov._numerics.distributions import QUARTILE
+from jaxcov._numerics.quantiles import Tails
 
 # The gap test measures a tail in units of the distance beyond which this share of the rows lie.
 # It does not depend on eps, so that no evidence does.

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import erfc
 
-from jaxcov._numerics.distances import QUARTILE, chi_squared, chi_squared_deviate, last_deviate
+from jaxcov._numerics.distributions import QUARTILE, chi_squared, chi_squared_deviate, last_deviate
 from jaxcov._runtime.kernels import once, spread, take
 from jaxcov._solvers.filter.scores import FIRST_AXIS, LAST_AXIS, LENGTH, LENGTH_SPREAD, Scores
 from jaxcov._solvers.filter.tails import Summary

@@ -10,31 +10,28 @@ from jax import Array
 
 from jaxcov._numerics.row_counts import kept_share
 from jaxcov._numerics.simplex import removal_budget
-from jaxcov._operator.certificate import FULL_STEPS, make_certificate
+from jaxcov._operator.certificate import make_certificate
 from jaxcov._operator.points import vectors
-from jaxcov._runtime.batching import in_turn_on_cpu
-from jaxcov._solvers.detector import gaussian_detector
-from jaxcov._solvers.primal_dual.certification import refine_until_certified
-from jaxcov._solvers.primal_dual.diagnosis import FORMS, diagnose
+from jaxcov._runtime.branching import in_turn_on_cpu
+from jaxcov._solvers.primal_dual.certification import refine_until_certified, restrain
 from jaxcov._solvers.primal_dual.refinement import (
     Bounding,
+    Trace,
     empty_trace,
     first_state,
     refine_bound,
 )
-from jaxcov._solvers.primal_dual.restraint import restrain
 from jaxcov._solvers.primal_dual.sdp import LANCZOS_STEPS, SHARPNESS, Budget
 from jaxcov._solvers.primal_dual.win_win import READMISSIONS, win_win
 from jaxcov._solvers.problem import (
-    Blank,
     MeanProblem,
     MeanSolution,
     Problem,
     Solution,
-    blank_of,
     check_counts,
+    empty_rejection,
 )
-from jaxcov._status import Finding, flag
+from jaxcov._solvers.rejection import Rejection, gaussian_distance_test, rejecting_removed_rows
 
 # A mean is final once it is this close to ν, in squared length over the threshold.
 SETTLED_MEAN = 0.005
@@ -97,30 +94,33 @@ class PrimalDual:
         first = first_state(problem, centered=centered)
         last = refine_until_certified(problem, first, refine, centered=centered)
         last, undone = restrain(problem, last, centered=centered)
-        state, frame, eigenvalue, threshold, products, _ = last
+        state, whitening, eigenvalue, threshold, products, _ = last
         outcome, weights = state.outcome, state.outcome.weights
-        suspects, heavy = diagnose(problem, frame, centered=centered)
-        findings = jnp.where(undone, 0, outcome.findings(self.tolerance))
         # The last primal aims under the certificate, so it may fall short and still be certified.
-        findings = jnp.where(eigenvalue > threshold, findings | flag(Finding.HEAVY_TAILS, heavy), 0)
+        findings = jnp.where(
+            ~undone & (eigenvalue > threshold), outcome.findings(self.tolerance), 0
+        )
         per_step = self.sketch * (2 * self.degree + 1) + 2 * LANCZOS_STEPS
         products += state.steps * per_step + state.guesses * (2 * LANCZOS_STEPS + 3)
         products += 2 * LANCZOS_STEPS * READMISSIONS * jnp.sum(state.trace.steps > 0)
         return Solution(
             weights=weights,
-            frame=frame,
+            whitening=whitening,
             certificate=make_certificate(eigenvalue, threshold, problem.eps),
-            detector=gaussian_detector(frame, suspects, problem.columns.rounding, weights.sum()),
-            rejection=self.blank(problem).rejection,
+            distance_test=gaussian_distance_test(
+                whitening, problem.columns.rounding, weights.sum()
+            ),
+            rejection=rejecting_removed_rows(
+                empty_rejection(problem), whitening, problem.x, weights, problem.usable - weights
+            ),
             outliers=kept_share(weights, problem.usable) < 0.5,
             findings=findings,
-            products=(products + state.rounds + 2 * FULL_STEPS).astype(weights.dtype),
+            products=(products + state.rounds + 3).astype(weights.dtype),
             trace=state.trace if self.trace else None,
         )
 
-    def blank(self, problem: Problem) -> Blank:
-        trace = empty_trace(problem.x) if self.trace else None
-        return blank_of(problem, forms=FORMS)._replace(trace=trace)
+    def blank(self, problem: Problem) -> tuple[Rejection, Trace | None]:
+        return empty_rejection(problem), empty_trace(problem.x) if self.trace else None
 
     @in_turn_on_cpu
     def solve_mean(self, problem: MeanProblem) -> MeanSolution:

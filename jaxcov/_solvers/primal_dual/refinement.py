@@ -8,18 +8,16 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import xlogy
 
-from jaxcov._numerics.distances import last_deviate
-from jaxcov._numerics.saddlepoint import log_distance_law, trimmed_variance
+from jaxcov._numerics.distributions import last_deviate, log_hotelling, trimmed_variance
 from jaxcov._numerics.simplex import removal_budget, spend_budget
-from jaxcov._numerics.whitening import Frame, augment, refine, whiten
 from jaxcov._operator.certificate import gaussian_edge
 from jaxcov._operator.points import outer_products, split_moments
+from jaxcov._operator.whitening import Whitening, augment, refine, whiten
 from jaxcov._runtime import loops
 from jaxcov._runtime.staging import stage
 from jaxcov._solvers.primal_dual.sdp import Budget
 from jaxcov._solvers.primal_dual.win_win import WinWin, no_outcome, win_win
-from jaxcov._solvers.problem import Problem
-from jaxcov._solvers.progress import report
+from jaxcov._solvers.problem import Problem, report
 from jaxcov._solvers.start import trimmed_start
 
 # The first phase's Σ_{t+1} = Σ̂ + FIRST_MARGIN · Σ_t, the paper's O(√eps), and the slack in its
@@ -66,7 +64,7 @@ class Trace(NamedTuple):
 
 
 class Bounding(NamedTuple):
-    bound: Frame  # whitens Σ_t
+    bound: Whitening  # whitens Σ_t
     estimate: Array  # the mean of (y, 1)(y, 1)ᵀ in those coordinates
     margin: Array  # τ_t
     outcome: WinWin
@@ -86,16 +84,18 @@ def starting_factor(eps: Array) -> Array:
     return 1.2 * (1 - eps) / trimmed_variance(1 - jnp.minimum(2 * eps, 0.9))
 
 
-def inflated(frame: Frame, factor: Array) -> tuple[Frame, Array]:
-    """The bound that is `factor` times the covariance `frame` whitens, and the moments under it."""
-    origin = jnp.zeros_like(frame.centre)
-    bound = refine(frame, origin, factor * frame.projector).frame
+def inflated(whitening: Whitening, factor: Array) -> tuple[Whitening, Array]:
+    """The bound `factor`·Σ, for the Σ that `whitening` whitens, and the moments under it."""
+    origin = jnp.zeros_like(whitening.centre)
+    bound = refine(whitening, origin, factor * whitening.projector).whitening
     return bound, augment(bound.projector / factor, origin)
 
 
-def starting_bound(problem: Problem, *, centered: bool) -> tuple[Frame, Array]:
-    """Σ_0 as a frame, and the trimmed rows' moments in its coordinates."""
-    return inflated(trimmed_start(problem, centered=centered).frame, starting_factor(problem.eps))
+def starting_bound(problem: Problem, *, centered: bool) -> tuple[Whitening, Array]:
+    """Σ_0 as a whitening, and the trimmed rows' moments in its coordinates."""
+    return inflated(
+        trimmed_start(problem, centered=centered).whitening, starting_factor(problem.eps)
+    )
 
 
 def empty_trace(x: Array) -> Trace:
@@ -140,8 +140,7 @@ def robust_moments(
 
     # Σ ⪯ Σ_t, so a good row is no longer than a χ. The paper prunes once, and far more loosely.
     norms = jnp.sum(whitened**2, 1)
-    law = log_distance_law(jnp.maximum(rank, 1), jnp.zeros_like(rank))
-    near = norms <= jnp.exp(law.quantile(last_deviate(count)))
+    near = norms <= jnp.exp(log_hotelling(rank).quantile(last_deviate(count)))
     pruned = spend_budget(usable * near, norms, usable, removal_budget(eps) * count)
     pruned = jnp.where(pruned > 0, usable, 0)
 
@@ -206,7 +205,7 @@ def refine_bound(
         )
         report(problem, state.rounds + 1, MAX_ROUNDS)
         return Bounding(
-            bound=following.frame,
+            bound=following.whitening,
             estimate=following.forward.T @ outcome.mean @ following.forward,
             margin=margin,
             outcome=outcome,

@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcov
 from jaxcov import plots
-from jaxcov._cli.analysis.advice import as_flags
-from jaxcov._status import Finding, explain
+from jaxcov._cli.analysis.settings import as_flag
+from jaxcov._status import Finding, Status, explain
 from jaxcov.plots._canvas import FLAGGED, KEPT
 
 # The shape of test_fit.py's table, so that the two share their programs.
@@ -122,6 +122,6 @@ def test_bad_flags_are_named(run, flags, code, message):
 
 @pytest.mark.parametrize("finding", Finding, ids=lambda finding: finding.name)
 def test_no_advice_is_left_in_python(finding):
-    advice = as_flags(explain([finding]))
+    advice = explain(Status(np.int32(finding)), as_flag)
     assert '="' not in advice
     assert " eps" not in advice

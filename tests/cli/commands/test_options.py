@@ -8,12 +8,12 @@ import click
 import pytest
 
 from jaxcov._cli import main
-from jaxcov._cli.commands import parsing
+from jaxcov._cli.commands import options
 
 
 def test_patterns_are_not_expanded_to_file_names_on_windows(tmp_path, monkeypatch):
     windows = SimpleNamespace(**vars(os) | {"name": "nt"})
-    for module in (click.core, parsing):
+    for module in (click.core, options):
         monkeypatch.setattr(module, "os", windows)
     for name in ("HOME", "USERPROFILE"):
         monkeypatch.setenv(name, str(tmp_path))

@@ -10,9 +10,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxcov._cli.files.replacing import replace_all
 from jaxcov._cli.files.tables import TableError
 from jaxcov._cli.files.writing import write_text
+from jaxcov._storage.replacing import replace_all
 
 NAMES = ["a.csv", "b.csv", "new/deeper/c.csv"]
 FULL = OSError(errno.ENOSPC, "No space left on device")

@@ -12,17 +12,15 @@ from hypothesis import strategies as st
 
 import jaxcov
 from jaxcov import Status
-from jaxcov._cli.analysis.scoring import score_rows
+from jaxcov._cli.analysis.fitting import score_rows
 from jaxcov._cli.analysis.settings import Settings
 from jaxcov._cli.files.tables import Table
 from jaxcov._cli.rendering.formatting import percent
 from jaxcov._cli.rendering.verdict import verdict_on
-from jaxcov._fits.base import FAILED
-from jaxcov._status import Finding, ambiguity
+from jaxcov._status import FAILED, Finding, ambiguity
 
 X = np.random.default_rng(0).normal(size=(512, 3))
 X[:10, 1] += 30
-SHAPE = Status.NOT_GAUSSIAN | Status.NOT_CERTIFIED | Status.SKEWED | Status.DISCRETE
 STATUSES = st.sets(st.sampled_from(list(~FAILED))).map(
     lambda findings: functools.reduce(operator.or_, findings, Finding.OK)
 )
@@ -63,14 +61,14 @@ def test_the_verdict_is_plain_and_no_failure_looks_sound(status, eps, model):
 
 
 def test_an_ambiguous_fit_is_a_doubt_with_a_size_and_a_way_to_choose():
-    found = verdict(int(SHAPE | Status.AMBIGUOUS) | int(ambiguity(np.float32(0.5))))
+    found = verdict(int(Status.NOT_GAUSSIAN | Status.AMBIGUOUS) | int(ambiguity(np.float32(0.5))))
     assert found.level == "caution"
     assert "by up to 50%" in found.trust
     assert "--model general" in found.next_step
 
 
 def test_rows_that_are_not_gaussian_are_no_failure():
-    found = verdict(SHAPE)
+    found = verdict(Status.NOT_GAUSSIAN)
     assert (found.level, found.headline) == ("sound", "10 of 512 rows stand apart (2%).")
     assert "has lopsided columns and repeated values" in found.trust
     assert found.next_step is None
@@ -79,7 +77,7 @@ def test_rows_that_are_not_gaussian_are_no_failure():
 @pytest.mark.parametrize(
     ("status", "options", "step"),
     [
-        (Status.HEAVY_TAILS | Status.TOO_MANY_OUTLIERS, {"model": "gaussian"}, "--model auto"),
+        (Status.TOO_MANY_OUTLIERS, {"model": "gaussian"}, "--model auto"),
         (Status.OUT_OF_STEPS, {"solver": "primal-dual"}, "--solver filter"),
     ],
 )

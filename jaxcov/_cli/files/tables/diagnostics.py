@@ -30,7 +30,7 @@ def describe_values(values: np.ndarray, columns: list[str], options: ReadOptions
     counts = gaps.sum(axis=0)
     worst = [j for j in np.argsort(-counts, kind="stable")[:5] if counts[j]]
     where = ", ".join(f"{counts[j]:,} in {quoted(columns[j])}" for j in worst)
-    is_fitted, needs_all = options.reference is None, not options.uses_holes
+    is_fitted, needs_all = options.reference is None, not options.uses_incomplete
     usable = len(values) - len(incomplete) if needs_all else np.sum(~gaps.all(axis=1))
     if is_fitted and usable < 2:
         rows = "complete rows" if needs_all else "rows"

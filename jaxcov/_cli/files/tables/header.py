@@ -7,7 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcov._cli.files.tables.cells import any_number, missing_words, proven_mark, without_bound
+from jaxcov._cli.files.tables.cells import (
+    BELOW,
+    any_number,
+    missing_words,
+    proven_mark,
+    without_bound,
+)
 from jaxcov._cli.files.tables.grid import Grid
 from jaxcov._cli.files.tables.table import ReadOptions, TableError, quoted
 
@@ -62,7 +68,7 @@ class NumericColumns:
             elif not number or bool(number.unit) != bool(unit):
                 words += 1
             elif cell != without_bound(cell):
-                censored.append(cell[0] in "<≤")
+                censored.append(cell[0] in BELOW)
             else:
                 numbers.append(number.value)
         # Beside words or >64, <18 is the name of a band, unless the rows below have such values.

@@ -14,6 +14,8 @@ from pathlib import Path
 from types import ModuleType
 from typing import IO
 
+from bs4 import UnicodeDammit
+
 from jaxcov._cli.files.tables.binary import read_npy, read_parquet, read_workbook
 from jaxcov._cli.files.tables.columns import build_table
 from jaxcov._cli.files.tables.delimited import read_delimited
@@ -35,7 +37,6 @@ _BINARY = re.compile(b"|".join([*_COMPRESSIONS, _ZIP, _NPY, _PARQUET, _XLS]))
 # A file is read in pieces of this many bytes, and no row of a table that can be read fills one.
 _CHUNK = 4_000_000
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
-_NOT_UTF8 = re.compile("[\udc80-\udcff]")  # such bytes, as "surrogateescape" decodes them
 
 
 def read_table(path: str | Path, options: ReadOptions | None = None) -> Table:
@@ -142,26 +143,26 @@ def _unpack(data: bytes, limit: float) -> bytes:
 
 def _decode(data: bytes, encoding: str | None, notices: list[str]) -> str:
     """The file's text, with one kind of line end and no byte-order mark."""
-    found = encoding or json.detect_encoding(data)  # it tells the Unicode encodings apart
-    is_lenient = not encoding and found.startswith("utf-8")
     try:
-        text = data.decode(found, "surrogateescape" if is_lenient else "strict")
+        if encoding:
+            text = data.decode(encoding)
+        else:
+            read = UnicodeDammit(data, [json.detect_encoding(data), "cp1252", "latin-1"])
+            text, encoding = read.unicode_markup or "", read.original_encoding or "utf-8"
+            if not encoding.startswith("utf"):
+                notices.append(
+                    f"The file is not UTF-8, so it was read as {encoding}. If names look wrong, "
+                    "give the encoding with --encoding."
+                )
         if len(_CONTROL.findall(start := text[:4096])) > max(2, len(start) // 25):
             raise UnicodeError("it is full of control characters")
     except LookupError:
-        raise TableError(f"--encoding {found!r} is not a known encoding. Try cp1252.") from None
+        raise TableError(f"--encoding {encoding!r} is not a known encoding. Try cp1252.") from None
     except UnicodeError as error:
         raise TableError(
-            f"this is not a text table, nor a Parquet, xlsx or .npy file, or is not valid {found} "
-            f"({error}). If it is text, name its encoding with --encoding."
+            "this is not a text table, nor a Parquet, xlsx or .npy file, or is not valid "
+            f"{encoding} ({error}). If it is text, name its encoding with --encoding."
         ) from None
-    if not text.isascii() and (first := _NOT_UTF8.search(text)):
-        notices.append(
-            f"Line {text.count(chr(10), 0, first.start()) + 1} is not UTF-8, so it was read as "
-            "cp1252. If names look wrong, give the encoding with --encoding."
-        )
-        # Decoding only the offending bytes also mends a UTF-8 file with a few pasted into it.
-        text = _NOT_UTF8.sub(lambda m: bytes([ord(m[0]) % 256]).decode("cp1252", "replace"), text)
     # Fixed-width exports pad with NUL, and DOS ends a file with Ctrl-Z.
     text = text.replace("\ufeff", "").replace("\x00", "").rstrip("\x1a")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")

@@ -35,7 +35,7 @@ class ReadOptions:
     max_memory: float = field(default_factory=available_bytes)
     weights: str | None = None
     by: str | None = None
-    uses_holes: bool = False  # whether rows with missing cells are used
+    uses_incomplete: bool = False  # whether rows with missing cells are used
     reference: Sequence[str] | None = None  # the columns of a fit that scores the rows, if named
 
 
@@ -58,10 +58,10 @@ class Table:
     cells: dict[str, Column] | None = None  # every column of the file, for a copy of it
     by: str | None = None  # the one among them that names each row's group
 
-    def usable_rows(self, *, uses_holes: bool) -> np.ndarray:
+    def usable_rows(self, *, uses_incomplete: bool) -> np.ndarray:
         """Which rows count: those with a weight, and with every value or else with any."""
         present = np.isfinite(self.values)
-        usable = present.any(axis=1) if uses_holes else present.all(axis=1)
+        usable = present.any(axis=1) if uses_incomplete else present.all(axis=1)
         return np.asarray(usable if self.weights is None else usable & (self.weights.values > 0))
 
     def text_of(self, column: str) -> np.ndarray:

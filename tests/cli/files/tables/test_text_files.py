@@ -24,7 +24,6 @@ SAME = {
     "utf-16 without a mark": CLEAN.encode("utf-16-be"),
     "utf-32": CLEAN.encode("utf-32"),
     "cp1252": CLEAN.encode("cp1252"),
-    "one cp1252 byte": CLEAN.encode().replace("ü".encode(), b"\xfc"),
     "decomposed accents": CLEAN.replace("ö", "o\u0308"),
     "gzip": gzip.compress(CLEAN.encode(), mtime=0),
     "xz": lzma.compress(CLEAN.encode()),
@@ -229,6 +228,12 @@ def test_choosing_columns(read, options, columns):
 
 def test_a_code_for_missing_matches_by_value(read):
     assert_array_equal(read("x\n1\n-999.0\n2\n", missing=["-999"]).values, [[1], [np.nan], [2]])
+
+
+def test_a_file_in_two_encodings_keeps_its_numbers_and_says_why_names_may_not(read):
+    table = read(CLEAN.encode().replace("ü".encode(), b"\xfc"))
+    assert table.values.tolist() == VALUES
+    assert "not UTF-8" in " ".join(table.notices)
 
 
 def test_a_given_encoding_gives_the_names(read):

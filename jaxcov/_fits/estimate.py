@@ -1,0 +1,232 @@
+"""What a covariance says about rows: their distances, and what missing cells should be.
+
+Each public function takes an `Estimate` and (n, d) rows in the fit's units. All but the cells'
+scores are differentiable, at any spectrum.
+
+A whitening resolves a direction whose deviation is a few machine epsilons of the columns'. A matrix
+holds squares, and so needs the root of that. These functions take NumPy or JAX arrays, and batches.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+from jax.typing import DTypeLike
+
+from jaxcov._fits.moments import Moments
+from jaxcov._fits.precision import Units
+from jaxcov._models.cells import CUTOFF, CellTest, gaussian_test
+from jaxcov._numerics.conditioning import Gaussian, condition, full_distance, gaussian
+from jaxcov._numerics.distributions import NEAREST
+from jaxcov._numerics.skew import Unskewing
+from jaxcov._operator.whitening import Whitening, refine
+from jaxcov._runtime.staging import stage
+
+# A row is on a singular estimate's range if it is within this many units of rounding noise.
+ON_RANGE = 5.0
+# Added to the squared distance of a row that is off the range, however slightly.
+OFF_RANGE_DISTANCE = 1e6
+# Whitened coordinates are clipped here, so that a squared distance stays finite in float32.
+WHITENED_LIMIT = 1e17
+# Standardised coordinates are clipped here, so that whitening them cannot overflow.
+STANDARD_LIMIT = 1e25
+# A correlation matrix is rounded by up to this many machine epsilons, times the root of its size.
+EPSILONS = 8
+# From this error on, that bound is worth a word. The error that is met is a fifth of it or less.
+NOTABLE = 0.2
+
+
+class CellModel(NamedTuple):
+    """How a cellwise fit tests cells."""
+
+    moments: Moments  # that the residuals come from
+    test: CellTest
+    floor: Array  # no cell is expected to lie under this
+    # If given, the moments and all the fit's tests are for columns on these scales.
+    unskewing: Unskewing | None = None
+
+
+class Estimate(NamedTuple):
+    whitening: Whitening  # whitens `moments`, and is constant under differentiation
+    moments: Moments  # the location is NaN if the fit failed
+    # Half of each standardised column's step between values. If None, incomplete rows get NaN.
+    coarseness: Array | None = None
+    cells: CellModel | None = None
+
+    @property
+    def succeeded(self) -> Array:
+        return ~jnp.isnan(self.moments.location[0])
+
+    def gaussian(self, jitter: Array | float = 0.0) -> Gaussian:
+        return gaussian(
+            self.moments.location, self.whitening.scale, self.moments.covariance, jitter
+        )
+
+    def as_tested(self, x: Array) -> tuple["Estimate", Array]:
+        """The estimate and the rows on the scales that the tests are for."""
+        if self.cells is None or self.cells.unskewing is None:
+            return self, x
+        return self._replace(moments=self.cells.moments), self.cells.unskewing.in_place(x)
+
+
+def whitening_for(moments: Moments, like: Whitening, noise: Array) -> Whitening:
+    """Of a covariance that is known only as a matrix, to this `noise` in each variance."""
+    location, covariance = lax.stop_gradient(moments)
+    identity = jnp.eye(len(location), dtype=location.dtype)
+    plain = like._replace(centre=location, transform=identity, root=identity, projector=identity)
+    floor = jnp.sqrt(lax.stop_gradient(noise))
+    return refine(plain, jnp.zeros_like(location), covariance, floor).whitening
+
+
+def or_nan(known: Array, values: Array) -> Array:
+    """NaN for the rows that are not `known`."""
+    return jnp.where(known.reshape(-1, *[1] * (values.ndim - 1)), values, jnp.nan)
+
+
+def _whitener(estimate: Estimate) -> Array:
+    """W with Wᵀ Σ W equal to the projector, for standardised columns.
+
+    Its derivatives are those of a Cholesky factor at the identity, which are finite where those of
+    an eigendecomposition are not.
+    """
+    covariance = estimate.moments.covariance
+    on_range = estimate.whitening.transform @ estimate.whitening.projector
+    identity = jnp.eye(len(covariance), dtype=covariance.dtype)
+    change = on_range.T @ (covariance - lax.stop_gradient(covariance)) @ on_range
+    return solve_triangular(jnp.linalg.cholesky(identity + change), on_range.T, lower=True).T
+
+
+def _on_and_off_range(estimate: Estimate, x: Array) -> tuple[Array, Array]:
+    """The whitened rows, and what leaves the range in units of rounding noise (0 if slight)."""
+    whitening = estimate.whitening
+    # Rows that are not finite become zero, so that they add no NaN to a gradient.
+    offsets = jnp.where(jnp.isfinite(x).all(1, keepdims=True), x - estimate.moments.location, 0)
+    standard = jnp.clip(offsets / whitening.scale, -STANDARD_LIMIT, STANDARD_LIMIT)
+    whitened = standard @ _whitener(estimate)
+    residual = lax.stop_gradient(standard) @ (
+        whitening.transform - whitening.transform @ whitening.projector
+    )
+    # Rounding grows with the row, so a long row on the range leaves a longer residual.
+    leaves = jnp.abs(residual).max(1) > ON_RANGE + jnp.abs(lax.stop_gradient(whitened)).max(1)
+    return whitened, jnp.where(leaves[:, None], residual, 0)
+
+
+def as_complete(estimate: Estimate, x: Array) -> tuple[Array, Array | None]:
+    """If the fit takes incomplete rows: the complete row that points the same way and is as
+    unlikely, and the row with conditional means in its missing cells. Otherwise `x` and None."""
+    if estimate.coarseness is None:
+        return x, None
+    missing, normal = ~jnp.isfinite(x), estimate.gaussian()
+    found = condition(normal, x, missing)
+    whole = jnp.maximum(full_distance(normal, found), NEAREST)
+    stretch = jnp.sqrt(whole / normal.distance(found.filled))[:, None]
+    filled = jnp.where(missing, normal.restore(found.filled), x)
+    longer = normal.mean + stretch * (filled - normal.mean)
+    rows = jnp.where(missing.any(1, keepdims=True), longer, filled)
+    return jnp.where(missing.all(1, keepdims=True), jnp.nan, rows), filled
+
+
+def where_measured(estimate: Estimate, rows: Array, values: Array) -> Array:
+    """The `values`, but NaN for `rows` that are not finite, and for all if the fit failed."""
+    return or_nan(jnp.isfinite(rows).all(1) & estimate.succeeded, values)
+
+
+def whitened_rows(estimate: Estimate, x: Array) -> Array:
+    if estimate.coarseness is not None:
+        x = jnp.where(jnp.isfinite(x).any(1, keepdims=True), impute(estimate, x), x)
+    return where_measured(estimate, x, _on_and_off_range(estimate, x)[0])
+
+
+def mahalanobis(estimate: Estimate, x: Array) -> Array:
+    rows, _ = as_complete(estimate, x)
+    inside, outside = (
+        jnp.sum(jnp.clip(part, -WHITENED_LIMIT, WHITENED_LIMIT) ** 2, 1)
+        for part in _on_and_off_range(estimate, rows)
+    )
+    distances = inside + jnp.where(outside > 0, outside + OFF_RANGE_DISTANCE, 0)
+    return where_measured(estimate, rows, distances)
+
+
+def contributions(estimate: Estimate, x: Array) -> Array:
+    """Each column's share of the distance, by Garthwaite and Koch's partition.
+
+    The whitened row is rotated to correlate with the columns as much as it can, and then squared.
+    """
+    root, (rows, _) = estimate.whitening.root, as_complete(estimate, x)
+    left, _, right = jnp.linalg.svd(root / jnp.linalg.norm(root, axis=0))
+    whitened = jnp.add(*_on_and_off_range(estimate, rows))
+    whitened /= jnp.maximum(jnp.abs(whitened).max(1, keepdims=True), 1e-15)
+    parts = (whitened @ (left @ right)) ** 2 + 1e-30
+    return where_measured(estimate, rows, parts / parts.sum(1, keepdims=True))
+
+
+@stage()
+def pseudo_inverse(estimate: Estimate, units: Units) -> Array:
+    """The Moore–Penrose inverse of the covariance, in the table's own units."""
+    whitening = estimate.whitening
+    scale = (whitening.scale * units.unit)[:, None]
+    factor = _whitener(estimate) / scale
+    # Eigenvalues ascend, so the null directions come first and QR keeps their span.
+    shares, axes = jnp.linalg.eigh(whitening.projector)
+    null = whitening.transform @ axes
+    null = jnp.where(jnp.abs(null) > 1e-4 * jnp.abs(null).max(0), null, 0) * (scale.min() / scale)
+    null = jnp.linalg.qr(null / jnp.maximum(jnp.abs(null).max(0), 1e-30))[0] * (shares < 0.5)
+    factor = factor - null @ (null.T @ factor)
+    return jnp.where(estimate.succeeded, factor @ factor.T, jnp.nan)
+
+
+def impute(estimate: Estimate, x: Array) -> Array:
+    """The rows with conditional means in their missing cells."""
+    missing, normal = ~jnp.isfinite(x), estimate.gaussian()
+    means = normal.restore(condition(normal, x, missing).filled)
+    means = means if estimate.cells is None else jnp.maximum(means, estimate.cells.floor)
+    return jnp.where(estimate.succeeded, jnp.where(missing, means, x), jnp.nan)
+
+
+def score_cells(estimate: Estimate, x: Array) -> Array:
+    """By the fit's own test of cells, or else by the Gaussian one."""
+    estimate, x = lax.stop_gradient((estimate, estimate.as_tested(x)[1]))
+    cells, jitter = estimate.cells, 0.0 if estimate.coarseness is None else estimate.coarseness
+    normal = (estimate if cells is None else estimate._replace(moments=cells.moments)).gaussian(
+        jitter
+    )
+    test = gaussian_test(normal.mean) if cells is None else cells.test
+    return jnp.where(estimate.succeeded, test.scores(test.residuals(normal, x)), jnp.nan)
+
+
+def expected_cells(estimate: Estimate, x: Array) -> Array:
+    """`impute`, with wrong cells replaced too."""
+    return impute(estimate, jnp.where(jnp.abs(score_cells(estimate, x)) > CUTOFF, jnp.nan, x))
+
+
+def matrix_rounding(dtype: DTypeLike, d: int) -> float:
+    return EPSILONS * float(jnp.finfo(dtype).eps) * d**0.5
+
+
+def _variances(estimate: Estimate) -> Any:
+    standard = estimate.moments.covariance
+    return (standard * np.eye(standard.shape[-1], dtype=bool)).sum(-1)
+
+
+def sensitivity(estimate: Estimate) -> Any:
+    """The multiplicative error, on the estimate's range, per share that each variance grows by."""
+    transform = estimate.whitening.transform @ estimate.whitening.projector
+    change = transform.swapaxes(-1, -2) @ (_variances(estimate)[..., None] * transform)
+    return (change**2).sum((-2, -1)) ** 0.5
+
+
+def never_indefinite(estimate: Estimate, dtype: DTypeLike) -> Any:
+    """The factor for each entry of the covariance that outweighs its rounding, where it could."""
+    projector = estimate.whitening.projector
+    identity = np.eye(projector.shape[-1], dtype=bool)
+    rounding = matrix_rounding(dtype, len(identity))
+    is_singular = (projector * identity).sum((-2, -1)) < (_variances(estimate) > 0).sum(-1) - 0.5
+    at_risk = is_singular | (rounding * sensitivity(estimate) > 1)
+    return 1 + rounding * (at_risk[..., None, None] & identity).astype(projector.dtype)
+
+
+def hides_a_direction(estimate: Estimate, rounding: Any) -> Any:
+    """Whether so much rounding of the correlations hides a direction that the whitening has."""
+    return rounding * sensitivity(estimate) > NOTABLE
