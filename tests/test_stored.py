@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 
 import jaxcov
+from jaxcov._status import FINDINGS, Finding, Status
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 
@@ -52,6 +53,14 @@ def assert_same(fit, other):
     assert (fit.columns, repr(fit)) == (other.columns, repr(other))
 
 
+def assert_same_findings(codes, stored):
+    """But for those that are gone, and for NOT_CERTIFIED as a detail of NOT_GAUSSIAN."""
+    gone = FINDINGS & ~sum(Finding) | np.where(
+        stored & Status.NOT_GAUSSIAN, Status.NOT_CERTIFIED, 0
+    )
+    np.testing.assert_array_equal(codes, stored & ~gone)
+
+
 @pytest.mark.parametrize(("release", "case"), CASES)
 def test_a_pickle_gives_the_answers_that_it_gave(release, case):
     owner = opened(release, case)
@@ -59,10 +68,26 @@ def test_a_pickle_gives_the_answers_that_it_gave(release, case):
         answers = dict(np.load(file))
     rows = answers.pop("rows")
     assert len(answers) > 3
+    fit = getattr(owner, "result_", owner)
+    # Scores are restated in today's terms, but for the general model's.
+    is_restated = np.any(np.asarray(getattr(fit, "model", "general")) != "general")
     for name, expected in answers.items():
         value = operator.attrgetter(name)(owner)
         value = np.asarray(value(rows) if callable(value) else value)
-        if expected.dtype.kind == "f":
+        if name == "status.code":
+            assert_same_findings(value, expected)
+        elif is_restated and name in ("outlier_scores", "score_samples"):
+            cutoff = np.asarray(fit.score_cutoff)[..., None]
+            sign = -1 if name == "score_samples" else 1
+            np.testing.assert_array_equal(sign * value > cutoff, sign * expected > cutoff)
+        elif is_restated and name == "direction_scores":
+            np.testing.assert_allclose(np.abs(value), np.abs(expected), rtol=0.02, atol=0.02)
+        elif is_restated and name == "offset_":
+            assert value == pytest.approx(max(expected, -fit.score_cutoff))
+        elif is_restated and name == "predict":
+            assert set(value[expected == -1]) == {-1}
+            assert set(value[answers["score_samples"] > -fit.score_cutoff]) == {1}
+        elif expected.dtype.kind == "f":
             np.testing.assert_allclose(value, expected, rtol=1e-3, atol=1e-3, err_msg=name)
         else:
             np.testing.assert_array_equal(value, expected, err_msg=name)

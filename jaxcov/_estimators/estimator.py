@@ -44,8 +44,8 @@ def estimator(*static: str) -> Callable[[Callable[..., F]], Callable[..., F]]:
 def _zeros(shape: tuple[int, ...], *, like: Array) -> Array:
     """In an eager call, without compiling."""
     if is_eager(like):
-        return beside(np.zeros(shape, np.float32), like)
-    return jnp.zeros_like(like, np.float32, shape)
+        return beside(np.zeros(shape, like.dtype), like)
+    return jnp.zeros_like(like, shape=shape)
 
 
 def _has_roundoff(part: object) -> bool:

@@ -145,7 +145,7 @@ class Fit:
     def _on_device(self) -> Self:
         """This fit of host arrays, as a user holds it. If narrowed, it gets its remainders."""
         if jax.config.values["jax_enable_x64"] or not is_float64(self._offset):
-            zeros = np.zeros(self._remainders_shape, np.float32)
+            zeros = np.zeros(self._remainders_shape, self.location.dtype)
             return jax.device_put(dataclasses.replace(self, _remainders=zeros))
         batch = self.location.shape[:-1]
         numbers = np.concatenate([a.reshape(*batch, -1) for a in self._measuring_numbers()], -1)

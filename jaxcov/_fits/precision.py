@@ -44,11 +44,17 @@ def loses_digits(x: Array | np.ndarray, dtype: np.dtype) -> bool:
 def in_own_precision(function: Callable[..., Any], parameters: tuple, *rows: Any) -> Any:
     """`function(*parameters, *rows)`, in float64 if the parameters have it.
 
-    That result is then NumPy. Under a trace, JAX narrows the parameters as it has narrowed the
-    rows.
+    That result is then NumPy. Under a trace the rows have float32's digits, and the parameters are
+    rounded to match.
     """
-    if jax.config.values["jax_enable_x64"] or not (is_float64(parameters) and is_eager(rows)):
+    if jax.config.values["jax_enable_x64"] or not is_float64(parameters):
         return function(*parameters, *rows)
+    if not is_eager(rows):
+        # Left to JAX, the rounded copies would be cached, and come back in the next eager call.
+        single = jax.tree.map(
+            lambda a: value_and_remainder(a)[0] if is_float64(a) else a, parameters
+        )
+        return function(*single, *rows)
     with jax.enable_x64(True):
         return jax.device_get(function(*parameters, *rows))
 

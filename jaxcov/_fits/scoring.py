@@ -135,7 +135,7 @@ def direction_scores(params: ScoreParams, x: Array) -> Array:
     # In whitened rows y the score's square is y A yᵀ + 2 y b, plus a constant.
     quadratic = (slopes * signs) @ slopes.T
     linear = (slopes * signs) @ (extended(whitening.centre[None], rejection) @ matrix)[0]
-    whitened, is_ball = whiten(rows, whitening), high < jnp.inf
+    whitened, is_ball = whiten(rejection.rescaled(rows, whitening), whitening), high < jnp.inf
     along = whitened @ unit(jnp.where(is_ball & quadratic.any(), -linear, slopes[:, -1]))
     form = quadratic_values(whitened, quadratic, 2 * linear) - jnp.trace(quadratic)
     form /= jnp.sqrt(2 * jnp.sum(quadratic**2) + 4 * jnp.sum(linear**2)) + 1e-20

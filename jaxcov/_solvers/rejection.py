@@ -108,12 +108,16 @@ class Rejection(NamedTuple):
     # Under the elliptical model each row is first moved along its ray: see `radial_factors`.
     rescaling: Distribution | None = None
 
+    def rescaled(self, x: Array, whitening: Whitening) -> Array:
+        """The rows as the solver saw them."""
+        if self.rescaling is None:
+            return x
+        factors = radial_factors(self.rescaling, whiten(x, whitening))
+        return whitening.centre + factors[:, None] * (x - whitening.centre)
+
     def depths(self, x: Array, whitening: Whitening) -> tuple[Array, Array]:
         """Each row's depth in the regions, and beyond the fences. Positive is rejected."""
-        if self.rescaling is not None:
-            factors = radial_factors(self.rescaling, whiten(x, whitening))
-            x = whitening.centre + factors[:, None] * (x - whitening.centre)
-        rows = extended(x, self)
+        rows = extended(self.rescaled(x, whitening), self)
         return self.regions.depth(rows), jnp.log(self.fences.overshoot(rows) + 1e-9) / FENCE_RAMP
 
     def of_whitened(self, whitening: Whitening) -> Array:

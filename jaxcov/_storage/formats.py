@@ -63,6 +63,7 @@ def upgraded_estimator(attributes: dict[str, Any]) -> dict[str, Any]:
         lacking["false_alarm_rate"] = None
     if "result_" in attributes:  # until format 2, times were read in the ticks of their own type
         lacking["_reads_seconds"] = False
+    is_old = "_token_outlier" in attributes or "false_alarm_rate" not in attributes
     attributes = lacking | attributes
     attributes.pop("_token_outlier", None)
     if "offset_" in attributes:
@@ -71,9 +72,11 @@ def upgraded_estimator(attributes: dict[str, Any]) -> dict[str, Any]:
         # Format 1 flagged a share of the rows that lie at the offset.
         if attributes.pop("_tied_share", 0) > 0 and offset < cutoff:
             attributes["offset_"] = offset + 1e-6 * (1 + abs(offset))
-        # The first release, which had no shrinkage, scored rows off the range on a larger scale.
-        if np.isnan(fit.shrinkage) and fit.rank < len(fit.location):
-            attributes["offset_"] = max(offset, cutoff)
+        # Other models' scores are restated. Only the fit's own cutoff means what it meant.
+        if is_old and fit.model != "general":
+            rate = attributes["false_alarm_rate"]
+            known = max(offset, cutoff) if rate is None else -fit._cutoff_at(float(rate))
+            attributes["offset_"] = known
     return attributes
 
 
@@ -311,12 +314,12 @@ def _tests_as_regions(old: Arrays, cutoff: float) -> Iterator[Region]:
         ends = np.array([low - slack, quartiles[1], high + slack])
         low, middle, high = np.sign(ends) * np.sqrt(np.abs(ends))
         values, axes = np.linalg.eigh(form)
-        for interval in [high, np.inf, high - middle], [-np.inf, low, middle - low]:
+        for interval in [high, np.inf, (high - middle) / 3], [-np.inf, low, (middle - low) / 3]:
             yield axes * np.sqrt(np.abs(values)), np.sign(values), interval
     for centre in old["tests.clusters"][: old["tests.cluster_count"]][::-1]:
         near = onto_range @ _ball(projector @ centre)[0]
         inner, outer = np.sqrt(np.abs(_quantiles_of_form(near @ near.T, [-cutoff - 0.4, -0.4])))
-        yield *_ball(centre), [-np.inf, inner, outer - inner]
+        yield *_ball(centre), [-np.inf, inner, (outer - inner) / 3]
 
 
 def _regions_from_format_2(

@@ -38,8 +38,8 @@ def test_the_writers_load_arrow_only_when_they_write():
 ENDED_WHILE_WRITING = """
 import signal
 from pathlib import Path
-from jaxcov._cli.files.replacing import replace_all
-replace_all({Path("out/a.csv"): lambda draft: (draft.touch(), signal.raise_signal(signal.SIGTERM))})
+from jaxcov._cli.files.writing import write_all
+write_all({Path("out/a.csv"): lambda draft: (draft.touch(), signal.raise_signal(signal.SIGTERM))})
 """
 WITHOUT_PANDAS = """
 import sys

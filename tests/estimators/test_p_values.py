@@ -13,8 +13,7 @@ from scipy import stats
 
 import jaxcov
 from jaxcov import attacks
-from jaxcov._fits.scoring import p_values
-from jaxcov._numerics.distributions import score_at, tabulate
+from jaxcov._numerics.distributions import p_value_of, score_at, tabulate
 from jaxcov.sklearn import RobustOutlierDetector
 from tests.samples import KEY, SHAPE, gaussian, slow
 from tests.test_stored import opened
@@ -167,14 +166,14 @@ def test_an_earlier_releases_fit_gives_them_or_asks_for_a_refit():
 @given(st.integers(0, 1000), st.floats(1e-12, 0.9))
 def test_the_cutoff_for_a_rate_has_that_p_value(seed, rate):
     scores = np.random.default_rng(seed).gumbel(size=500).astype(np.float32)
-    law = tabulate(scores, np.ones(500, np.float32))
-    assert_allclose(p_values(law, score_at(law, rate)), rate, rtol=1e-3)
+    table = tabulate(scores, np.ones(500, np.float32))
+    assert_allclose(p_value_of(table, score_at(table, rate)), rate, rtol=1e-3)
 
 
 def test_a_score_that_many_rows_share_is_no_alarm():
     scores = np.repeat(np.float32([0, 1]), [400, 100])
-    law = tabulate(scores, np.ones(500, np.float32))
-    assert p_values(law, scores[-1]) > 0.15
+    table = tabulate(scores, np.ones(500, np.float32))
+    assert p_value_of(table, scores[-1]) > 0.15
 
 
 def test_the_detector_takes_a_rate():

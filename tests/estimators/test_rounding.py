@@ -147,24 +147,32 @@ def test_a_refit_keeps_its_digits_wherever_it_goes(refit_and_rows):
         both[0],
         jax.device_put(fit).mahalanobis(x),
         jax.jit(lambda fit: fit)(fit).mahalanobis(x),
-        jax.jit(lambda fit: fit.mahalanobis(x))(fit),
+        jax.lax.cond(True, lambda: fit, lambda: plain).mahalanobis(x),
         pickle.loads(pickle.dumps(jax.device_put(fit))).mahalanobis(x),
     ):
         assert found.dtype == np.float32
         assert_allclose(found, expected, rtol=1e-3)
     assert_allclose(batch.precise_location()[0], fit.precise_location(), rtol=0, atol=1e-4)
-    assert not jax.jit(lambda fit: fit.predict_outliers(x))(fit).any()
+    assert not jax.device_put(fit).predict_outliers(x).any()
     gradient = jax.jit(jax.grad(lambda x, fit: fit.mahalanobis(x).sum()))(np.float32(x), fit)
     assert np.isfinite(gradient).all()
 
 
-def test_a_refit_can_be_mapped_after_it_was_traced(refit_and_rows):
-    fit, x = refit_and_rows
+def test_under_a_trace_a_refit_is_as_precise_as_float32_rows():
+    x = start_and_end(1e5)
+    fit = jaxcov.robust_covariance(x)
+    assert fit._precise._offset.dtype == np.float64
     rows = jnp.asarray(x[:64], jnp.float32).reshape(2, 2, 16, -1)
     scanned = functools.partial(jax.lax.map, fit.mahalanobis)
-    for mapped in jax.vmap(jax.vmap(jax.jit(fit.mahalanobis))), jax.vmap(scanned):
-        np.testing.assert_allclose(mapped(rows), fit.mahalanobis(rows), rtol=1e-4)
-    np.testing.assert_allclose(jax.jit(fit.p_values)(rows), fit.p_values(rows), atol=1e-4)
+    expected = fit.mahalanobis(x[:64]).reshape(2, 2, 16)
+    for mapped in (
+        jax.vmap(jax.vmap(jax.jit(fit.mahalanobis))),
+        jax.vmap(scanned),
+        functools.partial(jax.jit(jaxcov.CovarianceFit.mahalanobis), fit),
+        fit.mahalanobis,
+    ):
+        assert_allclose(mapped(rows), expected, rtol=0.02)
+    assert_allclose(jax.jit(fit.p_values)(rows), fit.p_values(rows), atol=0.01)
 
 
 def test_a_refit_fills_cells_to_the_noise(refit_and_rows):
@@ -183,7 +191,7 @@ def test_a_refit_that_float32_cannot_show_says_so(refit_and_rows):
 
 def test_weights_that_underflow_make_no_outliers():
     fit = jaxcov.robust_covariance(gaussian(), sample_weight=0.94 ** np.arange(N))
-    assert (fit.outliers.sum() <= 5, fit._weightless) == (True, 0)
+    assert (fit.outliers.sum() <= 5, fit._weightless_rows) == (True, 0)
 
 
 @pytest.mark.parametrize("estimate", [jaxcov.robust_mean, lambda x: jaxcov.robust_pca(x, 2)])

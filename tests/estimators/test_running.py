@@ -191,10 +191,10 @@ def test_partial_fit_gives_the_fit_of_all_the_batches(kind):
 def test_a_memory_mapped_table_is_read_in_pieces(tmp_path, monkeypatch):
     np.save(tmp_path / "x.npy", np.round(100 * gaussian()).astype(np.int16))
     x, sizes = np.load(tmp_path / "x.npy", mmap_mode="r"), []
-    monkeypatch.setattr("jaxcov.sklearn._rows.CHUNK", 500 * D)
-    check = jaxcov.sklearn._rows.check_array
+    monkeypatch.setattr("jaxcov.sklearn._conventions.CHUNK", 500 * D)
+    check = jaxcov.sklearn._conventions.check_array
     monkeypatch.setattr(
-        "jaxcov.sklearn._rows.check_array", lambda X, **o: sizes.append(len(X)) or check(X, **o)
+        "jaxcov.sklearn._conventions.check_array", lambda X, **o: sizes.append(len(X)) or check(X, **o)
     )
     assert own_error(RobustCovariance().partial_fit(x).covariance_, x) < 1e-3
     assert sizes == [500] * 4

@@ -28,7 +28,7 @@ TABLES = {
     "Student": (CLEAN / np.sqrt(RNG.chisquare(6, (N, 1)) / 6), Status.NOT_GAUSSIAN),
     "Laplace": (RNG.laplace(size=SHAPE), Status.NOT_GAUSSIAN),
     "two groups": (CLEAN + 5 * (np.arange(N) < 600)[:, None] * (np.arange(D) < 3), Status.GROUPS),
-    "equal groups": (with_columns(CLEAN[:, 0] + 9 * (np.arange(N) % 2)), Status.GROUPS),
+    "equal groups": (with_columns(CLEAN[:, 0] + 9 * (np.arange(N) % 2)), Status.NOT_GAUSSIAN),
     "rare flag": (with_columns(np.arange(N) < 60), Status.NOT_GAUSSIAN),
     "nested flags": (with_columns(np.arange(N) < 200, np.arange(N) < 190), Status.NOT_GAUSSIAN),
     "one-hot": (

@@ -30,10 +30,8 @@ def test_the_operator_matches_the_dense_one(monkeypatch, layout):
     monkeypatch.setattr(blocks, "BLOCK", 100)
     z, form = dense_outer_products(ROWS), gaussian((4, 4))
     rows = LAYOUTS[layout](jnp.asarray(ROWS))
-    np.testing.assert_allclose(blocks.squared_norms(rows), (ROWS**2).sum(1), rtol=1e-5)
-    np.testing.assert_allclose(
-        blocks.inner_products(rows, form[0, :3]), ROWS @ form[0, :3], atol=1e-5
-    )
+    values = blocks.quadratic_values(rows, jnp.eye(3), form[0, :3])
+    np.testing.assert_allclose(values, (ROWS**2).sum(1) + ROWS @ form[0, :3], atol=1e-4)
     projected = paper.outer_products(rows).project(form)
     np.testing.assert_allclose(projected, z @ form.ravel(), atol=1e-4)
     summed = blocks.sum_over_rows(

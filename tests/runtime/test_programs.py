@@ -13,7 +13,6 @@ import pytest
 
 import jaxcov
 from jaxcov._runtime import loops, programs
-from jaxcov._runtime.programs import share_used
 from jaxcov._runtime.staging import precise, stage
 from tests.samples import KEY, gaussian
 from tests.test_stored import opened
@@ -63,7 +62,7 @@ def test_a_forgotten_program_is_freed(times, store):
 
 def test_a_crowded_process_forgets_its_programs_but_not_at_every_call(times):
     times(X, factor=1)
-    share_used.return_value = 0.7
+    programs.share_used.return_value = 0.7
     for factor in (2, 1, 2, 1):
         times(X, factor=factor)
     assert times.traced == [1, 2, 1]
@@ -73,9 +72,9 @@ def test_a_crowded_process_forgets_its_programs_but_not_at_every_call(times):
 def test_mappings_are_counted_only_after_a_compilation(times):
     def counts_after(call):
         call()
-        share_used.reset_mock()
+        programs.share_used.reset_mock()
         times(X[0], factor=1)
-        return share_used.call_count
+        return programs.share_used.call_count
 
     times(X[0], factor=1)
     assert counts_after(lambda: times(X[0], factor=1)) == 0
@@ -83,14 +82,14 @@ def test_mappings_are_counted_only_after_a_compilation(times):
 
 
 def test_a_nearly_full_process_clears_what_was_compiled_outside_a_stage(store):
-    store.may_have_grown, share_used.return_value = True, 0.9
+    store.may_have_grown, programs.share_used.return_value = True, 0.9
     assert precise(lambda: 1)() == 1
     jax.clear_caches.assert_called_once()
 
 
 def test_threads_get_their_own_answers_while_programs_are_dropped(times, store, monkeypatch):
     monkeypatch.setattr(programs, "MOST_PROGRAMS", 2)
-    share_used.side_effect = lambda: 0.7 * (share_used.call_count % 7 == 0)
+    programs.share_used.side_effect = lambda: 0.7 * (programs.share_used.call_count % 7 == 0)
     factors = [1, 2, 3, 4] * 6
     with ThreadPoolExecutor(4) as pool:
         found = list(pool.map(lambda factor: times(np.float32(2), factor=factor), factors))

@@ -16,7 +16,7 @@ _LEAST_SECONDS = "jax_persistent_cache_min_compile_time_secs"
 # What the user is told, by the module that a stage is from.
 _DOING = {
     "few_rows": "Screening few rows",
-    "auto": "Filtering the rows",
+    "_models": "Filtering the rows",
     "elliptical": "Fitting the elliptical model",
     "incomplete": "Filling in cells",
     "components": "Finding principal components",

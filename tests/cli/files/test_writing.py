@@ -11,8 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxcov._cli.files.tables import TableError
-from jaxcov._cli.files.writing import write_text
-from jaxcov._storage.replacing import replace_all
+from jaxcov._cli.files.writing import write_all, write_text
 
 NAMES = ["a.csv", "b.csv", "new/deeper/c.csv"]
 FULL = OSError(errno.ENOSPC, "No space left on device")
@@ -40,7 +39,7 @@ def test_a_failure_changes_nothing(existing, failing, while_swapping):
         if not while_swapping:
             writers[folder / failing] = mock.Mock(side_effect=FULL)
         with pytest.raises(TableError, match=f"{Path(failing).name}: No space left"):
-            replace_all(writers)
+            write_all(writers)
         assert contents(folder) == before
 
 
@@ -48,7 +47,7 @@ def test_a_link_is_written_through(tmp_path):
     real, link = tmp_path / "real.csv", tmp_path / "link.csv"
     real.write_text("old")
     link.symlink_to(real)
-    replace_all({link: partial(write_text, text="new")})
+    write_all({link: partial(write_text, text="new")})
     assert link.is_symlink()
     assert contents(tmp_path) == {real: "new", link: "new"}
 

@@ -70,7 +70,7 @@ def test_an_ambiguous_fit_is_a_doubt_with_a_size_and_a_way_to_choose():
 def test_rows_that_are_not_gaussian_are_no_failure():
     found = verdict(Status.NOT_GAUSSIAN)
     assert (found.level, found.headline) == ("sound", "10 of 512 rows stand apart (2%).")
-    assert "has lopsided columns and repeated values" in found.trust
+    assert "follows no bell curve, which is common" in found.trust
     assert found.next_step is None
 
 
