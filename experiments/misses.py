@@ -30,7 +30,7 @@ class Plan(NamedTuple):
 
 
 USUAL = Plan(rounds.MISS, rounds.RESIDUAL)
-IF_LONG = Plan(rounds.MISS_IF_LONG, rounds.RESIDUAL_IF_LONG)
+IF_LONG = Plan(rounds.MISS_WITH_PILOT, rounds.RESIDUAL_WITH_PILOT)
 IN_FULL = Plan(miss=0.0, residual=0.001, steps=30)
 
 

@@ -55,7 +55,7 @@ def explain(status: "Status", option: Callable[..., str] = _as_keyword) -> str:
     it.
     """
     findings, eps, apart = _findings(status.code), option("eps"), how_ambiguous(status)
-    other_shape = f"If good rows may be skewed or heavy-tailed, use {option('model', 'auto')}."
+    other_shape = f"If good rows may be skewed or heavy-tailed, use {option('model', 'general')}."
     messages = {
         Finding.OK: (
             "The kept rows pass the spectral test, which looks for a small group that distorts the "
@@ -101,13 +101,13 @@ def explain(status: "Status", option: Callable[..., str] = _as_keyword) -> str:
         ),
         Finding.NOT_GAUSSIAN: (
             "The rows are not Gaussian, which is usual and needs no action. Only rows that lie "
-            "well apart from the others were removed."
+            "well apart from the others are outliers, though a tail may have lost some weight."
         ),
         Finding.GROUPS: f"A group of rows was kept because it is larger than {eps} allows.",
         Finding.AMBIGUOUS: (
             "A natural tail and an attack both explain the rows. "
             + (f"The two estimates differ by a relative error of {apart:.2f}. " if apart else "")
-            + "This one lies between them, so its rows may have fractional weights. If rows may be "
+            + "This one keeps some or all of the tail. If rows may be "
             f"planted, use {option('model', 'gaussian')}. If such tails are usual for your data, "
             f"use {option('model', 'general')}."
         ),
@@ -179,7 +179,7 @@ class Status:
 
     @property
     def name(self) -> str:
-        """The findings' names, gravest first, joined by `|`."""
+        """The findings' names, joined by `|`."""
         return "|".join(str(finding.name) for finding in _findings(self.code))
 
     @property
@@ -218,7 +218,7 @@ class Status:
 
 
 def _findings(codes: ArrayLike) -> list[Finding]:
-    """Of any member of a batch."""
+    """The findings of any member of a batch."""
     code = int(np.bitwise_or.reduce(jax.device_get(codes), axis=None)) & FINDINGS
     return list(Finding(code)) or [Finding.OK]
 

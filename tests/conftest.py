@@ -9,7 +9,7 @@ from importlib.metadata import version
 import pytest
 from hypothesis import settings
 
-from jaxcov._runtime.programs import are_crowded
+from jaxcov._runtime.programs import CROWDED, share_used
 
 # Nearly all of the suite's time is compilation, which LLVM's optimiser would double. The
 # sharding tests need four devices. tests/test_as_users_do.py runs without any of this.
@@ -68,6 +68,6 @@ def padded_alike():
 
 def pytest_runtest_logreport(report):
     """A test that took a while has compiled, and the programs must not use up the mappings."""
-    if report.duration > 1 and "jax" in sys.modules and are_crowded():
+    if report.duration > 1 and "jax" in sys.modules and share_used() > CROWDED:
         sys.modules["jax"].clear_caches()
         gc.collect()

@@ -14,7 +14,8 @@ from jaxcov._models import MODELS
 from jaxcov._numerics.row_counts import LIGHTEST
 from jaxcov._runtime.branching import held_fixed
 from jaxcov._runtime.memory import available_bytes
-from jaxcov._solvers.problem import Solver, is_wide
+from jaxcov._runtime.padding import padded_length
+from jaxcov._solvers.problem import SPARE_ROWS, Solver
 from jaxcov._status import is_concrete
 
 # A fit holds at least this many d×d matrices at once, or fewer if there are too few rows for the
@@ -124,7 +125,7 @@ def check_model(model: object) -> None:
 def check_room_for_covariance(given: Arguments) -> None:
     """Raise at once if the d×d matrices of a fit cannot be held."""
     d = given.x.shape[1]
-    matrices = MATRICES_IF_WIDE if is_wide(given.x) else MATRICES
+    matrices = MATRICES_IF_WIDE if padded_length(given.rows, d) <= d + SPARE_ROWS else MATRICES
     needed = matrices * d * d * given.x.dtype.itemsize
     if needed < ALWAYS_ROOM:
         return

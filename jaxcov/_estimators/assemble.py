@@ -43,7 +43,7 @@ def failures_of(usable: Array, row_counts: RowCounts, valid: Array | bool) -> Ar
 
 
 def with_common_findings(findings: Array, row_counts: RowCounts, certificate: Certificate) -> Array:
-    """The spectral test is for Gaussian rows, so others do not fail it."""
+    """Add NONFINITE_ROWS, and NOT_CERTIFIED unless the rows are NOT_GAUSSIAN."""
     fails = ~(certificate.eigenvalue <= certificate.threshold)
     return (
         findings
@@ -69,7 +69,7 @@ def final_status(failures: Array, findings: Array) -> tuple[Status, Callable[[An
 
 
 def _scorer(problem: Problem, answer: Answer) -> Scorer:
-    """Without what `with_ranking_and_calibration` adds.
+    """The scorer, with placeholders for its ranking and its calibration.
 
     The cutoff is the score that a clean sample is unlikely to reach, or that of the longest row
     that is no outlier, if the budget has left a longer one in. Under the general model a distance
@@ -108,7 +108,10 @@ def covariance_fit(
     bound: Array | float = jnp.inf,
     resolution: Array | float = 0.0,
 ) -> CovarianceFit:
-    """`resolution` is how finely the correlations were estimated, if not as finely as they show."""
+    """Build the fit in the table's units, with its status.
+
+    `resolution` is how finely the correlations were estimated, if not as finely as they show.
+    """
     solution, whitening, (offset, standard) = answer.solution, estimate.whitening, estimate.moments
     scale, fixed, d = whitening.scale * units.unit, lax.stop_gradient(estimate), len(offset)
     covariance = standard * never_indefinite(fixed, scale.dtype) * scale[:, None] * scale
@@ -207,7 +210,7 @@ def _shift(eigenvalue: Array | float, share: Array) -> Array:
 def error_bound(
     problem: Problem, answer: Answer, shrunk_by: Array | float, *, centered: bool
 ) -> Array:
-    """From the estimate to the kept good rows, and from those to all the good rows.
+    """Bound ‖S^(−1/2) Σ̂ S^(−1/2) − I‖_F for the good rows' own S, as docs/status.md derives.
 
     `shrunk_by` is how far shrinkage has moved the estimate, in its own coordinates.
     """

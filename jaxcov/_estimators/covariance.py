@@ -81,11 +81,10 @@ def robust_covariance(
             says `AMBIGUOUS` where that choice matters.
             "elliptical" is for heavy tails: its estimate has the covariance's shape, and a scale
             that is right for Gaussian rows.
-        solver: `Filter()` or `PrimalDual()`. The general model needs neither.
+        solver: `Filter()` or `PrimalDual()`. The general model always uses `Filter`.
         shrinkage: In [0, 1]. The estimate becomes (1 − shrinkage)·Σ̂ + shrinkage·diag(Σ̂), which
-            has
-            full rank even with fewer rows than columns. It may be traced. "auto" chooses it from
-            the kept rows.
+            has full rank even with fewer rows than columns. It may be traced. "auto" chooses it
+            from the kept rows.
         progress: Called on the host as `progress(round, max_rounds)` after each round.
         incomplete: "drop" leaves out a row with a missing or infinite cell. With "use" it counts
             for what it holds, and at eps = 0 the estimate is the likelihood's maximum, times
@@ -202,7 +201,7 @@ def _checked(
             "shrinkage", 0 if chosen else shrinkage, given.x.dtype, "in [0, 1]", _valid_shrinkage
         )
         wanted = None if is_concrete(share) and share == 0 else share
-        persistent = progress is not None and not is_eager(given, wanted)
+        persistent = progress is not None and not is_eager()
         with listening(progress, persistent=persistent) as listener:
             return _estimate(*given, wanted, listener, static=static)
 
@@ -273,7 +272,7 @@ def _estimate(
     if static.model != "gaussian":
         complete = problem.x if completion is None else completion.drawn
         fit = with_ranking_and_calibration(fit, problem, complete, answer.solution)
-    if completion is not None and solver.is_tuned:
+    if completion is not None and solver.is_filter:
         # The model saw random draws in the missing cells, which no later call can repeat.
         params = jax.tree.map(held_fixed, (fit._estimate, fit._scorer.pruned()))
         wrong = completion.start.missing if static.incomplete == "cells" else None

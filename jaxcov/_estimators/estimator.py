@@ -21,7 +21,10 @@ _BY_ROW = ("weights", "_outliers", "cell_scores")
 
 
 def estimator(*static: str) -> Callable[[Callable[..., F]], Callable[..., F]]:
-    """`on_rows` for an `estimate(x, sample_weight, ...)` that returns a fit."""
+    """Decorate `estimate(x, sample_weight, ...)` to pad the rows, and cut the per-row fields back.
+
+    The result takes the true number of rows as an extra first argument.
+    """
 
     def decorate(estimate: Callable[..., F]) -> Callable[..., F]:
         @on_rows(*static)
@@ -42,7 +45,7 @@ def estimator(*static: str) -> Callable[[Callable[..., F]], Callable[..., F]]:
 
 
 def _zeros(shape: tuple[int, ...], *, like: Array) -> Array:
-    """In an eager call, without compiling."""
+    """Zeros on the device of `like`. In an eager call nothing is compiled."""
     if is_eager(like):
         return beside(np.zeros(shape, like.dtype), like)
     return jnp.zeros_like(like, shape=shape)
@@ -58,7 +61,7 @@ def _finished(part: Any) -> Any:
 
 
 def _uncounted(fit: F, padding: int) -> F:
-    """The fit, which took its padding for rows that are not finite, without those."""
+    """Take the padding out of the fit's `nonfinite_rows`, and out of its status."""
     nonfinite, code = jax.device_get((fit.nonfinite_rows, fit.status.code))
     if nonfinite == padding:
         code = code & ~int(Finding.NONFINITE_ROWS)

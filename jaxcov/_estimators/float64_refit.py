@@ -1,6 +1,6 @@
 """Float64 for the few tables that need it, while the fit is in float32.
 
-A job's start and end can differ by less than float32 resolves of their spread. The rule is that a
+Two columns, such as start and end timestamps, can differ by less than float32 resolves. A
 direction counts if the rows vary along it by well over the rounding of their own values. A table
 is fitted again if one that counts is too narrow for float32, or if a variance is out of its range.
 """
@@ -25,7 +25,7 @@ WELL_RESOLVED = 1000 * SINGLE.eps
 
 
 def _noise(rows: np.ndarray) -> np.ndarray:
-    """In each column. Values that float32 holds were rounded to it, unless they are whole."""
+    """Each column's rounding. Values that float32 holds were rounded to it, unless whole."""
     sizes = np.abs(rows).max(0)
     with np.errstate(over="ignore"):
         is_single = (rows == rows.astype(np.float32)).all(0)

@@ -112,7 +112,7 @@ def _estimate(
 def _calibration(
     x: Array, table: components.WideProblem, found: subspace.Subspace, weights: Array, unit: Array
 ) -> DistanceCalibration:
-    """From the kept rows, or a sample of them."""
+    """The distances' distributions, from the kept rows or a sample of them."""
     size = min(max(SAMPLED_VALUES // x.shape[1], PAIRED_ROWS), MOST_SAMPLED)
     rows = sample_rows(table.key, table.usable, x.shape[1], size)
     sample, kept = subsample(rows, 0, x, weights)

@@ -172,7 +172,7 @@ def shifts(fit: CovarianceFit, x: np.ndarray) -> dict[int, float]:
 
 
 def related_columns(fit: CovarianceFit) -> np.ndarray:
-    """Those that vary, and are combinations of others among the kept rows."""
+    """The columns that vary, and are combinations of others among the kept rows."""
     factor = fit._factor()
     spreads = np.linalg.norm(factor, axis=0)
     varying = np.flatnonzero(spreads > 0)

@@ -57,6 +57,12 @@ def result_class(kind: type[F]) -> type[F]:
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Fit:
+    """The base of all results.
+
+    `_MEASURING` names the fields that methods apply to new rows. For a fit that was made in
+    float64, `_remainders` holds what float32 drops from them, and `_precise` adds it back.
+    """
+
     location: Array
     weights: Array
     status: Status

@@ -1,10 +1,7 @@
 """What a covariance says about rows: their distances, and what missing cells should be.
 
-Each public function takes an `Estimate` and (n, d) rows in the fit's units. All but the cells'
-scores are differentiable, at any spectrum.
-
-A whitening resolves a direction whose deviation is a few machine epsilons of the columns'. A matrix
-holds squares, and so needs the root of that. These functions take NumPy or JAX arrays, and batches.
+A measure takes an `Estimate` and (n, d) rows in the fit's units. All but the cells' scores are
+differentiable, at any spectrum.
 """
 
 from typing import Any, NamedTuple
@@ -44,7 +41,7 @@ class CellModel(NamedTuple):
     moments: Moments  # that the residuals come from
     test: CellTest
     floor: Array  # no cell is expected to lie under this
-    # If given, the moments and all the fit's tests are for columns on these scales.
+    # Only in stored fits of format 2, whose moments and tests are for columns on these scales.
     unskewing: Unskewing | None = None
 
 
@@ -72,7 +69,7 @@ class Estimate(NamedTuple):
 
 
 def whitening_for(moments: Moments, like: Whitening, noise: Array) -> Whitening:
-    """Of a covariance that is known only as a matrix, to this `noise` in each variance."""
+    """The whitening of a covariance matrix that is known to this `noise` in each variance."""
     location, covariance = lax.stop_gradient(moments)
     identity = jnp.eye(len(location), dtype=location.dtype)
     plain = like._replace(centre=location, transform=identity, root=identity, projector=identity)
@@ -186,7 +183,7 @@ def impute(estimate: Estimate, x: Array) -> Array:
 
 
 def score_cells(estimate: Estimate, x: Array) -> Array:
-    """By the fit's own test of cells, or else by the Gaussian one."""
+    """Each cell's score, by the fit's own test of cells, or else by the Gaussian one."""
     estimate, x = lax.stop_gradient((estimate, estimate.as_tested(x)[1]))
     cells, jitter = estimate.cells, 0.0 if estimate.coarseness is None else estimate.coarseness
     normal = (estimate if cells is None else estimate._replace(moments=cells.moments)).gaussian(
@@ -201,6 +198,10 @@ def expected_cells(estimate: Estimate, x: Array) -> Array:
     return impute(estimate, jnp.where(jnp.abs(score_cells(estimate, x)) > CUTOFF, jnp.nan, x))
 
 
+# The rounding of a covariance matrix. It holds squares, so it has half the digits of a whitening.
+# The functions below take NumPy or JAX arrays, and batches.
+
+
 def matrix_rounding(dtype: DTypeLike, d: int) -> float:
     return EPSILONS * float(jnp.finfo(dtype).eps) * d**0.5
 
@@ -210,7 +211,7 @@ def _variances(estimate: Estimate) -> Any:
     return (standard * np.eye(standard.shape[-1], dtype=bool)).sum(-1)
 
 
-def sensitivity(estimate: Estimate) -> Any:
+def rounding_gain(estimate: Estimate) -> Any:
     """The multiplicative error, on the estimate's range, per share that each variance grows by."""
     transform = estimate.whitening.transform @ estimate.whitening.projector
     change = transform.swapaxes(-1, -2) @ (_variances(estimate)[..., None] * transform)
@@ -223,10 +224,10 @@ def never_indefinite(estimate: Estimate, dtype: DTypeLike) -> Any:
     identity = np.eye(projector.shape[-1], dtype=bool)
     rounding = matrix_rounding(dtype, len(identity))
     is_singular = (projector * identity).sum((-2, -1)) < (_variances(estimate) > 0).sum(-1) - 0.5
-    at_risk = is_singular | (rounding * sensitivity(estimate) > 1)
+    at_risk = is_singular | (rounding * rounding_gain(estimate) > 1)
     return 1 + rounding * (at_risk[..., None, None] & identity).astype(projector.dtype)
 
 
 def hides_a_direction(estimate: Estimate, rounding: Any) -> Any:
     """Whether so much rounding of the correlations hides a direction that the whitening has."""
-    return rounding * sensitivity(estimate) > NOTABLE
+    return rounding * rounding_gain(estimate) > NOTABLE

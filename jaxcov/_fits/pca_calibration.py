@@ -49,7 +49,7 @@ def joint_p_values(calibration: DistanceCalibration, within: Array, beyond: Arra
 
 
 def _shrinkage(variances: Array, residuals: Array, weights: Array, count: Array) -> Array:
-    """Of a new row's coordinate on each component, in the spiked model (Lee, Zou and Wright 2010).
+    """How a new row's coordinates shrink, in the spiked model (Lee, Zou and Wright 2010).
 
     Its bulk has the trace of the `residuals`' covariance and of its square. A component within that
     bulk's edge has only the bulk's variance.
@@ -83,7 +83,7 @@ def calibrate_distances(
     floor: Array,
     unit: Array,
 ) -> DistanceCalibration:
-    """From a sample of the `count` fitted rows, each as if it had been left out.
+    """Tabulate the distances of a sample of the `count` fitted rows, each as if left out.
 
     No row is nearer to the subspace than `floor`. The table's units are `unit` times these.
     """

@@ -76,7 +76,7 @@ class Units(NamedTuple):
 
 
 def choose_units(x: np.ndarray, *, centered: bool, isotropic: bool) -> Units:
-    """From a sample of the rows, unless its median is outside the middle half of them all."""
+    """Medians and spreads of a sample, or of all rows if its median is not in their middle half."""
     usable = np.flatnonzero(np.isfinite(x).any(1))
     if len(usable) > CENTRING_ROWS:
         rows = np.random.default_rng(DEFAULT_SEED).choice(usable, CENTRING_ROWS, replace=False)

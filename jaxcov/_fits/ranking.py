@@ -98,7 +98,7 @@ def _dealt(deals: Array) -> Array:
 
 
 def fit_ranking(x: Array, weights: Array, whitening: Whitening, steps: Array) -> Ranking:
-    """For the weighted rows that `whitening` whitens, whose columns have these lattice `steps`."""
+    """The ranking of rows with this `whitening`, whose columns are rounded to these `steps`."""
     deviation = jnp.sqrt(jnp.diag(whitening.standard_covariance) + (steps / 2) ** 2)
     deviation = jnp.where(deviation > 1e-3, deviation, 1)
     scale, ridge = whitening.scale * deviation, RIDGE + (steps / 2 / deviation) ** 2

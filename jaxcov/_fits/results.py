@@ -110,9 +110,9 @@ class CovarianceFit(Fit):
     def outliers(self) -> Array:
         """(n,) booleans: the rows that `predict_outliers` flags, and those of sample weight 0.
 
-        They have lost their weight. A row that was only downweighted, as one of too many like it,
-        is no outlier. Under `PrimalDual` and the additive estimators, they are the rows that lost
-        over half of their weight.
+        They were removed outright, though "auto" may give back up to a quarter of their weight. A
+        row that was only downweighted is no outlier. Under `PrimalDual` and the additive
+        estimators, they are the rows that lost over half of their weight.
         """
         return self._outliers
 
@@ -120,8 +120,9 @@ class CovarianceFit(Fit):
     def model(self) -> Any:
         """Which model made the fit: "gaussian", "elliptical", "general" or "few rows".
 
-        It needs concrete values, and is an array of names for a batch. Under "auto" it names the
-        answer that the estimate is nearer to. If that is "general", the status has `NOT_GAUSSIAN`.
+        It needs concrete values, and is an array of names for a batch. Under "auto" it is
+        "gaussian" if the rows pass for that, or if thinned rows got at most a quarter of their
+        weight back. Otherwise the status has `NOT_GAUSSIAN`.
         """
         names = np.asarray(NAMES)[jax.device_get(self._model)]
         return names if names.ndim else str(names)
@@ -301,7 +302,7 @@ class CellwiseFit(CovarianceFit):
         return self._measure(score_cells, self._precise._estimate, self._matched(x, by_column=True))
 
     def impute(self, x: TableLike, *, outliers: bool = False) -> Array | np.ndarray:
-        """As for any fit. With `outliers`, wrong cells are replaced too, and predict no other."""
+        """The rows with missing cells, and with `outliers` wrong ones, at their expected values."""
         if not outliers:
             return super().impute(x)
         x = self._matched(x, by_column=True)

@@ -55,7 +55,7 @@ class Scorer(NamedTuple):
     distance_can_flag: Array  # whether a distance can pass the cutoff outside the rejection region
 
     def pruned(self) -> "Scorer":
-        """Without the ranking if it is known to be unused, so that it is not compiled."""
+        """The scorer without its ranking, if that is known to be unused, to save compiling it."""
         is_unused = is_concrete(self.is_ranked) and not on_host(self.is_ranked).any()
         return self._replace(ranking=None) if is_unused else self
 
@@ -73,7 +73,7 @@ def _left_out(test: DistanceTest, x: Array, fitted: Array | None) -> Array:
 
 
 def _deviates(scorer: Scorer, x: Array, fitted: Array | None = None) -> tuple[Array, Array]:
-    """By the model's own measure, and by distance."""
+    """Each row's normal deviate by the model's own measure, and by distance."""
     test, ranking = scorer.distance_test, scorer.ranking
     by_distance = test.deviates(jnp.sum(whiten(_left_out(test, x, fitted), test.whitening) ** 2, 1))
     if ranking is None:
@@ -95,8 +95,8 @@ def _bent(scorer: Scorer, x: Array, deviates: Array) -> Array:
 
 
 def _scores(scorer: Scorer, rows: Array, filled: Array | None, fitted: Array | None) -> Array:
-    """Of complete rows. Where they stand for incomplete ones, they are rejected only if they are as
-    `filled` too: lengthening a row can take its good cells past a fence."""
+    """The scores of complete rows. One that stands for an incomplete row is rejected only if it is
+    as `filled` too: lengthening a row can take its good cells past a fence."""
     deviates, by_distance = _deviates(scorer, rows, fitted)
     scores = [
         _bent(scorer, _left_out(scorer.distance_test, version, fitted), deviates)
@@ -175,7 +175,7 @@ def _of_drawn_rows(scorer: Scorer) -> Distribution:
 
 
 def score_distribution(scorer: Scorer) -> Distribution:
-    """Of a good new row's score, for one fit."""
+    """The distribution of a good new row's score, for one fit."""
     scorer = jax.tree.map(held_fixed, scorer)
     is_drawn = ~on_host(scorer.calibration.is_tabulated)
     return lazy_cond(is_drawn, lambda: _of_drawn_rows(scorer), scorer.calibration.distribution)

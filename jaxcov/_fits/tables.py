@@ -65,7 +65,7 @@ def matched(x: object, columns: Names | None, *, in_order: bool = False) -> Arra
             "This gives a value for each column, so x must have just the fit's columns, in "
             "their order. Pass x[list(fit.columns)]."
         )
-    return as_numbers(x if chosen is None else select(x, chosen))
+    return as_numbers(x if chosen is None else select_columns(x, chosen))
 
 
 def as_scalar(
@@ -104,7 +104,7 @@ def _number(value: Any) -> float | None:
 
 
 def _columns(x: Any) -> list[Any] | None:
-    """Those of a frame, if they may differ in type. Converted as one, they would be misread."""
+    """A data frame's columns if their types may differ, since one conversion would misread them."""
     kind = type(x)
     if hasattr(kind, "data_vars"):
         if len({variable.dims for variable in x.data_vars.values()}) > 1:
@@ -186,7 +186,7 @@ def with_names(values: np.ndarray, columns: Sequence[str] | None) -> NamedRows |
 
 
 def names_of(x: Any) -> Names | None:
-    """Those of a frame of any library, or the labels of one of its rows."""
+    """The column names of a data frame or of one of its rows, or else None."""
     if hasattr(type(x), "data_vars"):
         return tuple(map(str, x.data_vars))
     if hasattr(type(x), "isel"):
@@ -217,7 +217,7 @@ def _warn_of_changes(fitted: Names, given: Names) -> None:
         for ours, theirs in zip(fitted, given, strict=True)
         if ours != theirs
     ]
-    # A frame without names has numbers.
+    # A data frame without names has numbers.
     if changes and tuple(map(str, range(len(given)))) not in (fitted, given):
         more = f", and {len(changes) - LISTED} more" if len(changes) > LISTED else ""
         warnings.warn(
@@ -249,8 +249,8 @@ def positions(fitted: Names | None, given: Names | None) -> list[int] | None:
     return [given.index(name) for name in fitted]
 
 
-def select(x: Any, chosen: list[int]) -> Any:
-    """These columns of a frame, or these cells of its row."""
+def select_columns(x: Any, chosen: list[int]) -> Any:
+    """These columns of a data frame, or these cells of its row."""
     if hasattr(type(x), "data_vars"):
         names = list(x.data_vars)
         return x[[names[index] for index in chosen]]

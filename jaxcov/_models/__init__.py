@@ -5,7 +5,7 @@ The Gaussian model, the general model and the default are all the loop of `_solv
 the table is near a Gaussian.
 
 A model is a function `fit(problem, solver, *, centered)` that returns an `Answer`. To add one,
-write its file, and list it here and in `answer.NAMES`.
+write its file, and name it in `MODELS`, `ModelName`, `answer.py` and the command's `--model`.
 """
 
 import functools
@@ -45,11 +45,11 @@ def _solved(problem: Problem, solver: Solver, *, centered: bool) -> Answer:
 
 def fit_by_filtering(problem: Problem, solver: Solver, *, centered: bool, model: str) -> Answer:
     """The paper's solver takes the loop's place wherever the rows are Gaussian."""
-    if model == "gaussian" and not solver.is_tuned:
+    if model == "gaussian" and not solver.is_filter:
         return _solved(problem, solver, centered=centered)
     is_short = model != "general" and problem.may_have_at_most(MOST_ROWS)
     found = _filtered(problem, solver, model=model, centered=centered, is_short=is_short)
-    if solver.is_tuned or model == "general":
+    if solver.is_filter or model == "general":
         return found
     is_gaussian = on_host(found.model) == GAUSSIAN
     return lazy_cond(is_gaussian, lambda: _solved(problem, solver, centered=centered), found)
@@ -68,9 +68,9 @@ def fit_model(problem: Problem, solver: Solver, *, model: Model, centered: bool)
     """The model's answer, unless there are too few rows for any. Only usable rows count."""
     d, count = problem.x.shape[1], on_host(problem.rows)
     # A traced array up to this long may be mostly padding.
-    is_short = problem.may_have_at_most(max(2 * few_rows.most_rows(d), MOST_ROWS))
-    short = is_wide(problem.x) or (is_short and count <= few_rows.most_rows(d))
-    screening = lazy_cond(short, lambda: few_rows.screen(problem, centered=centered), None)
+    may_be_few = problem.may_have_at_most(max(2 * few_rows.most_rows(d), MOST_ROWS))
+    is_few = is_wide(problem.x) or (may_be_few and count <= few_rows.most_rows(d))
+    screening = lazy_cond(is_few, lambda: few_rows.screen(problem, centered=centered), None)
     if screening is None:
         found = model(problem, solver, centered=centered)
         if not isinstance(count, jax.core.Tracer):

@@ -17,7 +17,7 @@ from jaxcov._numerics.conditioning import Gaussian, Limits
 from jaxcov._numerics.quantiles import BORDERS, both_tails, count
 from jaxcov._runtime import loops
 from jaxcov._solvers.filter import gaps, normality
-from jaxcov._solvers.filter.fences import reach_of
+from jaxcov._solvers.filter.fences import inverse_fence_distance
 from jaxcov._solvers.filter.scores import LENGTH_SPREAD
 from jaxcov._solvers.filter.tails import REFERENCE, Summary, outer_shares, summarise
 from jaxcov._solvers.problem import Problem
@@ -64,7 +64,9 @@ def _ends(values: Array, weights: Array, step: Array, most: Array) -> Array:
         inside = jnp.where((middles < cuts[0]) & (-middles < cuts[1]), mass, 0)
         kept = jnp.maximum(inside.sum(), 1)
         summary = summarise(both_tails(inside), kept, SHARES)
-        reach = reach_of(summary.outer, step, jnp.append(outer_shares(kept, SHARES), LAST), kept)
+        reach = inverse_fence_distance(
+            summary.outer, step, jnp.append(outer_shares(kept, SHARES), LAST), kept
+        )
         farthest = ENVELOPE * jnp.maximum(summary.reference + step, gaps.NARROWEST)
         fences = summary.median + 1 / jnp.maximum(reach, 1 / farthest)
         left = most - 1 + kept / jnp.maximum(mass.sum(), 1)
@@ -90,7 +92,7 @@ def _slopes(limits: Limits, residuals: Residuals, weights: Array) -> Array:
 def _departure(
     problem: Problem, standard: Array, weights: Array, steps: Array, lengths: Array
 ) -> Array:
-    """From a Gaussian, of the columns' cells under these `weights`, and of the rows' `lengths`."""
+    """The departure from a Gaussian of the weighted columns, and of the rows' `lengths`."""
     eps, rows, d = problem.eps, jnp.maximum(problem.usable.sum(), 1), len(steps)
     root = jnp.full_like(eps, d**0.5)
 

@@ -71,7 +71,7 @@ class CellTest(NamedTuple):
 
 
 def gaussian_test(like: Array) -> CellTest:
-    """For as many columns as `like` has entries."""
+    """The Gaussian test of cells, for as many columns as `like` has entries."""
     ones = jnp.ones((2, len(like)), like.dtype)
     return CellTest(Limits(CUTOFF * ones, slopes=0 * ones[0]), bounds=WILD * ones)
 

@@ -21,7 +21,7 @@ from jaxcov._numerics.distributions import (
     last_deviate,
     log_hotelling,
 )
-from jaxcov._numerics.quantiles import asinh, cumulative, histogram, quantile
+from jaxcov._numerics.quantiles import cumulative, histogram, quantile
 from jaxcov._numerics.simplex import removal_budget, spend_budget
 from jaxcov._operator.whitening import Whitening, refit, whiten
 from jaxcov._runtime import loops
@@ -48,7 +48,7 @@ def radial_map(whitened: Array, weights: Array, rank: Array) -> tuple[Distributi
     median's. Also the rows' log squared lengths."""
     lengths = jnp.log(jnp.sum(whitened**2, 1) + NEAREST)
     middle = quantile(lengths, weights, 0.5)
-    position = jnp.clip((asinh(4 * (lengths - middle)) / REACH + 1) / 2, 0, 1 - 1e-6) * CELLS
+    position = jnp.clip((jnp.arcsinh(4 * (lengths - middle)) / REACH + 1) / 2, 0, 1 - 1e-6) * CELLS
     ranks = cumulative(histogram(position.astype(jnp.int32), weights, CELLS))
     distribution = log_hotelling(rank)
     gaussian = distribution.quantile(

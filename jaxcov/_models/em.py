@@ -38,8 +38,8 @@ class Cells(NamedTuple):
     missing: Array
     weights: Array
     radial: Array | float  # what each row's offset is scaled by
-    # If wrong cells are among the missing cells: each column's share of its residual variance that
-    # the good cells beyond their limits hold.
+    # (d,) the share of each residual variance that is lost by treating good cells beyond the
+    # limits as missing. None unless wrong cells are sought.
     lost: Array | None = None
 
 
@@ -56,7 +56,7 @@ def short_jitter(problem: Problem) -> Array:
 
 
 def gaussian_of(problem: Problem, estimate: ColumnMoments, *, lattice: bool = False) -> Gaussian:
-    """With `lattice`, as seen no more finely than the columns are rounded."""
+    """The estimate's Gaussian. With `lattice`, it is no finer than the columns' rounding."""
     centre, scale, jitter = problem.columns.centre, problem.columns.scale, short_jitter(problem)
     if lattice:
         jitter = jnp.hypot(jitter, lattice_steps(problem.columns, problem.eps) / 2)
@@ -64,7 +64,7 @@ def gaussian_of(problem: Problem, estimate: ColumnMoments, *, lattice: bool = Fa
 
 
 def _norms(problem: Problem, normal: Gaussian, allowed: float) -> Norms:
-    """In whitened coordinates, so that a narrow direction counts like any other."""
+    """Norms of a step in whitened coordinates, where a narrow direction counts like any other."""
     whitener = normal.whitener * (normal.varies * problem.columns.scale / normal.deviation)[:, None]
     gains, roundoff = jnp.linalg.norm(normal.whitener, axis=0), jnp.finfo(whitener.dtype).eps
     # The rows are rounded before they are centred.
@@ -92,7 +92,7 @@ def has_moved(
 def untruncated(
     problem: Problem, normal: Gaussian, estimate: ColumnMoments, table: Cells
 ) -> ColumnMoments:
-    """With the variance that distrusting each cell's own tails has taken, if it has any tails."""
+    """The estimate, with the variance restored that was lost with good cells beyond the limits."""
     if table.lost is None:
         return estimate
     present = jnp.where(jnp.isfinite(problem.x), lax.stop_gradient(table.weights)[:, None], 0)

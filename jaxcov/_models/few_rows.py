@@ -124,7 +124,7 @@ def fit(whole: Problem, screening: Screening, solver: Solver, *, centered: bool)
 
 
 def _rejecting(rejection: Rejection, screening: Screening) -> Rejection:
-    """With a region for the rows that the screening removed, if there are any."""
+    """The answer, with a region for the rows that the screening removed, if there are any."""
     limit = screening.limit
     matrix = jnp.pad(rejection.of_whitened(screening.whitening), ((0, 0), (0, 1)))
     regions = rejection.regions.append(matrix, jnp.stack([limit, jnp.inf, FENCE_RAMP * limit]))

@@ -2,9 +2,8 @@
 
 Each row is completed by a draw from its missing cells' conditional distribution, since conditional
 means would shorten it and trip the tests. The model judges the completed rows, whose moments give
-the next
-distribution: a stochastic EM whose noise is fixed. Exact EM steps under the final weights then take
-that noise out.
+the next distribution: a stochastic EM whose noise is fixed. Exact EM steps under the final weights
+then take that noise out.
 
 Wrong cells are found first, in the steps that give the start, and count as missing cells from then
 on. No random draw has a say in which they are.

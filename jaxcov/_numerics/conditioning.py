@@ -1,10 +1,9 @@
 """A Gaussian's conditional distributions, for rows that each lack other cells.
 
-With P the precision and m a row's missing cells, the missing cells have covariance P_mm⁻¹.
-Gram–Schmidt in P's inner product turns the missing cells' unit vectors into u₁, u₂, … with Σ u_k
-u_kᵀ equal to that, so a row costs as many steps as it has missing cells, and nothing is inverted. A
-step can also choose its own cell, the one that the others explain least, which is how wrong cells
-are found.
+With P the precision, a row's missing cells m have the conditional covariance P_mm⁻¹. Gram–Schmidt
+in P's inner product turns their unit vectors into u₁, u₂, … with Σ u_k u_kᵀ equal to that. So a row
+costs one step for each, and nothing is inverted. A step can also choose its own cell, the one that
+the others explain least, which is how wrong cells are found.
 """
 
 import functools
@@ -87,7 +86,7 @@ def gaussian(mean: Array, scale: Array, covariance: Array, jitter: Array | float
 
 
 class Conditional(NamedTuple):
-    """For standardised rows, given their trusted cells.
+    """The missing cells' distribution in standardised rows, given their trusted cells.
 
     A loop computes all that it carries, so a part that was not asked for is None.
     """
@@ -169,7 +168,7 @@ def _by_gram_schmidt(
     )
 
     def suspicion(sweep: _Sweep) -> Array:
-        """Of each trusted cell, in the rows that are to get another missing cell."""
+        """Each trusted cell's score, in the rows that are to lose another cell."""
         assert sweep.pull is not None
         assert sweep.precisions is not None
         assert limits is not None

@@ -9,7 +9,7 @@ from jax.scipy.special import ndtr, ndtri
 from jax.typing import ArrayLike
 
 from jaxcov._numerics.quantiles import interpolate, quantile
-from jaxcov._runtime.kernels import once, spread, together
+from jaxcov._runtime.kernels import broadcast_like, once, together
 from jaxcov._runtime.staging import stage
 
 # The normal deviate of the upper quartile.
@@ -109,14 +109,16 @@ class Distribution(NamedTuple):
 
 
 def log_hotelling(rank: Array, count: Array | float = _COUNTLESS) -> Distribution:
-    """Of a Gaussian row's log squared distance, under the whitening of `count` other rows.
+    """The distribution of a Gaussian row's log squared distance from `count` other rows.
 
     That is a ratio of two χ². The table is its saddlepoint approximation z = r + log(u / r) / r
     (Barndorff-Nielsen's r*) on a grid of tilts, so no root is ever solved for, and its relative
     error stays bounded in both tails.
     """
     tilts = jnp.asarray(np.concatenate([-_TILTS[::-1], _TILTS]), rank.dtype)
-    upper, count = (spread(jnp.asarray(value, rank.dtype), tilts) for value in (rank, count))
+    upper, count = (
+        broadcast_like(jnp.asarray(value, rank.dtype), tilts) for value in (rank, count)
+    )
     upper = jnp.maximum(upper, 1)
     lower = jnp.maximum(count - upper - 0.5, 0.5)
     shift = 2 * jnp.arcsinh(tilts * jnp.sqrt(0.5 / upper + 0.5 / lower))

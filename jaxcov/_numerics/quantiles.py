@@ -1,8 +1,6 @@
 """Weighted quantiles by counting: exact ones by bisection, and close ones from histograms.
 
-Sorting is slow on CPU and gathers sharded rows. Counting needs one scalar per column.
-
-Counting, unlike sorting, adds up over blocks and over devices.
+Sorting is slow on CPU and gathers sharded rows. Counts add up over blocks and over devices.
 """
 
 from typing import NamedTuple
@@ -21,13 +19,13 @@ SLOT_BITS = 12
 SLOTS = 1 << SLOT_BITS
 # The bits that one pass of a search finds on an accelerator, with 31 comparisons for each value.
 BITS_PER_LAUNCH = 5
-# A histogram's cells come in runs of this many, the most that XLA sums in one kernel on CPU.
+# A histogram's bins come in runs of this many, the most that XLA sums in one kernel on CPU.
 RUN = 32
-# A value t falls in the cell that the leading bits of the float 1 + 3|t| name. So cells are 0.02
+# A value t falls in the bin that the leading bits of the float 1 + 3|t| name. So bins are 0.02
 # wide at zero, 3 to 6% of t wide further out, and end at 1365.
 OCTAVES, MANTISSA_BITS, SLOPE = 12, 4, 3.0
 HALF = OCTAVES << MANTISSA_BITS
-CELLS = 2 * HALF
+ALL_BINS = 2 * HALF
 _SHIFT, _ONE = 23 - MANTISSA_BITS, 127 << MANTISSA_BITS
 _UPPER = (((np.arange(HALF + 1, dtype=np.int32) + _ONE) << _SHIFT).view(np.float32) - 1) / SLOPE
 BORDERS = np.concatenate([-_UPPER[:0:-1], _UPPER])
@@ -114,18 +112,12 @@ def interpolate(x: Array, knots: Array, values: Array) -> Array:
     return once((1 - share) * take(values, index) + share * take(values[1:], index))
 
 
-def asinh(x: Array) -> Array:
-    """The scale of every histogram: even near zero, and logarithmic far out."""
-    size = jnp.minimum(jnp.abs(x), 1e6)
-    return jnp.sign(x) * jnp.log(size + jnp.sqrt(1 + size**2))
-
-
-def histogram(cell: Array, weights: Array, cells: int) -> Array:
-    """The total weight in each cell."""
+def histogram(index: Array, weights: Array, bins: int) -> Array:
+    """The total weight in each bin."""
 
     def add(amounts: Array) -> Array:
-        empty = jnp.zeros(cells, amounts.dtype)
-        return empty.at[cell.astype(jnp.uint32)].add(amounts, mode="promise_in_bounds")
+        empty = jnp.zeros(bins, amounts.dtype)
+        return empty.at[index.astype(jnp.uint32)].add(amounts, mode="promise_in_bounds")
 
     def add_integers() -> Array:
         """A GPU adds in any order, so a sum of floats would not repeat."""
@@ -137,7 +129,7 @@ def histogram(cell: Array, weights: Array, cells: int) -> Array:
 
 
 def cumulative(mass: Array) -> Array:
-    """The weight before each cell and after the last, in two kernels where `cumsum` takes seven."""
+    """The weight before each bin and after the last, in two kernels where `cumsum` takes seven."""
     runs = mass.reshape(-1, RUN)
     within = runs @ jnp.asarray(np.tri(RUN).T, mass.dtype)
     earlier = jnp.where(np.tri(len(runs), k=-1, dtype=bool), within[:, -1], 0).sum(1, keepdims=True)
@@ -150,42 +142,42 @@ def hash_rows(integers: Array) -> Array:
     return jnp.sum(integers * odd, 1, jnp.uint32) >> (32 - SLOT_BITS)
 
 
-def cell_of(values: Array) -> Array:
+def bin_of(values: Array) -> Array:
     size = (1 + SLOPE * jnp.abs(values)).astype(jnp.float32)
     steps = jnp.clip((lax.bitcast_convert_type(size, jnp.int32) >> _SHIFT) - _ONE, 0, HALF - 1)
     return jnp.where(values > 0, HALF + steps, HALF - 1 - steps)
 
 
 def count(values: Array, weights: Array) -> Array:
-    """(CELLS,) the weight in each cell, for (n,) values."""
-    return histogram(cell_of(values), weights, CELLS)
+    """(ALL_BINS,) the weight in each bin, for (n,) values."""
+    return histogram(bin_of(values), weights, ALL_BINS)
 
 
 class Tails(NamedTuple):
-    """The upper tails of k scores, and those of their negatives. Both arrays are (2, k, CELLS)."""
+    """The upper tails of k scores, and of their negatives. Both arrays are (2, k, ALL_BINS)."""
 
-    mass: Array  # the weight in each cell
-    beyond: Array  # the weight in that cell and all above it
+    mass: Array  # the weight in each bin
+    beyond: Array  # the weight in that bin and all above it
 
     def quantiles(self, weights: Array) -> Array:
         """(levels, 2, k) the values that have each of these `weights` beyond them."""
         widths = jnp.asarray(np.diff(BORDERS), self.mass.dtype)
         passed = (self.beyond - weights[:, None, None, None]) / (self.mass + 1e-9)
-        return (jnp.clip(passed, 0, 1) - (np.arange(CELLS) < HALF)) @ widths
+        return (jnp.clip(passed, 0, 1) - (np.arange(ALL_BINS) < HALF)) @ widths
 
     def past(self, values: Array, first: int = 0) -> tuple[Array, Array]:
-        """The cells' borders just above (2, scores, j) values, and the exact weight beyond those.
+        """The bins' borders just above (2, scores, j) values, and the exact weight beyond those.
 
         The values are for the scores from the `first` on.
         """
-        cells = jnp.minimum(cell_of(values) + 1, CELLS - 1)
-        tails = np.arange(self.mass.size // CELLS, dtype=np.int32).reshape(2, -1, 1)
-        slots = cells + CELLS * tails[:, first : first + values.shape[1]]
+        bins = jnp.minimum(bin_of(values) + 1, ALL_BINS - 1)
+        tails = np.arange(self.mass.size // ALL_BINS, dtype=np.int32).reshape(2, -1, 1)
+        slots = bins + ALL_BINS * tails[:, first : first + values.shape[1]]
         borders = jnp.asarray(BORDERS, self.mass.dtype)
-        return once(take(borders, cells)), once(take(self.beyond.ravel(), slots))
+        return once(take(borders, bins)), once(take(self.beyond.ravel(), slots))
 
     def weight_beyond(self, values: Array, first: int, smear: Array) -> Array:
-        """Beyond (scores, j) values themselves, with each cell's weight spread evenly over its own
+        """The weight beyond (scores, j) values, with each bin's spread evenly over its own
         width and `smear`."""
         borders, smear = jnp.asarray(BORDERS, self.mass.dtype), smear[..., None]
         passed = (borders[1:] + smear / 2 - values[..., None]) / (jnp.diff(borders) + smear)
@@ -196,7 +188,7 @@ def both_tails(mass: Array) -> Tails:
     """The sums run from the far end, where a single row must not be lost to rounding."""
     mass = once(jnp.stack([mass, mass[:, ::-1]]))
     within = mass.reshape(-1, RUN) @ jnp.asarray(np.tri(RUN), mass.dtype)
-    within = within.reshape(-1, CELLS // RUN, RUN)
-    is_later = np.tri(CELLS // RUN, k=-1, dtype=bool).T
+    within = within.reshape(-1, ALL_BINS // RUN, RUN)
+    is_later = np.tri(ALL_BINS // RUN, k=-1, dtype=bool).T
     later = jnp.where(is_later, within[:, None, :, 0], 0).sum(-1, keepdims=True)
     return Tails(mass, (within + later).reshape(mass.shape))

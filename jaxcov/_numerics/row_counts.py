@@ -13,7 +13,7 @@ LIGHTEST = 1e-25
 
 
 class RowCounts(NamedTuple):
-    """Of the rows that cannot be used."""
+    """How many rows cannot be used, for each reason."""
 
     nonfinite: Array  # how many rows were left out for NaN or infinity
     weightless: Array  # how many others have a sample weight of zero

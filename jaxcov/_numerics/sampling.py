@@ -148,7 +148,7 @@ def present_mass(state: Reservoir, decay: Array) -> Array:
 
 
 def add_rows(state: Reservoir, rows: Array, weights: Array, decay: Array) -> Reservoir:
-    """With these rows, which are no more than there are slots. Those of weight 0 take no turn."""
+    """Add these rows, which are no more than there are slots. Those of weight 0 take no turn."""
     capacity, counts = len(state.mass), (weights > 0).astype(jnp.uint32)
     turns = jnp.cumsum(counts)
     slots = jnp.where(weights > 0, (state.cursor + turns - 1) % capacity, capacity)

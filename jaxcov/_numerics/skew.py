@@ -14,7 +14,7 @@ STRAIGHT_FROM = 3.0
 
 
 class Unskewing(NamedTuple):
-    """For each column."""
+    """Each column's logarithmic scale."""
 
     centre: Array
     scale: Array  # the slope of x in z at the centre

@@ -46,7 +46,7 @@ class Origin(NamedTuple):
 
 
 class Subspace(NamedTuple):
-    """In units of an `Origin`."""
+    """Principal components, in the units of an `Origin`."""
 
     mean: Array
     basis: Array  # (d, k) with orthonormal columns
@@ -70,7 +70,7 @@ def median_origin(x: Array, weights: Array) -> Origin:
 
 
 def find_origin(x: Array, usable: Array, key: Array) -> Origin:
-    """From a sample of the usable rows, in which unusable ones change nothing."""
+    """A robust centre and scale, from a sample of the usable rows."""
     sample = x[draw_rows(key, usable > 0, ORIGIN_ROWS)]
     return median_origin(jnp.where(jnp.isfinite(sample), sample, 0), jnp.ones_like(sample[:, 0]))
 

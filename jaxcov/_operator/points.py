@@ -66,12 +66,6 @@ def unit_form(noise: Array, *, centered: bool) -> Array:
     return _unit(jnp.where(_is_fixed(len(noise), centered), 0, noise + noise.T))
 
 
-def linear_form(direction: Array) -> Array:
-    """The form that scores a row along a direction. It has unit length if that has."""
-    form = jnp.pad(direction[None] / 2**0.5, ((len(direction), 0), (0, 1)))
-    return form + form.T
-
-
 def vectors(rows: Array) -> Points:
     """The rows themselves."""
     element = jax.ShapeDtypeStruct(rows.shape[1:], rows.dtype)

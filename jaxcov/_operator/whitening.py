@@ -46,9 +46,7 @@ class Whitening(NamedTuple):
     transform: Array
     root: Array  # the inverse of `transform`
     projector: Array
-    roundoff: Array | np.ndarray | None = (
-        None  # as in `Columns`, while the whitening is being fitted
-    )
+    roundoff: Array | np.ndarray | None = None  # as in `Columns`, while it is being fitted
 
     @property
     def rank(self) -> Array:
@@ -67,7 +65,7 @@ class Whitening(NamedTuple):
 
 
 def column_scaling(columns: Columns) -> Whitening:
-    """The whitening that only centres and scales the columns."""
+    """A start for `refine`: it standardises the columns, and does not decorrelate them."""
     identity = jnp.eye(len(columns.scale), dtype=columns.scale.dtype)
     return Whitening(columns.centre, columns.scale, identity, identity, identity, columns.roundoff)
 
@@ -136,7 +134,7 @@ def rounding_noise(whitening: Whitening, deviation: Array) -> Array:
 def mean_and_covariance(
     rows: Array, weights: Array, *, centered: bool = False
 ) -> tuple[Array, Array]:
-    """Of weighted rows, by the formula, which is accurate next to the largest variance."""
+    """The weighted moments by their formula, which is accurate next to the largest variance."""
     shares, rows = weights / total(weights), jnp.where(weights[:, None] > 0, rows, 0)
     mean = jnp.zeros_like(rows[0]) if centered else shares @ rows
     return mean, (shares[:, None] * (rows - mean)).T @ (rows - mean)
@@ -187,7 +185,7 @@ class Refinement(NamedTuple):
 def refine(
     whitening: Whitening, mean: Array, covariance: Array, floor: Array | float = 0.0
 ) -> Refinement:
-    """The whitening that whitens rows with these moments in the coordinates of `whitening`.
+    """Update `whitening`, given the mean and the covariance of the rows that it whitened.
 
     `floor` is noise in `covariance` beyond rounding, as a deviation of each standardised column.
     """

@@ -20,7 +20,7 @@ def together(*values: Array) -> Array:
     return once(jnp.stack(values))
 
 
-def spread(value: Array, like: Array) -> Array:
+def broadcast_like(value: Array, like: Array) -> Array:
     """A scalar in the shape of `like`, so that no formula in it takes a kernel of its own."""
     return lax.optimization_barrier(jnp.broadcast_to(value, like.shape))
 

@@ -64,7 +64,7 @@ def beside(values: np.ndarray, like: Array | np.ndarray) -> Array:
 
 @stage("count")
 def _with_rows_below(x: Array | np.ndarray, *, count: int) -> Array:
-    """Of infinity, which counts as NaN does, and does not trip `jax.debug_nans`."""
+    """Pad with infinity, which is ignored like NaN, but does not trip `jax.debug_nans`."""
     return jnp.pad(x, ((0, count), (0, 0)), constant_values=np.inf)
 
 

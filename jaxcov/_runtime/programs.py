@@ -149,7 +149,7 @@ def programs_called_by(caller: Caller) -> Iterator[None]:
 
 @functools.cache
 def _known_quick_options() -> dict[str, Any]:
-    """Those that this release of XLA knows."""
+    """The options in QUICK that this release of XLA knows."""
     probe = jax.jit(lambda x: x).lower(jax.ShapeDtypeStruct((), np.float32))
 
     def are_known(options: dict[str, Any]) -> bool:
@@ -163,13 +163,9 @@ def _known_quick_options() -> dict[str, Any]:
 
 
 def share_used() -> float:
-    """Of the mappings that this process may have. Other systems have no such limit."""
+    """The share in use of the memory mappings that Linux allows. Other systems have no limit."""
     try:
         limit = int(Path("/proc/sys/vm/max_map_count").read_bytes())
         return Path("/proc/self/maps").read_bytes().count(b"\n") / limit
     except OSError:
         return 0.0
-
-
-def are_crowded() -> bool:
-    return share_used() > CROWDED

@@ -41,7 +41,7 @@ def is_for_numpy(*arrays: Array | np.ndarray) -> bool:
 
 
 def on_rows(*static: str) -> Callable[[Callable[..., tuple[Any, Any]]], Callable[..., Outcome]]:
-    """For a `function(x, beside, ...)` that only calls stages and chooses between them.
+    """Decorate a `function(x, beside, ...)` that only calls stages and chooses between them.
 
     `beside` is None or has an entry for each row, and is padded with zeros. The function returns
     the first two fields of an `Outcome`. It is then called with the number of rows first, since `x`

@@ -1,8 +1,4 @@
-"""What a solver is given, what it returns, and how it reports its progress.
-
-A program holds a number in place of the caller's function, so another function needs no other
-program.
-"""
+"""What a solver is given, what it returns, and how it reports its progress."""
 
 import contextlib
 import itertools
@@ -42,7 +38,7 @@ _numbers = itertools.count()
 
 class Problem(NamedTuple):
     x: Array
-    usable: Array  # each row's weight, 1 unless sample weights are given; 0 if it is absent
+    usable: Array  # (n,) weights before filtering: 1 without sample weights, 0 if absent
     eps: Array
     key: Array
     columns: Columns
@@ -53,9 +49,9 @@ class Problem(NamedTuple):
     listener: Array | None = None  # who is to be told of each round
     crude: Array | np.bool_ = np.False_  # whether Algorithm 4's additive guarantee is enough
 
-    def pilot(self, turn: Array | int = 0) -> "Problem":
-        """The same problem on a random sample of the rows, which is another at each `turn`."""
-        x, usable = subsample(self.sampled, turn, self.x, self.usable)
+    def pilot(self) -> "Problem":
+        """The same problem on a random sample of the rows."""
+        x, usable = subsample(self.sampled, 0, self.x, self.usable)
         return self._replace(x=x, usable=usable, sampled=None, rows=_count(usable))
 
     def may_have_at_most(self, count: int) -> bool:
@@ -97,8 +93,8 @@ def without(problem: Problem, removed: Array) -> Problem:
 def _describe(
     x: Array, usable: Array, sampled: Array | None, *, centered: bool, incomplete: bool
 ) -> Columns:
-    """From all the rows, or from the first sample that all the rows bear out: an adversary who
-    knows the key can fill a few samples, but not most."""
+    """The columns' medians and scales: of all the rows, or of the first sample that those bear out.
+    An adversary who knows the key can fill a few samples, but not most."""
 
     def describe(turn: Array | int) -> Columns:
         sample, weights = subsample(sampled, turn, x, usable)
@@ -178,7 +174,7 @@ class Solution(NamedTuple):
 
 
 def empty_rejection(problem: Problem, rounds: int = MAX_ROUNDS) -> Rejection:
-    """With room for a region from each round, and one from the screening of few rows."""
+    """No rejected row, and room for a region from each round and from the screening of few rows."""
     capacity = 1 if is_wide(problem.x) else rounds + 1
     return nothing_rejected(problem.columns.centre, problem.columns.scale, capacity)
 
@@ -201,8 +197,8 @@ class MeanSolution(NamedTuple):
 @runtime_checkable
 class Solver(Protocol):
     @property
-    def is_tuned(self) -> bool:
-        """Whether a model may help it with searches that are not the paper's."""
+    def is_filter(self) -> bool:
+        """Whether this is `Filter`, which a model may help with searches of our own."""
 
     def solve(self, problem: Problem, *, centered: bool) -> Solution:
         """Weights for the guarantees of the paper's Algorithms 1 and 4."""
@@ -228,7 +224,8 @@ def is_wide(x: Array | np.ndarray) -> bool:
 
 @contextlib.contextmanager
 def listening(progress: Progress | None, *, persistent: bool) -> Iterator[np.int32 | None]:
-    """The number that stands for `progress`. Under a trace it is `persistent`, to run any time."""
+    """Register `progress` and yield its id. Compiled code gets the id, so a new callback causes no
+    recompilation. With `persistent` it stays registered, since a traced call may run later."""
     if progress is None:
         yield None
         return

@@ -50,7 +50,7 @@ def score_by(matrix: Array, rows: Array, signs: Array | None = None) -> Array:
 
 
 def _usual_signs(matrix: Array) -> Array:
-    """Those that give ‖s F‖ + s a."""
+    """The signs that give ‖s F‖ + s a."""
     return jnp.asarray(np.arange(matrix.shape[-1]) < matrix.shape[-1] - 1, matrix.dtype)
 
 
@@ -88,7 +88,7 @@ class Fences(NamedTuple):
     matrix: Array  # (d + 1, 3d): from s to the residuals, the columns and the whitened row
     middle: Array  # (2d + 1,) the median of each score
     reach: Array  # (2, 2d + 1) one over the distance from there to the fence above, and below
-    unskewing: Unskewing | None = None  # if the columns were first put on another scale
+    unskewing: Unskewing | None = None  # only in stored fits of format 2
 
     def overshoot(self, rows: Array) -> Array:
         """How far out each row's most extreme score is, where 1 is at its fence."""
@@ -127,12 +127,13 @@ class Rejection(NamedTuple):
 
 
 def radial_factors(rescaling: Distribution, whitened: Array) -> Array:
-    """For each row, by a table from its log squared length to the log of its factor."""
+    """Each row's factor. `rescaling` is no distribution here, but a table from a log squared length
+    to a log factor."""
     return jnp.exp(rescaling.deviate(jnp.log(jnp.sum(whitened**2, 1) + NEAREST)))
 
 
 def nothing_rejected(centre: Array, scale: Array, capacity: int) -> Rejection:
-    """With room for so many regions."""
+    """An empty rejection region, with room for `capacity` regions."""
     d = len(scale)
 
     def zeros(*shape: int) -> Array:
@@ -149,7 +150,7 @@ def nothing_rejected(centre: Array, scale: Array, capacity: int) -> Rejection:
 def rejecting_removed_rows(
     rejection: Rejection, whitening: Whitening, x: Array, kept: Array, removed: Array
 ) -> Rejection:
-    """With one more region, for a method that gives only each row's `kept` and `removed` weight.
+    """Add a region, for a method that gives only each row's `kept` and `removed` weight.
 
     Its score is the quadratic form by which the removed rows' second moments differ from the kept
     ones'. It begins beyond every row that kept half of its weight, so it misses a removed row that
@@ -193,7 +194,7 @@ class DistanceTest(NamedTuple):
 
 
 def gaussian_distance_test(whitening: Whitening, rounding: Array, kept: Array) -> DistanceTest:
-    """For Gaussian rows whose standardised columns are rounded to these steps."""
+    """The distance test of Gaussian rows whose standardised columns are rounded to these steps."""
     kept, rank = jnp.maximum(kept, 1), jnp.maximum(whitening.rank, 1)
     points, deviates = log_hotelling(rank, kept)
     step = jnp.linalg.norm(rounding[:, None] * (whitening.transform @ whitening.projector))

@@ -37,7 +37,7 @@ def shortest_rows(problem: Problem, left_out: Array) -> Array:
 
 @stage("centered")
 def trimmed_start(problem: Problem, *, centered: bool) -> Start:
-    """The shortest rows, and the whitening that whitens them."""
+    """The shortest rows, and their whitening."""
     weights = shortest_rows(problem, problem.eps)
     whitening = column_scaling(problem.columns)
     return Start(weights, *fit_whitening(problem.x, weights, whitening, centered=centered))

@@ -108,7 +108,7 @@ def _opened(archive: zipfile.ZipFile, name: str) -> IO[bytes]:
 
 
 def _shape_of(archive: zipfile.ZipFile, name: str) -> Shape:
-    """From the array's header, which must account for the member's whole size."""
+    """The shape in the array's header, which must account for the member's whole size."""
     with _opened(archive, f"{name}.npy") as member:
         if np.lib.format.read_magic(member) != (1, 0):
             raise ValueError(f"{name} has an unknown header")

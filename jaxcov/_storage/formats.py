@@ -266,7 +266,7 @@ Region = tuple[np.ndarray, np.ndarray, list[float]]
 
 
 def _quantiles_of_form(form: np.ndarray, deviates: list[float]) -> np.ndarray:
-    """Of (g, 1) V (g, 1)ᵀ for a standard normal g, by format 2's saddlepoint formula."""
+    """Quantiles of (g, 1) V (g, 1)ᵀ for a standard normal g, by format 2's saddlepoint formula."""
     values, axes = np.linalg.eigh(form[:-1, :-1])
     masses, grid = (form[-1, :-1] @ axes) ** 2, np.geomspace(0.25, 1e6, 400)
     raw = np.r_[-grid[::-1], grid][:, None] / np.sqrt(np.sum(2 * values**2 + 4 * masses) + 1e-20)
@@ -325,7 +325,7 @@ def _tests_as_regions(old: Arrays, cutoff: float) -> Iterator[Region]:
 def _regions_from_format_2(
     old: Arrays, centre: np.ndarray, scale: np.ndarray, cutoff: np.ndarray
 ) -> Arrays:
-    """Of one fit, for rows that this `centre` and `scale` have standardised."""
+    """One fit's regions, for rows that this `centre` and `scale` have standardised."""
     has_tests = old["fit.model"] != "general" or old.get("general.with_tests", False)
     found = [("general", region) for region in _groups_as_regions(old)]
     found += [("tests", region) for region in _tests_as_regions(old, float(cutoff)) if has_tests]

@@ -227,7 +227,7 @@ class RobustCovariance(EmpiricalCovariance):
 
 
 def _log_pseudo_determinant(factor: np.ndarray, rank: int) -> float:
-    """Of FᵀF, through the correlations, so that columns in very different units lose no digits."""
+    """The inverse of FᵀF, through the correlations, so that unlike units lose no digits."""
     spread = np.linalg.norm(factor, axis=0)
     spread = np.where(spread > 0, spread, 1)
     _, values, vectors = np.linalg.svd(factor / spread)

@@ -165,7 +165,7 @@ def test_a_clean_skewed_table_has_one_finding_in_its_name():
 
 def test_advice_is_given_once():
     findings = Status.TOO_MANY_OUTLIERS | Status.NOT_CERTIFIED
-    assert Status(jnp.int32(findings)).message.count('model="auto"') == 1
+    assert Status(jnp.int32(findings)).message.count('model="general"') == 1
 
 
 def test_a_status_is_a_set_of_findings():

@@ -194,7 +194,8 @@ def test_a_memory_mapped_table_is_read_in_pieces(tmp_path, monkeypatch):
     monkeypatch.setattr("jaxcov.sklearn._conventions.CHUNK", 500 * D)
     check = jaxcov.sklearn._conventions.check_array
     monkeypatch.setattr(
-        "jaxcov.sklearn._conventions.check_array", lambda X, **o: sizes.append(len(X)) or check(X, **o)
+        "jaxcov.sklearn._conventions.check_array",
+        lambda X, **o: sizes.append(len(X)) or check(X, **o),
     )
     assert own_error(RobustCovariance().partial_fit(x).covariance_, x) < 1e-3
     assert sizes == [500] * 4

@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxcov._numerics.quantiles import BORDERS, CELLS, both_tails, cell_of, count
+from jaxcov._numerics.quantiles import ALL_BINS, BORDERS, bin_of, both_tails, count
 from tests.samples import as_on_an_accelerator
 
 SEEDS, SCALES = st.integers(0, 1000), st.sampled_from([0.3, 1, 30])
@@ -22,13 +22,13 @@ def sample(seed, scale):
 
 @given(st.floats(-1000, 1000, width=32))
 def test_a_value_lies_between_its_cells_borders(value):
-    cell, slack = int(cell_of(jnp.float32(value))), 1e-6 * (1 + abs(value))
+    cell, slack = int(bin_of(jnp.float32(value))), 1e-6 * (1 + abs(value))
     assert BORDERS[cell] - slack <= value <= BORDERS[cell + 1] + slack
 
 
 def test_any_larger_value_falls_in_the_last_cell():
-    cells = cell_of(jnp.float32([-np.inf, -1e30, 1e30, np.inf]))
-    assert cells.tolist() == [0, 0, CELLS - 1, CELLS - 1]
+    cells = bin_of(jnp.float32([-np.inf, -1e30, 1e30, np.inf]))
+    assert cells.tolist() == [0, 0, ALL_BINS - 1, ALL_BINS - 1]
 
 
 @given(SEEDS, SCALES)
@@ -61,4 +61,4 @@ def test_an_accelerator_counts_alike_in_any_order_and_loses_no_light_row(seed, l
         mass, shuffled = count(values, weights), count(values[order], weights[order])
     np.testing.assert_array_equal(mass, shuffled)
     np.testing.assert_allclose(mass, count(values, weights), rtol=1e-4, atol=1e-5)
-    assert mass[cell_of(jnp.float32(900))] > 0
+    assert mass[bin_of(jnp.float32(900))] > 0

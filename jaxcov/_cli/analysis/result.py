@@ -95,7 +95,7 @@ class Analysis:
 
     @cached_property
     def covariance(self) -> np.ndarray:
-        """In float64 only if it needs the digits or the range."""
+        """The covariance, in float64 only if it needs the digits or the range."""
         is_short = self.has(self.fit.status.ILL_CONDITIONED)
         return self.fit.precise_covariance() if is_short else np.asarray(self.fit.covariance)
 

@@ -18,7 +18,7 @@ NOTABLE_LOSS = 0.03
 
 
 class SharedKeywords(TypedDict):
-    """Those that every estimator takes."""
+    """The options that every estimator takes."""
 
     key: "Array | None"
     model: "ModelName"
@@ -56,7 +56,7 @@ class Settings:
         return bool(self.wide) and self.allows_components
 
     def for_table(self, table: "Table") -> "Settings":
-        """With the choices that were left to the table's shape."""
+        """These settings, with the choices that were left to the table's shape."""
         complete, some = (int(table.usable_rows(uses_incomplete=h).sum()) for h in (False, True))
         d, wide, shrinkage, incomplete = (
             len(table.columns),

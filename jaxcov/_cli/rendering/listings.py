@@ -88,7 +88,7 @@ def list_cells(analysis: Analysis, cells: list[FlaggedCell]) -> Listing:
 
 
 def list_groups(groups: Groups) -> Listing:
-    """Those that were not judged come first, and then those with the most flagged rows."""
+    """The groups: first those that were not judged, then those with the most flagged rows."""
     names = [
         *groups.skipped,
         *sorted(groups.fitted, key=lambda n: -groups.fitted[n].outliers.sum()),

@@ -36,7 +36,7 @@ _WARNINGS = {"sound": "", "caution": "Use with care: ", "unreliable": "Unreliabl
 
 
 def assess(analysis: Analysis) -> tuple[Level, str]:
-    """With groups, it is of the least trustworthy."""
+    """How far to trust the fit, or that of the least trustworthy group."""
     if failure := _failure(analysis):
         level: Level = "unreliable"
         sentences = [failure]

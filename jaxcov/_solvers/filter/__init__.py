@@ -45,41 +45,41 @@ FEWEST_STEPS = 6
 def conclude(problem: Problem, state: State, model: str) -> tuple[Solution, Array]:
     """The solution, and whether it takes the good rows to be Gaussian."""
     eps, rows, kept = problem.eps, total(problem.usable), total(state.blended)
-    top, unthinned, outcome = state.top, state.unthinned, state.outcome
-    is_restored = outcome.share > RESTORED
-    is_thinned = (outcome.apart > 0) & ~is_restored
+    top, unthinned, blend = state.top, state.unthinned, state.blend
+    is_restored = blend.share > RESTORED
+    is_thinned = (blend.apart > 0) & ~is_restored
     outliers = jnp.where(is_restored, unthinned.weights, state.weights) == 0
-    usual = normality.departure(0 * eps, 0 * rows, rows, eps, rows)[0] + GAUSSIAN_ENOUGH
-    passes = (outcome.departure < usual) & ~is_far_off(top.eigenvalue, top.threshold, eps)
+    most = normality.departure(0 * eps, 0 * rows, rows, eps, rows)[0] + GAUSSIAN_ENOUGH
+    passes = (blend.departure < most) & ~is_far_off(top.eigenvalue, top.threshold, eps)
 
-    is_left = (unthinned.needed_eps > eps) & (unthinned.needed_eps < jnp.inf) & (eps > 0)
+    group_was_kept = (unthinned.needed_eps > eps) & (unthinned.needed_eps < jnp.inf) & (eps > 0)
     flagged = jnp.maximum(jnp.where(outliers, problem.usable, 0).sum(), unthinned.wanted)
     too_many = flagged > allowance(eps, rows) + STRAY_ROWS
     # Thinning takes good rows with the bad, so it may want the whole budget.
-    too_many |= ~is_restored & (outcome.wanted > removal_budget(eps) * rows + STRAY_ROWS)
-    is_left &= ~is_thinned | too_many & (top.eigenvalue > top.threshold)
-    too_many |= is_left & (unthinned.harm > GROSS) & ~problem.discrete
+    too_many |= ~is_restored & (blend.wanted > removal_budget(eps) * rows + STRAY_ROWS)
+    group_was_kept &= ~is_thinned | too_many & (top.eigenvalue > top.threshold)
+    too_many |= group_was_kept & (unthinned.harm > GROSS) & ~problem.discrete
 
-    # Half its share would do to remove a gross group, but would leave too many outliers for eps.
-    enough = SPARE * unthinned.needed_eps * jnp.where(unthinned.harm > GROSS, 2, 1)
+    # A gross group goes at half its share, but the status would then be TOO_MANY_OUTLIERS.
+    advised = SPARE * unthinned.needed_eps * jnp.where(unthinned.harm > GROSS, 2, 1)
 
     unit = -xlogy(eps, eps)
     # Errors add in quadrature to the sampling error, which is about d/√n.
     matters = MATTERS * unit * (MATTERS * unit + 2 * state.whitening.rank / jnp.sqrt(kept))
-    is_ambiguous = (outcome.apart**2 > matters) & (outcome.share * outcome.apart > MOVED * unit)
-    is_ambiguous &= outcome.departure < normality.FAR
+    is_ambiguous = (blend.apart**2 > matters) & (blend.share * blend.apart > MOVED * unit)
+    is_ambiguous &= blend.departure < normality.FAR
     is_gaussian = (is_thinned | passes | (model == "gaussian")) & (model != "general")
     # The general model does not ask whether the rows are Gaussian, so it says only what it has
     # seen.
-    is_known = (model == "auto") | (top.eigenvalue > top.threshold) | is_left
+    has_evidence = (model == "auto") | (top.eigenvalue > top.threshold) | group_was_kept
     findings = (
-        flag(Finding.NOT_GAUSSIAN, ~is_gaussian & is_known)
-        | flag(Finding.OUT_OF_STEPS, outcome.cut_short > 0)
+        flag(Finding.NOT_GAUSSIAN, ~is_gaussian & has_evidence)
+        | flag(Finding.OUT_OF_STEPS, blend.cut_short > 0)
         | flag(Finding.TOO_MANY_OUTLIERS, too_many & (eps > 0))
-        | flag(Finding.GROUPS, is_left & ~too_many)
+        | flag(Finding.GROUPS, group_was_kept & ~too_many)
         | flag(Finding.AMBIGUOUS, is_ambiguous)
-        | jnp.where(is_left, larger_eps(enough), 0)
-        | jnp.where(is_ambiguous & ~is_left, ambiguity(outcome.apart), 0)
+        | jnp.where(group_was_kept, larger_eps(advised), 0)
+        | jnp.where(is_ambiguous & ~group_was_kept, ambiguity(blend.apart), 0)
     )
     columns = problem.columns
     used = jnp.where(is_restored, unthinned.regions, state.regions.used)
@@ -113,7 +113,7 @@ class Filter:
     max_rounds: int = MAX_ROUNDS
     lanczos_steps: int = 16
     starts: int | None = None
-    is_tuned: ClassVar[bool] = True
+    is_filter: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         check_counts(1, max_rounds=self.max_rounds)

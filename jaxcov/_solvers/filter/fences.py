@@ -10,9 +10,9 @@ from jax import Array
 
 from jaxcov._numerics.blocks import Blocks
 from jaxcov._numerics.distributions import ROWS_BEYOND, upper_deviate
-from jaxcov._numerics.quantiles import cell_of
+from jaxcov._numerics.quantiles import bin_of
 from jaxcov._runtime.branching import lazy_cond
-from jaxcov._runtime.kernels import once, spread
+from jaxcov._runtime.kernels import broadcast_like, once
 from jaxcov._solvers.filter.rounds import Table, Whitened
 from jaxcov._solvers.filter.scores import LENGTH, Scores, places
 from jaxcov._solvers.filter.tails import Summary, outer_shares
@@ -27,13 +27,15 @@ MARGIN = 1.35
 WIDENINGS = np.exp(0.1 * np.expm1(np.linspace(0, 5, 8)))
 
 
-def reach_of(distances: Array, resolution: Array, shares: Array, kept: Array) -> Array:
+def inverse_fence_distance(
+    distances: Array, resolution: Array, shares: Array, kept: Array
+) -> Array:
     """One over each fence's distance from the median. Of three `shares` of the rows, the first two
     lie beyond the two `distances`, and the tail is continued to the third."""
     inner, outer, last = upper_deviate(shares)
     steps = resolution + 0.01
     near, far = distances[0] + steps, distances[1] + 2 * steps
-    kept = spread(kept, far)
+    kept = broadcast_like(kept, far)
     heaviness = jnp.maximum(jnp.log(far / near * inner / outer) - NOISE / jnp.sqrt(kept), 0)
     growth = heaviness * (last**2 - outer**2) / (outer**2 - inner**2)
     return jnp.exp(-growth) * outer / (MARGIN * last * far)
@@ -44,10 +46,12 @@ def fit_fences(scores: Scores, summary: Summary, rank: Array) -> tuple[Fences, A
     d, kept = scores.points.shape[1], summary.kept
     fenced = slice(2 * d + 1)
     shares = jnp.append(outer_shares(kept), ROWS_BEYOND / (4 * d * jnp.maximum(kept, 1)))
-    reach = reach_of(summary.outer[..., fenced], scores.resolution[fenced], shares, kept)
-    cells = jnp.maximum(cell_of(summary.median[:, fenced] + 1 / reach) - 1, 0)
-    near = jnp.take_along_axis(summary.tails.beyond[:, fenced], cells[..., None], -1)[..., 0]
-    kept = spread(kept, reach)
+    reach = inverse_fence_distance(
+        summary.outer[..., fenced], scores.resolution[fenced], shares, kept
+    )
+    bins = jnp.maximum(bin_of(summary.median[:, fenced] + 1 / reach) - 1, 0)
+    near = jnp.take_along_axis(summary.tails.beyond[:, fenced], bins[..., None], -1)[..., 0]
+    kept = broadcast_like(kept, reach)
 
     # A fitted row has pulled the whitening toward itself, so new ones lie further out than these.
     place, gain = places(d)[fenced], scores.gain[fenced]

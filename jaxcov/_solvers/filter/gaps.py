@@ -1,7 +1,7 @@
 """The gap test, which assumes no shape: does a score's tail fall as any natural tail would?
 
 Let z be the distance from the median, in units of the distance that 11% of the rows exceed, and
-u = ln z. The share of the rows beyond z falls at least like exp(−u − u²/2), as it does for a
+u = ln z. The share of the rows beyond z falls at least like the *envelope* exp(−u − u²/2), as for a
 lognormal with σ = 1. So of the rows beyond a near edge, only a known share may also lie beyond a
 far one. A valley, a ramp and a gross value all fail in that one way, and the cut is made between
 the two edges. The more a cut changes the covariance, the less evidence it needs.
@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcov._runtime import loops
-from jaxcov._runtime.kernels import once, spread, take
+from jaxcov._runtime.kernels import broadcast_like, once, take
 from jaxcov._solvers.filter.scores import FIRST_POINT, LENGTH, NEGATIVE, Scores, places
 from jaxcov._solvers.filter.tails import Summary
 
@@ -36,7 +36,7 @@ LOPSIDED, NARROWEST = 0.2, 0.02
 
 # The constants below were chosen on published tables, clean and with faults planted.
 # Evidence is a binomial log likelihood ratio of at most this many rows, since real tails are lumpy.
-MOST_ROWS = 10
+EVIDENCE_CAP = 10
 # A cut needs evidence + HARM_WEIGHT · ln(harm) > SIGNIFICANT, and at least SLIGHT evidence.
 SIGNIFICANT, HARM_WEIGHT, SLIGHT = 9.0, 4.0, 2.0
 # Within z = 1 the envelope is only a guess, so a pair that starts there needs this much evidence.
@@ -55,7 +55,7 @@ class Cut(NamedTuple):
     tail: Array
     border: Array  # the rows beyond it go
     size: Array  # their weight
-    harm: Array
+    harm: Array  # exp ‖ln C‖_F − 1, for the whitened covariance C of the rows that it leaves
     eps: Array  # the least that allows it, or infinity if there is no significant cut
 
 
@@ -99,7 +99,7 @@ def evidence_of_gaps(
     past_near, past_far = (jnp.maximum(take(beyond, edges) - is_point, 0) for edges in (NEAR, FAR))
     share = jnp.clip(past_far / jnp.maximum(past_near, 1e-3), 1e-6, 1 - 1e-6)
     ratio = share * (jnp.log(share) + fall) + (1 - share) * jnp.log((1 - share) / (1 - allowed))
-    evidence = jnp.minimum(past_near, MOST_ROWS) * ratio
+    evidence = jnp.minimum(past_near, EVIDENCE_CAP) * ratio
     counts = (share > allowed) & (evidence > jnp.where(near < 0, CLEAR, SLIGHT))
     is_sharp = (near >= 0) | (share > VALLEY)
     return jnp.where(counts, evidence, 0), is_sharp, borders, beyond
@@ -137,11 +137,11 @@ def best_cuts(
     )
 
     def with_earlier_cuts(sizes: Array) -> Array:
-        return spread(rows, sizes) - summary.kept + sizes
+        return broadcast_like(rows, sizes) - summary.kept + sizes
 
     def is_small(sizes: Array) -> Array:
         return least_eps(with_earlier_cuts(sizes), rows) <= jnp.minimum(
-            spread(eps, sizes), USUAL_EPS
+            broadcast_like(eps, sizes), USUAL_EPS
         )
 
     sizes = take(beyond, MIDDLE)
@@ -166,7 +166,7 @@ def best_cuts(
         is_real = evidence > 0
         harm = loops.cond(is_real, harm_of, lambda *_: jnp.zeros_like(size), tail, border, size)
         # What follows is computed twice over, for the two rankings, which takes fewer kernels.
-        size, harm, allowed = (spread(value, best[1]) for value in (size, harm, eps))
+        size, harm, allowed = (broadcast_like(value, best[1]) for value in (size, harm, eps))
         needed = least_eps(with_earlier_cuts(size), rows, is_gross=harm > GROSS)
         is_real = is_significant(evidence, harm)
         is_usual = needed <= jnp.minimum(allowed, USUAL_EPS)

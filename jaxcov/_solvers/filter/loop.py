@@ -7,6 +7,9 @@ the first of these steps that removes anything:
 
 So there are two answers: the weights before any thinning, and those after it. The default returns
 a point between them, as near the first as the table's departure from a Gaussian allows.
+
+Ψ is the covariance of the outer products of the whitened rows (y, 1). Its eigenvectors are
+symmetric matrices A, or *forms*, each of which scores a row by y A yᵀ.
 """
 
 from typing import NamedTuple
@@ -24,7 +27,7 @@ from jaxcov._runtime.staging import select
 from jaxcov._solvers.filter import normality, rounds
 from jaxcov._solvers.filter.fences import fence_rows
 from jaxcov._solvers.filter.gaps import USUAL_EPS, Cut
-from jaxcov._solvers.filter.rounds import Options, Removal, Table, Top, Whitened
+from jaxcov._solvers.filter.rounds import Eigenpair, Options, Removal, Table, Whitened
 from jaxcov._solvers.filter.scores import LENGTH, Scores
 from jaxcov._solvers.filter.tails import Summary
 from jaxcov._solvers.filter.thinning import Thinning, best_thinning
@@ -40,6 +43,8 @@ MINOR, MANY_TIMES, NEARLY = 1.0, 3.0, 1.0
 # A whitening in which a column's deviation is this many times its robust scale has too few digits
 # for the ordinary rows, so the next one starts afresh.
 SWAMPED = 1e3
+# The scores and the removal cost about this many products like xᵀx.
+ROUND_PRODUCTS = 4
 
 
 class Unthinned(NamedTuple):
@@ -53,7 +58,7 @@ class Unthinned(NamedTuple):
     harm: Array  # of that cut
 
 
-class Outcome(NamedTuple):
+class Blend(NamedTuple):
     """Where the estimate lies between the two answers."""
 
     departure: Array  # of the thinned rows from a Gaussian
@@ -66,25 +71,25 @@ class Outcome(NamedTuple):
 class State(NamedTuple):
     weights: Array  # after every step so far
     whitening: Whitening  # under the `blended` weights that the last round began with
-    top: Top  # for those weights
+    top: Eigenpair  # for those weights
     form: Array  # along which rows were last thinned, in the whitening's coordinates, or zero
     regions: Regions
     fences: Fences
     unthinned: Unthinned
-    summary: Array  # the fields of `outcome`, which as one array take one kernel to update
+    packed: Array  # the fields of `blend`, which as one array take one kernel to update
     phase: Array
     exact: Array  # whether the next spectral test must take all the rows
     rounds: Array
     products: Array
 
     @property
-    def outcome(self) -> Outcome:
-        return Outcome(*self.summary)
+    def blend(self) -> Blend:
+        return Blend(*self.packed)
 
     @property
     def blended(self) -> Array:
         """The estimate's weights. They are `weights` until the last round."""
-        return self.weights + self.outcome.share * (self.unthinned.weights - self.weights)
+        return self.weights + self.blend.share * (self.unthinned.weights - self.weights)
 
 
 def column_steps(problem: Problem, model: str) -> Array:
@@ -118,7 +123,7 @@ def filter_rows(problem: Problem, options: Options) -> State:
             whitening=whitening,
             top=top,
             form=change @ state.form @ change.T,
-            products=state.products + products + top.products + 4 * ~is_last,
+            products=state.products + products + top.products + ROUND_PRODUCTS * ~is_last,
         )
         return loops.cond(
             is_last,
@@ -146,8 +151,8 @@ def _filter_once(table: Table, white: Whitened, state: State, options: Options) 
     form, is_guessed = rounds.choose_form(table, white, state.top, state.form, options)
     scores, summary = rounds.examine(table, white, form)
     departures = _departure(table, scores, summary, state.unthinned.wanted, options)
-    # Once the spectral test passes, a search may only take as many rows as could be bad. It would
-    # otherwise chase the dents that an adversary has left, and make deeper ones.
+    # Cap a guessed direction at about eps of the rows. Otherwise it would thin good rows beside
+    # the gaps that the adversary left by deleting others.
     to_guess = jnp.minimum(normality.OVERSHOOT * eps * rows - removed, room)
     to_thin = jnp.where(is_guessed, to_guess, room)
     thinning = best_thinning(
@@ -177,7 +182,7 @@ def _filter_once(table: Table, white: Whitened, state: State, options: Options) 
     )
     unthinned = loops.cond(is_cutting, lambda: so_far, lambda: state.unthinned)
 
-    # A separate group, and a standard error over eps, is no corruption of Gaussian rows.
+    # A separate group that exceeds 1.1·eps by a standard error rules out the Gaussian model.
     over = jnp.maximum(unthinned.needed_eps - normality.OVERSHOOT * eps, 0)
     has_group = (rows * over**2 > eps) & (over < jnp.inf)
     departure = jnp.where(has_group & (options.model == "auto"), jnp.inf, departures[0])
@@ -198,16 +203,16 @@ def _filter_once(table: Table, white: Whitened, state: State, options: Options) 
     is_over = ~is_going | (state.rounds + 1 >= options.max_rounds)
     apart = jnp.where(is_cutting, 0, _error_of(unthinned.root, white.whitening))
     radius = normality.radius(jnp.maximum(departure, departures[1]), eps)
-    outcome = Outcome(
+    blend = Blend(
         departure=departure,
         apart=apart,
         share=jnp.where(is_over & ~is_cutting, jnp.where(radius < apart, radius / apart, 1), 0),
-        wanted=jnp.maximum(removed + wanted, state.outcome.wanted),
+        wanted=jnp.maximum(removed + wanted, state.blend.wanted),
         cut_short=is_going.astype(eps.dtype),
     )
     # The whitening is not the estimate's if the weights have moved, or if a column's steps hid a
     # part.
-    is_stale = has_removed | (outcome.share > 0) | table.steps.any() & (white.rank < len(form))
+    is_stale = has_removed | (blend.share > 0) | table.steps.any() & (white.rank < len(form))
     phase = jnp.where(is_thinned, THINNING, jnp.maximum(state.phase, FENCED * ~is_cut))
     return state._replace(
         weights=weights,
@@ -215,7 +220,7 @@ def _filter_once(table: Table, white: Whitened, state: State, options: Options) 
         regions=regions,
         fences=fences,
         unthinned=unthinned,
-        summary=together(*outcome),
+        packed=together(*blend),
         phase=jnp.where(is_over, jnp.where(is_stale, LAST, DONE), phase).astype(jnp.int32),
         exact=~has_removed,
         rounds=state.rounds + 1,
@@ -261,7 +266,8 @@ def _error_of(root: Array, whitening: Whitening) -> Array:
 def _departure(
     table: Table, scores: Scores, summary: Summary, cut: Array, options: Options
 ) -> Array:
-    """Of the kept rows from a Gaussian. A model that is named is taken at its word."""
+    """(2,) the kept rows' departure from a Gaussian: in units of eps, and in `radius`'s finer
+    units. It is 0 for model="gaussian", and infinite for "general"."""
     eps, d = table.problem.eps, len(table.steps)
     if options.model != "auto":
         return jnp.full_like(eps, shape=2, fill_value=0 if options.model == "gaussian" else jnp.inf)
@@ -277,12 +283,12 @@ def _first(problem: Problem, options: Options) -> State:
     return State(
         weights=problem.usable,
         whitening=whitening,
-        top=Top(zero, zero, whitening.root, is_exact=no, products=zero),
+        top=Eigenpair(zero, zero, whitening.root, is_exact=no, products=zero),
         form=0 * whitening.root,
         regions=nothing.regions,
         fences=nothing.fences,
         unthinned=Unthinned(problem.usable, whitening.root, jnp.int32(0), zero, zero, zero),
-        summary=jnp.zeros(len(Outcome._fields), zero.dtype),
+        packed=jnp.zeros(len(Blend._fields), zero.dtype),
         phase=jnp.int32(CUTTING),
         exact=no,
         rounds=jnp.int32(0),

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import erf, xlogy
 
-from jaxcov._runtime.kernels import once, spread
+from jaxcov._runtime.kernels import broadcast_like, once
 from jaxcov._solvers.filter.scores import LENGTH_SPREAD
 from jaxcov._solvers.filter.tails import Summary
 from jaxcov._solvers.problem import Problem
@@ -68,14 +68,14 @@ def shortfalls(
     median, step = summary.median[0, own, None], resolution[:, None]
     width = jnp.where(is_length, 1, summary.spread[own, None])
     # The length's quantiles over its median are by Wilson and Hilferty's cube root.
-    root = spread(jnp.maximum(root, 1), jnp.zeros((len(resolution), BINS - 1)))
+    root = broadcast_like(jnp.maximum(root, 1), jnp.zeros((len(resolution), BINS - 1)))
     stretch = jnp.maximum(1 + edges * root * 18**0.5 / (9 * root**2 - 2), 0) ** 1.5
     offsets = jnp.where(is_length, (median + root / LENGTH_SPREAD) * (stretch - 1), width * edges)
     beyond = summary.tails.weight_beyond(once(median + offsets), first, smear=step)
     seen = -jnp.diff(beyond / summary.kept, axis=1, prepend=1, append=0)
 
     shifts, widths = (jnp.asarray(grid[..., None], dtype) for grid in np.meshgrid(GRID, GRID))
-    eps, rows = (spread(value, shifts * edges) for value in (eps, summary.kept))
+    eps, rows = (broadcast_like(value, shifts * edges) for value in (eps, summary.kept))
     reach = REACH * eps / (1 - eps) + 1 / jnp.sqrt(rows)
     below = once(erf((edges - reach * shifts) * jnp.exp(reach * widths) / 2**0.5) / 2)
     gaussians = jnp.diff(below, axis=-1, prepend=-0.5, append=0.5)
@@ -83,19 +83,22 @@ def shortfalls(
     gaussians = jnp.where(is_length[..., None, None] & (widths != 0), 1, gaussians)
     lacking = jnp.maximum(gaussians - seen[:, None, None], 0).sum(-1).min((1, 2))
     rounding = ROUNDING * jnp.minimum(step / (width + 1e-6), 1)[:, 0]
-    return jnp.maximum(lacking - NOISE / jnp.sqrt(spread(summary.kept, lacking)) - rounding, 0)
+    return jnp.maximum(
+        lacking - NOISE / jnp.sqrt(broadcast_like(summary.kept, lacking)) - rounding, 0
+    )
 
 
 def departure(shortfall: Array, cut: Array, kept: Array, eps: Array, rows: Array) -> Array:
     """How far from a Gaussian the rows are, once so many are `cut` and, after thinning, `kept`.
 
+    It is (shortfall + the removed share beyond its allowance) / eps + SHORT/n − IGNORED, or 0.
     Returns two values: in units of eps, and in the finer units that the radius uses at a large eps.
     """
     largest = jnp.maximum(2 * LARGE_EPS - eps, FINEST)
     units = jnp.stack([eps, jnp.minimum(eps, largest)])
-    rows = spread(rows, units)
+    rows = broadcast_like(rows, units)
     units = jnp.maximum(units, FINEST_IN_NOISE / jnp.sqrt(rows))
-    eps = spread(eps, units)
+    eps = broadcast_like(eps, units)
     allowed = jnp.maximum(OVERSHOOT * eps, eps + OVERLAP * (eps - cut / rows) ** 3)
     excess = shortfall + jnp.maximum(1 - kept / rows - allowed, 0)
     return jnp.maximum(excess / units + SHORT / rows - IGNORED, 0)
@@ -117,7 +120,8 @@ def table_departure(
 def radius(departure: Array, eps: Array) -> Array:
     """The error that the estimate may have against the Gaussian test's answer.
 
-    It is of the order of the paper's Theorem 1.2 unless the departure is near FAR.
+    For a departure z it is RADIUS·eps·ln(1/eps)·z / (1 − (z/FAR)²), which has the order of the
+    paper's Theorem 1.2 unless z is near FAR.
     """
     room = 1 - (departure / FAR) ** 2
     return jnp.where(room > 0, -RADIUS * xlogy(eps, eps) * departure / room, jnp.inf)

@@ -19,7 +19,7 @@ from jaxcov._solvers.filter import gaps, masked_groups
 from jaxcov._solvers.filter.ica import extra_starts, least_gaussian_direction
 from jaxcov._solvers.filter.scores import (
     FIRST_POINT,
-    PLAIN,
+    STANDARD_LENGTH,
     Scores,
     choose_scores,
     dense_points,
@@ -34,9 +34,9 @@ from jaxcov._solvers.rejection import extended, score_by
 # the relative residual at which it stops above it. With a larger residual, the cuts along its form
 # would vary with the random start. A long table's steps are dear, so it has other values.
 MISS, RESIDUAL = 0.02, 2e-4
-MISS_IF_LONG, RESIDUAL_IF_LONG = 0.3, 0.08
+MISS_WITH_PILOT, RESIDUAL_WITH_PILOT = 0.3, 0.08
 # The cuts of each size whose harm is measured. Each takes three products.
-CANDIDATES, CANDIDATES_IF_LONG = 6, 1
+CANDIDATES, CANDIDATES_WITH_PILOT = 6, 1
 # With fewer rows per column, any cut changes the covariance beyond measure.
 ROWS_PER_COLUMN = 2
 # Columns of noise beyond a square, for the starts of FastICA.
@@ -82,7 +82,7 @@ class Whitened(NamedTuple):
     sample_kept: Array
 
 
-class Top(NamedTuple):
+class Eigenpair(NamedTuple):
     """Ψ's top eigenpair."""
 
     eigenvalue: Array
@@ -109,7 +109,8 @@ class Removal(NamedTuple):
 
     @property
     def interval(self) -> Array:
-        """Of the rows that get no weight, with a ramp over those that lose half, for `Regions`."""
+        """(low, high, ramp) for `Regions`: the scores that get weight 0, and the distance from
+        there back to where the weight is first halved."""
         is_past = self.factors <= jnp.asarray([[0], [0.5]], self.factors.dtype)
         limit, halved = jnp.where(is_past, self.borders, jnp.inf).min(1)
         ramp = jnp.where(limit < jnp.inf, jnp.maximum(limit - halved, 0.02 * jnp.abs(limit)), 1)
@@ -146,14 +147,14 @@ def whiten_kept(problem: Problem, weights: Array, whitening: Whitening) -> White
     )
 
 
-def top_of_spectrum(table: Table, white: Whitened, options: Options, *, exact: Array) -> Top:
-    """In a long table a sample is tried first, and is enough to propose a form if it fails."""
+def top_of_spectrum(table: Table, white: Whitened, options: Options, *, exact: Array) -> Eigenpair:
+    """Ψ's top eigenpair. A pilot sample is tried first, and will do if it fails the test."""
     x, whitening, d = table.problem.x, white.whitening, len(table.steps)
     # Most attacks add variance, so their forms overlap the identity far more than a random one.
     start = unit_form(table.noise[:, : d + 1], centered=options.centered)
     start += jnp.pad(whitening.projector, (0, 1)) / d**0.5
 
-    def test(rows: Rows, shares: Array, kept: Array, miss: float, residual: float) -> Top:
+    def test(rows: Rows, shares: Array, kept: Array, miss: float, residual: float) -> Eigenpair:
         ritz, threshold = spectral_test(
             rows,
             shares,
@@ -168,24 +169,26 @@ def top_of_spectrum(table: Table, white: Whitened, options: Options, *, exact: A
         part = len(shares) / len(x)
         products = part * (1 + 2 * ritz.steps.astype(x.dtype))
         form = ritz.vectors[0, :-1, :-1]
-        return Top(ritz.values[0], threshold, form, jnp.bool_(part == 1), products)
+        return Eigenpair(ritz.values[0], threshold, form, jnp.bool_(part == 1), products)
 
-    def on_all_rows() -> Top:
+    def on_all_rows() -> Eigenpair:
         rows = white.rows
         rows = rows.stored() if isinstance(rows, Blocks) and not is_large(x) else rows
-        return test(rows, white.weights / white.kept, white.kept, MISS_IF_LONG, RESIDUAL_IF_LONG)
+        return test(
+            rows, white.weights / white.kept, white.kept, MISS_WITH_PILOT, RESIDUAL_WITH_PILOT
+        )
 
     sample = white.sample, white.sample_shares, white.sample_kept
     if table.problem.sampled is None:
         return test(*sample, MISS, RESIDUAL)
-    sampled = test(*sample, MISS_IF_LONG, RESIDUAL)
+    sampled = test(*sample, MISS_WITH_PILOT, RESIDUAL)
     return loops.cond(
         exact | (sampled.eigenvalue <= sampled.threshold), on_all_rows, lambda: sampled
     )
 
 
 def choose_form(
-    table: Table, white: Whitened, top: Top, last: Array, options: Options
+    table: Table, white: Whitened, top: Eigenpair, last: Array, options: Options
 ) -> tuple[Array, Array]:
     """The quadratic form to score rows by, and whether it is a guess that Ψ did not call for.
 
@@ -253,7 +256,7 @@ def cuts_beyond_gaps(
     # Among a few distinct rows each is a group, so only far values count. Being far from a dense
     # point is never evidence.
     place = places(len(projector))
-    is_distance = (place >= -len(projector)) & (place < 0) | (place == PLAIN)
+    is_distance = (place >= -len(projector)) & (place < 0) | (place == STANDARD_LENGTH)
     has_tail = np.stack([np.ones_like(is_distance), place < FIRST_POINT])
     tested = has_tail & (is_distance | ~problem.discrete)
     tested &= wanted & (white.kept > ROWS_PER_COLUMN * white.rank + SPARE_ROWS)
@@ -264,7 +267,7 @@ def cuts_beyond_gaps(
         harm_of,
         eps=problem.eps,
         rows=table.weight,
-        candidates=CANDIDATES if problem.sampled is None else CANDIDATES_IF_LONG,
+        candidates=CANDIDATES if problem.sampled is None else CANDIDATES_WITH_PILOT,
     )
 
 

@@ -23,11 +23,11 @@ from jaxcov._numerics.distributions import QUARTILE
 from jaxcov._numerics.quantiles import count
 from jaxcov._operator.whitening import Whitening
 from jaxcov._runtime import loops
-from jaxcov._runtime.kernels import diagonal, once, spread, take
+from jaxcov._runtime.kernels import broadcast_like, diagonal, once, take
 from jaxcov._solvers.rejection import squares
 
 # The places of the scores that follow the first 2d.
-LENGTH, LARGE, NEGATIVE, FIRST_AXIS, LAST_AXIS, PLAIN, FIRST_POINT = range(7)
+LENGTH, LARGE, NEGATIVE, FIRST_AXIS, LAST_AXIS, STANDARD_LENGTH, FIRST_POINT = range(7)
 POINTS = 32
 # A Gaussian row's length has about this standard deviation, in any dimension.
 LENGTH_SPREAD = 0.7
@@ -39,13 +39,12 @@ SUBSPACE, NEGLIGIBLE, TYPICAL = 0.4, 0.01, 0.7
 # off within the second, so that a few copies of a good row are no cluster.
 NEIGHBOURHOOD, SOFTENING = 0.3, 0.06
 
-# The point that lies far away has 11% of the rows longer than its own, and so many times a typical
-# row's length.
+# Point number DISTANT, which 11% of the rows exceed, is moved out to FAR_AWAY typical row lengths.
 DISTANT, FAR_AWAY = 28, 5.0
 
 
 def places(d: int) -> np.ndarray:
-    """Of all the scores: negative for the residuals and the columns."""
+    """Each score's index minus 2d, to compare with LENGTH, …, FIRST_POINT."""
     return np.arange(-2 * d, FIRST_POINT + POINTS, dtype=np.int32)
 
 
@@ -81,7 +80,7 @@ class Scores(NamedTuple):
     resolution: Array  # (k,) what a score moves by when a discrete column takes its next value
 
     def histograms(self, rows: Array, weights: Array) -> Array:
-        """(k, CELLS) for rows (s, 1). One score at a time stays in a CPU's cache."""
+        """(k, ALL_BINS) for rows (s, 1). One score at a time stays in a CPU's cache."""
         image, toward = self.matrix.T @ rows.T, self.toward.T @ rows.T
         lengths = self.subspaces.T @ squares(image)
 
@@ -135,7 +134,7 @@ def dense_points(rows: Array, weights: Array, rank: Array) -> Array:
     apart = norms[:, None] + take(norms, picked) - 2 * rows @ take(rows, picked).T
     is_distant = np.arange(POINTS) == DISTANT
     pulls = jnp.where(
-        norms[:, None] > take(norms, picked), lax.rsqrt(spread(norms[:, None], apart)), 0
+        norms[:, None] > take(norms, picked), lax.rsqrt(broadcast_like(norms[:, None], apart)), 0
     )
     sums = (jnp.where(is_distant, pulls, apart <= NEIGHBOURHOOD * rank) * weights[:, None]).T @ rows
     lengths = jnp.sqrt(jnp.sum(sums[:, :-1] ** 2, 1) / jnp.maximum(rank, 1)) / FAR_AWAY
@@ -145,7 +144,7 @@ def dense_points(rows: Array, weights: Array, rank: Array) -> Array:
 def choose_scores(
     columns: Columns, steps: Array, whitening: Whitening, rank: Array, form: Array, points: Array
 ) -> Scores:
-    """For a (d, d) `form` and for `points`, both in the coordinates that `whitening` whitens to.
+    """The scores of a (d, d) `form` and of `points`, both in whitened coordinates.
 
     `steps` are the distances between neighbouring values of the standardised columns.
     """

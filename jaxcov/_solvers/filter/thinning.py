@@ -12,7 +12,7 @@ from jax import Array
 from jax.scipy.special import erfc
 
 from jaxcov._numerics.distributions import QUARTILE, chi_squared, chi_squared_deviate, last_deviate
-from jaxcov._runtime.kernels import once, spread, take
+from jaxcov._runtime.kernels import broadcast_like, once, take
 from jaxcov._solvers.filter.scores import FIRST_AXIS, LAST_AXIS, LENGTH, LENGTH_SPREAD, Scores
 from jaxcov._solvers.filter.tails import Summary
 
@@ -31,7 +31,8 @@ BIN_ERRORS = 1.0
 NARROWEST = 0.8
 # A tail is removed outright from where good rows can be no more than this share of it.
 MOSTLY_BAD = 0.2
-# A search can turn a direction until this many good rows per column lie far out along it, and five.
+# A search can line up max(STRAY_ROWS, ALIGNED_ROWS·d) good rows by chance, so that many are
+# ignored.
 ALIGNED_ROWS, STRAY_ROWS = 0.25, 5.0
 _BIN, _OTHER = np.indices((BINS + 1, BINS + 1))
 
@@ -52,7 +53,8 @@ def best_thinning(
     is_called_for: Array,
     is_guessed: Array,
 ) -> Thinning:
-    """Of the tail that is most in excess, taking at most `room` from its far end.
+    """Weight factors for the bins of the tail that most exceeds a Gaussian's. At most `room` is
+    removed, from the far end first.
 
     A bin may hold its share of all the `rows`, since those that were replaced may come from others.
     The form's scores count only if it `is_called_for` by the spectral test or `is_guessed` by a
@@ -63,7 +65,7 @@ def best_thinning(
     sign, is_axis = np.array([1, -1], "f4")[:, None, None], place >= FIRST_AXIS
     like = jnp.zeros((2, TESTED, BINS + 1), rows.dtype)
     root, median, core, step, rows = (
-        spread(values, like)
+        broadcast_like(values, like)
         for values in (
             scores.offset[own, None],
             summary.median[:, own, None],
@@ -85,7 +87,7 @@ def best_thinning(
     edges = jnp.where(is_axis, median + scale * deviates, lengths / LENGTH_SPREAD)
     borders, beyond = summary.tails.past(edges + slack, first)
 
-    # The cells' borders lie a little further out than the edges.
+    # The bins' borders lie a little further out than the edges.
     lengths = jnp.maximum(root + LENGTH_SPREAD * sign * (borders - slack), 0) / scale
     deviates = sign * chi_squared_deviate(freedom, lengths**2)
     deviates = once(jnp.where(is_axis, (borders - slack - median) / scale, deviates))

@@ -56,7 +56,7 @@ class PrimalDual:
     max_steps: int = 48
     tolerance: Array | float = 0.05
     trace: bool = False
-    is_tuned: ClassVar[bool] = False
+    is_filter: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         check_counts(1, degree=self.degree, sketch=self.sketch, max_steps=self.max_steps)
@@ -147,7 +147,7 @@ def _flatten(solver: PrimalDual) -> tuple[tuple[Any], tuple]:
 
 
 def _unflatten(static: tuple, leaves: Any) -> PrimalDual:
-    """Without the checks, since JAX puts axes and other markers in the leaves' places."""
+    """Rebuild the solver unchecked, since JAX puts axes and other markers in the leaves' places."""
     solver = object.__new__(PrimalDual)
     vars(solver).update(static, tolerance=leaves[0])
     return solver

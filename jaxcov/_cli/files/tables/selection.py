@@ -92,7 +92,7 @@ def words_of(name: str) -> str:
 
 
 def is_identifier(name: str, column: Column, values: np.ndarray) -> bool:
-    """By its name, by counting the rows, or by having more digits than any measurement."""
+    """Whether a column is an identifier: by its name, by counting the rows, or by its digits."""
     values = values[np.isfinite(values)]
     if not values.size or np.any(values != np.round(values)) or values.min() < 0:
         return False
