@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcov._numerics.blocks import Blocks, is_long, sum_over_rows
+from jaxcov._numerics.blocks import Blocks, is_long, map_rows, sum_over_rows
 from jaxcov._numerics.quantiles import SLOTS, hash_rows, histogram, quantile
 from jaxcov._runtime import loops
 from jaxcov._runtime.branching import in_turn_on_cpu
@@ -127,11 +127,15 @@ def lattice_steps(columns: Columns, eps: Array) -> Array:
 @stage()
 def repeat_share(x: Array, weights: Array) -> Array:
     """The chance that two different rows, drawn by weight, are identical."""
-    # A TPU cannot read a float64 as integers, so it is split into two float32.
-    single = x.astype(jnp.float32)
-    if x.dtype != single.dtype:
-        single = jnp.hstack([single, (x - single).astype(jnp.float32)])
-    bits = lax.bitcast_convert_type(jnp.where(single == 0, 0, single), jnp.uint32)
-    mass = histogram(hash_rows(bits ^ (bits >> 15)), weights, SLOTS)
+
+    def slots(rows: Array) -> Array:
+        # A TPU cannot read a float64 as integers, so it is split into two float32.
+        single = rows.astype(jnp.float32)
+        if rows.dtype != single.dtype:
+            single = jnp.hstack([single, (rows - single).astype(jnp.float32)])
+        bits = lax.bitcast_convert_type(jnp.where(single == 0, 0, single), jnp.uint32)
+        return hash_rows(bits ^ (bits >> 15))
+
+    mass = histogram(map_rows(slots, x), weights, SLOTS)
     weight, own = sum_and_squares(weights)
     return (jnp.sum(mass**2) - own) / jnp.maximum(weight**2 - own, 1) - 1 / SLOTS

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxcov._numerics.blocks import Blocks, Rows, is_large, is_long, sum_over_rows, total
+from jaxcov._numerics.lanczos import Ritz
 from jaxcov._numerics.quantiles import both_tails
 from jaxcov._numerics.sampling import first_rows, random_bits, random_normal, subsample
 from jaxcov._operator.certificate import spectral_test
@@ -169,6 +170,8 @@ def top_of_spectrum(table: Table, white: Whitened, options: Options, *, exact: A
         part = len(shares) / len(x)
         products = part * (1 + 2 * ritz.steps.astype(x.dtype))
         form = ritz.vectors[0, :-1, :-1]
+        if table.problem.sampled is not None:
+            form = _part_in_excess(start, ritz, threshold)[:-1, :-1]
         return Eigenpair(ritz.values[0], threshold, form, jnp.bool_(part == 1), products)
 
     def on_all_rows() -> Eigenpair:
@@ -185,6 +188,17 @@ def top_of_spectrum(table: Table, white: Whitened, options: Options, *, exact: A
     return loops.cond(
         exact | (sampled.eigenvalue <= sampled.threshold), on_all_rows, lambda: sampled
     )
+
+
+def _part_in_excess(start: Array, ritz: Ritz, threshold: Array) -> Array:
+    """The `start`, projected on all the eigenvectors over the threshold, or else on the top one.
+
+    A sample holds a few rows of each part of an attack, and its top eigenvector shows only the part
+    that is best represented. This form shows them all to one round.
+    """
+    counts = ritz.values >= jnp.minimum(threshold, ritz.values[0])
+    overlaps = jnp.where(counts, jnp.sum(ritz.vectors * start, (1, 2)), 0)
+    return jnp.tensordot(overlaps / (jnp.linalg.norm(overlaps) + 1e-30), ritz.vectors, 1)
 
 
 def choose_form(
