@@ -131,7 +131,14 @@ def filter_rows(problem: Problem, options: Options) -> State:
             lambda: _filter_once(table, white, state, options),
         )
 
-    return loops.while_loop(lambda state: state.phase != DONE, one_round, first)
+    start = first
+    if problem.sampled is not None:  # a sample's whitening saves a pass over all the rows
+        pilot = problem.pilot()
+        near, _ = fit_whitening(
+            pilot.x, pilot.usable, first.whitening, 0, centered=options.centered
+        )
+        start = first._replace(whitening=near)
+    return loops.while_loop(lambda state: state.phase != DONE, one_round, start)
 
 
 class Proposal(NamedTuple):
