@@ -12,6 +12,7 @@ EXPERIMENTS = {
     "rows": "error against the number of rows",
     "conditioning": "error against the condition number",
     "peers": "error and time beside scikit-learn, statsmodels and R",
+    "corpus": "published tables with accidents and attacks, beside MinCovDet and OGK",
     "real": "real tables, clean and attacked, beside the sample covariance and MinCovDet",
     "alarms": "the rate of false alarms that is got, beside the rate that was asked for",
     "stream": "the time and memory of a running covariance",

@@ -1,13 +1,16 @@
 """Compile time, memory and speed, on whichever backend JAX finds."""
 
 import functools
+import itertools
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+import jaxcov
 from experiments.harness import figures, plain_calls
 from experiments.harness.context import Context, Shape
 from experiments.harness.fitting import LANES, estimator, vmapped
@@ -42,6 +45,31 @@ def primal_dual_seconds(context: Context, shape: Shape) -> Iterable[float]:
 def repeated_command(context: Context, shape: Shape) -> Iterable[float]:
     _compiling, *cached = command_seconds(shape, runs=6)
     return cached
+
+
+def first_command(context: Context, shape: Shape) -> Iterable[float]:
+    return command_seconds(shape, runs=1)
+
+
+def training_step(context: Context, shape: Shape) -> Iterable[float]:
+    """The gradient of a network with two hidden layers of 256, whose output is whitened."""
+    rows, widths = shape[0], (64, 256, 256, shape[1])
+    keys = jax.random.split(jax.random.key(0), len(widths))
+    x = jax.random.normal(keys[-1], (rows, widths[0]))
+    sizes = itertools.pairwise(widths)
+    layers = [jax.random.normal(k, s) / s[0] ** 0.5 for k, s in zip(keys, sizes, strict=False)]
+
+    def seconds(covariance: Callable[[jax.Array], jax.Array]) -> float:
+        def loss(layers: list[jax.Array]) -> jax.Array:
+            features = functools.reduce(lambda y, layer: jnp.tanh(y) @ layer, layers, x)
+            whitened = jnp.linalg.solve(jnp.linalg.cholesky(covariance(features)), features.T)
+            return jnp.mean((whitened[0] - x[:, 0]) ** 2)
+
+        step = jax.jit(jax.grad(loss))
+        return min(timed(step, layers)[1] for _ in range(50))
+
+    plain = seconds(functools.partial(jnp.cov, rowvar=False))
+    return [seconds(lambda y: jaxcov.robust_covariance(y).covariance) / plain]
 
 
 def trial_milliseconds(context: Context, shape: Shape, trials: int) -> Iterable[float]:
@@ -83,6 +111,8 @@ def plan(context: Context) -> list[Benchmark]:
         Benchmark("gradient / estimate", large, functools.partial(in_units, program="gradient")),
         Benchmark("peak memory / input", (1_000_000, 100), peak("over input", "function")),
         Benchmark("scikit-learn's whole process, GB", (3_000_000, 8), peak("GB", "scikit-learn")),
+        Benchmark("a training step / one with jnp.cov", (256, 8), training_step),
+        Benchmark("jaxcov fit, first run, s", (60, 11), first_command),
         Benchmark("jaxcov fit again, s", (5803, 36), repeated_command),
         Benchmark("PrimalDual warm, s", (10_000, 16), primal_dual_seconds),
     ]
@@ -106,6 +136,7 @@ def run(context: Context) -> Report:
         f"is float64. Other times are warm, at eps = {EPS}, over {', '.join(CASES)}; PrimalDual's "
         f"are over {' and '.join(PRIMAL_DUAL_CASES)} at eps = {PRIMAL_DUAL_EPS}. The gradient is "
         "that of the covariance's squared norm with respect to the rows, the estimate included. "
-        "The command is timed as a whole process, on a CSV file that it has fitted before."
+        "The training step whitens the output of a network with two hidden layers of 256. The "
+        "command is timed as a whole process, on a CSV file."
     ]
     return Report(trials, {"Measured": table}, figure, notes)

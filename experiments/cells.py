@@ -100,7 +100,7 @@ def costs(context: Context) -> pd.Series:
             seconds.append(best_time(function, rows, patience=3)[1])
         measured[f"time over the complete table's, {attack}, at {n}×{d}"] = seconds[0] / seconds[1]
     for rows in n, 10 * n:
-        peak = isolated(context, plain_calls.peak, (rows, d), "holes")["MB"]
+        peak = isolated(context, plain_calls.peak, (rows, d), "missing cells")["MB"]
         measured[f"peak beyond imports, MB, for {rows * d * 4 / 1e6:.0f} MB at {rows}×{d}"] = peak
     return pd.Series(measured, name="measured").rename_axis("figure")
 

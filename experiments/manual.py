@@ -11,7 +11,7 @@ from experiments.harness.report import markdown
 
 RESULTS = Path(__file__).resolve().parent / "results"
 # The manual has these experiments. The others have a page beside their data.
-HEADLINE = ("dimension", "corruption", "chosen", "reach", "peers", "real", "alarms", "benchmarks")
+HEADLINE = ("dimension", "corruption", "chosen", "reach", "peers", "corpus", "alarms", "benchmarks")
 
 OPENING = """\
 # Results
@@ -19,7 +19,7 @@ OPENING = """\
 These are our measurements, not the paper's guarantees. To repeat them, in a clone:
 
 ```sh
-pip install -e ".[experiments]"   # or ".[embeddings]", which that one experiment needs
+pip install -e ".[experiments]"   # corpus and embeddings have extras of their names
 python -m experiments             # over an hour; or name some, or add --quick
 python -m experiments.manual      # rewrites this page
 ```

@@ -68,6 +68,12 @@ def check_real(trials):
     assert errors.loc["shell", "sample covariance"] > 0.5
 
 
+def check_corpus(trials):
+    errors = pivot(trials.dropna(subset="fault"), "fault", "method", "error")
+    assert errors.jaxcov["clean"] < 0.1 < errors.MinCovDet["clean"]
+    assert errors.jaxcov["wrong unit"] < 0.1 < 100 < errors["sample covariance"]["wrong unit"]
+
+
 def check_cells(trials):
     errors = pivot(trials.dropna(subset="attack"), "attack", "method", "error")
     assert (errors['incomplete="use"'] < errors["pandas, pairwise"]).all()
@@ -158,6 +164,7 @@ CHECKS = {
     "peers": check_peers,
     "diakonikolas": check_diakonikolas,
     "real": check_real,
+    "corpus": check_corpus,
     "cells": check_cells,
     "chosen": check_chosen,
     "reach": check_reach,

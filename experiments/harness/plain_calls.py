@@ -39,7 +39,11 @@ def peak(shape: Shape, way: str) -> dict[str, float]:
     """The peak of a first call by the "function", by "scikit-learn", or with "missing cells"."""
     fit, dtype, missing = {
         "function": (jaxcov.robust_covariance, np.float32, 0),
-        "holes": (functools.partial(jaxcov.robust_covariance, incomplete="use"), np.float32, 0.1),
+        "missing cells": (
+            functools.partial(jaxcov.robust_covariance, incomplete="use"),
+            np.float32,
+            0.1,
+        ),
         "scikit-learn": (lambda x: RobustCovariance().fit(x).result_, np.float64, 0),
     }[way]
     imported = peak_bytes()

@@ -23,7 +23,15 @@ class Ritz(NamedTuple):
 
     values: Array
     vectors: Array
+    overlaps: Array  # of the vectors with the unit start
     steps: Array
+
+    def projection(self, least: Array, joins: Array) -> Array:
+        """The top vector or, if it `joins` them, the start's direction within all the vectors whose
+        value is at least `least`."""
+        counts = joins & (self.values >= least) | (np.arange(len(self.values)) == 0)
+        shares = jnp.where(counts, self.overlaps + 1e-12, 0)
+        return jnp.tensordot(shares, self.vectors, 1) / jnp.sqrt(shares @ shares)
 
 
 class _Recurrence(NamedTuple):
@@ -105,4 +113,5 @@ def lanczos(
     values, vectors = jnp.linalg.eigh(-last.tridiagonal[:-1, :-1], symmetrize_input=False)
     # The sign of an eigenvector is LAPACK's choice; tie it to the start so that results repeat.
     vectors = jnp.pad(jnp.where(vectors[0] < 0, -vectors, vectors).T, ((0, 0), (0, 1)))
-    return Ritz(-values, (vectors @ last.basis).reshape(steps, *start.shape), last.step)
+    in_full = (vectors @ last.basis).reshape(steps, *start.shape)
+    return Ritz(values=-values, vectors=in_full, overlaps=vectors[:, 0], steps=last.step)

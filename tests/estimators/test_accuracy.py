@@ -99,7 +99,7 @@ def test_a_tight_cluster_is_removed_although_heavy_tails_want_the_whole_budget()
     fit = jaxcov.robust_covariance(x, model="gaussian")
     assert fit.weights[bad].mean() <= 0.1
     assert fit.weights.mean() >= 0.8 - 1e-5
-    assert 'model="auto"' in fit.status.message
+    assert 'model="general"' in fit.status.message
 
 
 @pytest.mark.parametrize("name", ["far_cluster", "shell", "hidden_direction"])
@@ -109,6 +109,15 @@ def test_a_pilot_sample_loses_nothing_when_the_bad_rows_come_first(name):
     fit = jaxcov.robust_covariance(x[order])
     assert excess(fit.covariance, x, bad) <= 0.25
     assert fit.certificate.eigenvalue <= 1.001 * dense_top_eigenvalue(x[order], fit.weights)
+
+
+def test_an_attack_with_many_parts_takes_few_rounds():
+    fits = [
+        jaxcov.robust_covariance(attacked(attacks.many_directions, LARGE, seed=seed)[0])
+        for seed in range(4)
+    ]
+    assert [fit.status.name for fit in fits] == ["OK"] * 4
+    assert np.mean([fit._scorer.rejection.regions.used for fit in fits]) <= 5
 
 
 @pytest.mark.slow

@@ -33,6 +33,18 @@ def test_lanczos_survives_breakdown(spike, steps):
     assert jnp.linalg.norm(vector) == pytest.approx(1, rel=1e-5)
 
 
+@given(SEEDS)
+def test_the_start_is_projected_on_every_spike_or_only_on_the_top_one(seed):
+    spectrum, start = jnp.linspace(1, 2, 500).at[:3].set([9.0, 8.0, 7.0]), gaussian(500, seed)
+    start[:3] += 3 * np.sign(start[:3])
+    ritz = lanczos(lambda v: spectrum * v, jnp.asarray(start), steps=16)
+    for joins, count in (True, 3), (False, 1):
+        part = start * (np.arange(500) < count)
+        np.testing.assert_allclose(
+            ritz.projection(4, joins), part / np.linalg.norm(part), atol=1e-3
+        )
+
+
 def test_lanczos_of_zero_is_zero():
     assert top_pair(jnp.zeros(500), gaussian(500))[0] == 0
 

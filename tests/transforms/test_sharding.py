@@ -70,6 +70,14 @@ def test_an_attack_on_sharded_rows_is_the_same(replace):
     assert sharded.x.sharding.is_equivalent_to(EXPLICIT, 2)
 
 
+@pytest.mark.slow
+def test_the_attack_that_learns_takes_sharded_rows():
+    x = gaussian()
+    found = attacks.learned(KEY, jax.device_put(x, EXPLICIT), 0.1, starts=1, steps=2)
+    np.testing.assert_array_equal((np.asarray(found.x) != x).any(1), found.bad)
+    assert (found.bad.sum(), found.x.sharding.is_equivalent_to(EXPLICIT, 2)) == (200, True)
+
+
 def test_a_stream_takes_sharded_batches():
     running, x = jaxcov.running_covariance(0.1, capacity=500), gaussian()
     single, sharded = (

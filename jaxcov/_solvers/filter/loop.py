@@ -117,7 +117,9 @@ def filter_rows(problem: Problem, options: Options) -> State:
             problem.x, weights, start, floor, centered=options.centered
         )
         white = rounds.whiten_kept(problem, weights, whitening)
-        top = rounds.top_of_spectrum(table, white, options, exact=state.exact | is_last)
+        top = rounds.top_of_spectrum(
+            table, white, options, exact=state.exact | is_last, whole_excess=state.phase == THINNING
+        )
         change = whitening.root @ state.whitening.transform
         state = state._replace(
             whitening=whitening,

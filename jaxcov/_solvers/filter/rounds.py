@@ -9,7 +9,6 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxcov._numerics.blocks import Blocks, Rows, is_large, is_long, sum_over_rows, total
-from jaxcov._numerics.lanczos import Ritz
 from jaxcov._numerics.quantiles import both_tails
 from jaxcov._numerics.sampling import first_rows, random_bits, random_normal, subsample
 from jaxcov._operator.certificate import spectral_test
@@ -148,8 +147,14 @@ def whiten_kept(problem: Problem, weights: Array, whitening: Whitening) -> White
     )
 
 
-def top_of_spectrum(table: Table, white: Whitened, options: Options, *, exact: Array) -> Eigenpair:
-    """Ψ's top eigenpair. A pilot sample is tried first, and will do if it fails the test."""
+def top_of_spectrum(
+    table: Table, white: Whitened, options: Options, *, exact: Array, whole_excess: Array
+) -> Eigenpair:
+    """Ψ's top eigenpair. A pilot sample is tried first, and will do if it fails the test.
+
+    With `whole_excess` the form joins all the eigenvectors over the threshold, so that one round
+    sees every part of an attack. Among rows that are not Gaussian, it would be hidden by their own.
+    """
     x, whitening, d = table.problem.x, white.whitening, len(table.steps)
     # Most attacks add variance, so their forms overlap the identity far more than a random one.
     start = unit_form(table.noise[:, : d + 1], centered=options.centered)
@@ -169,9 +174,7 @@ def top_of_spectrum(table: Table, white: Whitened, options: Options, *, exact: A
         )
         part = len(shares) / len(x)
         products = part * (1 + 2 * ritz.steps.astype(x.dtype))
-        form = ritz.vectors[0, :-1, :-1]
-        if table.problem.sampled is not None:
-            form = _part_in_excess(start, ritz, threshold)[:-1, :-1]
+        form = ritz.projection(threshold, whole_excess)[:-1, :-1]
         return Eigenpair(ritz.values[0], threshold, form, jnp.bool_(part == 1), products)
 
     def on_all_rows() -> Eigenpair:
@@ -188,17 +191,6 @@ def top_of_spectrum(table: Table, white: Whitened, options: Options, *, exact: A
     return loops.cond(
         exact | (sampled.eigenvalue <= sampled.threshold), on_all_rows, lambda: sampled
     )
-
-
-def _part_in_excess(start: Array, ritz: Ritz, threshold: Array) -> Array:
-    """The `start`, projected on all the eigenvectors over the threshold, or else on the top one.
-
-    A sample holds a few rows of each part of an attack, and its top eigenvector shows only the part
-    that is best represented. This form shows them all to one round.
-    """
-    counts = ritz.values >= jnp.minimum(threshold, ritz.values[0])
-    overlaps = jnp.where(counts, jnp.sum(ritz.vectors * start, (1, 2)), 0)
-    return jnp.tensordot(overlaps / (jnp.linalg.norm(overlaps) + 1e-30), ritz.vectors, 1)
 
 
 def choose_form(

@@ -132,13 +132,12 @@ def dense_points(rows: Array, weights: Array, rank: Array) -> Array:
     # Floats of one sign are in the order of their bits, which are five times as quick to sort.
     keys = jnp.where(weights > 0, norms, jnp.inf).astype(jnp.float32).view(jnp.int32)
     ranks = jnp.asarray((np.arange(POINTS) + 0.5) / POINTS, norms.dtype) * present
-    is_picked = keys == take(jnp.sort(keys, stable=False), ranks)[:, None]
-    picked = jnp.where(is_picked, jnp.arange(len(keys), dtype=jnp.int32), 0).max(1)
-    apart = norms[:, None] + take(norms, picked) - 2 * rows @ take(rows, picked).T
+    targets = take(jnp.sort(keys, stable=False), ranks)
+    picked = take(rows, jnp.argmax(keys == targets[:, None], 1))
+    own = targets.view(jnp.float32).astype(norms.dtype)
+    apart = norms[:, None] + own - 2 * rows @ picked.T
     is_distant = np.arange(POINTS) == DISTANT
-    pulls = jnp.where(
-        norms[:, None] > take(norms, picked), lax.rsqrt(broadcast_like(norms[:, None], apart)), 0
-    )
+    pulls = jnp.where(keys[:, None] > targets, lax.rsqrt(broadcast_like(norms[:, None], apart)), 0)
     sums = (jnp.where(is_distant, pulls, apart <= NEIGHBOURHOOD * rank) * weights[:, None]).T @ rows
     lengths = jnp.sqrt(jnp.sum(sums[:, :-1] ** 2, 1) / jnp.maximum(rank, 1)) / FAR_AWAY
     return sums[:, :-1] / (jnp.where(is_distant, lengths, sums[:, -1])[:, None] + 1e-30)

@@ -133,7 +133,7 @@ def test_a_group_that_was_kept_is_in_the_first_line_and_the_advice_removes_it(ru
     found = json.loads(run("fit", "table.csv", "--json").stdout)
     shown = " ".join(run("fit", "table.csv").stdout.split())
     assert found["outliers"] == []
-    assert "a group of the 512 rows stands apart, too large to be flagged" in shown
+    assert "a group of the 512 rows is separate, but too large to be flagged" in shown
     eps = re.search(r"again with --eps ([\d.]+\d)", shown)[1]
     again = json.loads(run("fit", "table.csv", "--eps", eps, "--json").stdout)
     assert again["outliers"] == list(range(1, 129))
