@@ -118,7 +118,7 @@ def filter_rows(problem: Problem, options: Options) -> State:
         )
         white = rounds.whiten_kept(problem, weights, whitening)
         top = rounds.top_of_spectrum(
-            table, white, options, exact=state.exact | is_last, whole_excess=state.phase == THINNING
+            table, white, options, exact=state.exact | is_last, joined=state.phase == THINNING
         )
         change = whitening.root @ state.whitening.transform
         state = state._replace(

@@ -148,12 +148,13 @@ def whiten_kept(problem: Problem, weights: Array, whitening: Whitening) -> White
 
 
 def top_of_spectrum(
-    table: Table, white: Whitened, options: Options, *, exact: Array, whole_excess: Array
+    table: Table, white: Whitened, options: Options, *, exact: Array, joined: Array
 ) -> Eigenpair:
     """Ψ's top eigenpair. A pilot sample is tried first, and will do if it fails the test.
 
-    With `whole_excess` the form joins all the eigenvectors over the threshold, so that one round
-    sees every part of an attack. Among rows that are not Gaussian, it would be hidden by their own.
+    With `joined` the form joins the eigenvectors that are at least half as far over the
+    threshold, so that one round sees many parts of an attack. That is only for rows that are
+    nearly Gaussian, since others have such directions of their own.
     """
     x, whitening, d = table.problem.x, white.whitening, len(table.steps)
     # Most attacks add variance, so their forms overlap the identity far more than a random one.
@@ -174,7 +175,7 @@ def top_of_spectrum(
         )
         part = len(shares) / len(x)
         products = part * (1 + 2 * ritz.steps.astype(x.dtype))
-        form = ritz.projection(threshold, whole_excess)[:-1, :-1]
+        form = ritz.projection((threshold + ritz.values[0]) / 2, joined)[:-1, :-1]
         return Eigenpair(ritz.values[0], threshold, form, jnp.bool_(part == 1), products)
 
     def on_all_rows() -> Eigenpair:
