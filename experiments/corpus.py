@@ -49,7 +49,7 @@ def trials_on(table: str, rows: np.ndarray) -> Iterator[dict[str, object]]:
     for fault, x, bad in versions(rows):
         sample = Sample(x, bad, covariance(x[~bad]), EPS, fault, 0)
         for method, estimate in ({"jaxcov": eager} | PEERS).items():
-            found = error(multiplicative_error, estimate(x), sample)
+            found = error(multiplicative_error, rivals.or_nan(estimate, x), sample)
             yield {"table": table, "fault": fault, "method": method, "error": found}
 
 
@@ -60,7 +60,7 @@ def times_on(table: str, rows: np.ndarray) -> Iterator[dict[str, object]]:
     timed(jitted, padded)
     own = {"eager": best_time(eager, x)[1], "under jit": best_time(jitted, padded)[1]}
     for peer in "MinCovDet", "OGK":
-        theirs = best_time(PEERS[peer], x, patience=0.1)[1]
+        theirs = best_time(rivals.or_nan, PEERS[peer], x, patience=0.1)[1]
         for call, seconds in own.items():
             pair = f"{call}, beside {peer}"
             yield {"table": table, "pair": pair, "ms": 1000 * seconds, "ratio": theirs / seconds}
@@ -74,17 +74,20 @@ def run(context: Context) -> Report:
         for name in context.track(list(tables), "tables"):
             errors += trials_on(name, tables[name])
             times += times_on(name, tables[name])
-    trials = pd.DataFrame(errors).assign(gross=lambda frame: ~(frame.error <= GROSS))
+    trials = pd.DataFrame(errors)
+    trials = trials.assign(gross=~(trials.error <= GROSS), capped=np.fmin(trials.error, GROSS))
 
     figure, (panel,) = figures.panels(1, f"{len(tables)} published tables", 5)
     figures.dots(panel, trials, "fault", "error")
     figures.excess_axis(panel.xaxis, "error against the good rows' own covariance")
     speed = pd.DataFrame(times).groupby("pair", sort=False)
     summary = {
-        "Mean error against the good rows' own covariance": pivot(
-            trials, "fault", "method", "error"
+        f"Mean error against the good rows' own covariance, each counted up to {GROSS:g}": pivot(
+            trials, "fault", "method", "capped"
         ),
-        f"Tables with an error over {GROSS:g}": pivot(trials, "fault", "method", "gross", "sum"),
+        f"Tables with an error over {GROSS:g}, or no answer": pivot(
+            trials, "fault", "method", "gross", "sum"
+        ),
         "Warm speed on the clean tables": speed.agg(
             **{
                 "median, ms": ("ms", "median"),

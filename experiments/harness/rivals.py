@@ -1,5 +1,6 @@
 """The estimators that people use today, each as a function from rows to a covariance."""
 
+import functools
 import shutil
 import subprocess
 import tempfile
@@ -50,13 +51,16 @@ def tyler(x: np.ndarray) -> np.ndarray:
     )
 
 
-def run_python(function: Callable[[np.ndarray], np.ndarray], tables: list[np.ndarray]) -> Series:
-    def attempt(x: np.ndarray) -> np.ndarray:
-        try:
-            return np.asarray(function(x))
-        except np.linalg.LinAlgError:
-            return np.full((x.shape[1], x.shape[1]), np.nan)
+def or_nan(function: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> np.ndarray:
+    """The function's covariance, or NaN if it fails."""
+    try:
+        return np.asarray(function(x))
+    except np.linalg.LinAlgError:
+        return np.full((x.shape[1], x.shape[1]), np.nan)
 
+
+def run_python(function: Callable[[np.ndarray], np.ndarray], tables: list[np.ndarray]) -> Series:
+    attempt = functools.partial(or_nan, function)
     # The attacks are meant to make estimators struggle, and the errors show where they did.
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         _, cold = timed(attempt, tables[0])

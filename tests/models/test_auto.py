@@ -85,6 +85,11 @@ def test_a_heavy_tail_is_left_alone_and_a_slight_one_loses_little(freedom, limit
     assert own_error(auto.covariance, x) < min(limit, own_error(named.covariance, x))
 
 
+def test_columns_with_slightly_heavy_tails_do_not_pass_for_an_attack_with_many_parts():
+    tables = [np.random.default_rng(seed).standard_t(8, (10_000, 16)) for seed in range(3)]
+    assert max(own_error(jaxcov.robust_covariance(x).covariance, x) for x in tables) < 0.1
+
+
 @pytest.mark.parametrize("others", ["skewed", "heavy", "flags"])
 def test_a_gross_value_is_flagged_whatever_the_other_columns_look_like(others):
     rng = np.random.default_rng(1)

@@ -44,6 +44,8 @@ SIGNIFICANT, HARM_WEIGHT, SLIGHT = 9.0, 4.0, 2.0
 CLEAR, VALLEY = 12.0, 0.9
 # Rows that multiply a variance by over this much, and double a column's, may take up to 2·eps.
 GROSS = 100.0
+# A cut of less harm than this is a minor one.
+MINOR = 1.0
 # Cuts may exceed eps by this factor or by one row, for the odd good row among the bad ones.
 SLACK = 1.02
 # Cuts that this eps allows go first, the most harmful and clearest first. Larger ones follow, the
@@ -163,7 +165,9 @@ def best_cuts(
         weights = take(beyond.T, tail)
         edge = sparsest_edge(weights, jnp.where(is_small(weights), inner, middle), far)
         border, size = take(take(borders.T, tail), edge), take(weights, edge)
-        is_real = evidence > 0
+        # No large cut can go before a small one that does real harm.
+        is_outranked = (sign < 0) & (best[1][0] > 0) & (Cut(*best[0][0]).harm >= MINOR)
+        is_real = (evidence > 0) & ~is_outranked
         harm = loops.cond(is_real, harm_of, lambda *_: jnp.zeros_like(size), tail, border, size)
         # What follows is computed twice over, for the two rankings, which takes fewer kernels.
         size, harm, allowed = (broadcast_like(value, best[1]) for value in (size, harm, eps))

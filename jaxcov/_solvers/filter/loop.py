@@ -26,7 +26,7 @@ from jaxcov._runtime.kernels import together
 from jaxcov._runtime.staging import select
 from jaxcov._solvers.filter import normality, rounds
 from jaxcov._solvers.filter.fences import fence_rows
-from jaxcov._solvers.filter.gaps import USUAL_EPS, Cut
+from jaxcov._solvers.filter.gaps import MINOR, USUAL_EPS, Cut
 from jaxcov._solvers.filter.rounds import Eigenpair, Options, Removal, Table, Whitened
 from jaxcov._solvers.filter.scores import LENGTH, Scores
 from jaxcov._solvers.filter.tails import Summary
@@ -38,7 +38,7 @@ from jaxcov._solvers.rejection import Fences, Regions
 CUTTING, FENCED, THINNING, LAST, DONE = range(5)
 # An attack on Gaussian rows can have more clusters than there are rounds. So a cut of under MINOR
 # harm gives way to a thinning that removes MANY_TIMES as much, within NEARLY eps of a Gaussian.
-MINOR, MANY_TIMES, NEARLY = 1.0, 3.0, 1.0
+MANY_TIMES, NEARLY = 3.0, 1.0
 
 # A whitening in which a column's deviation is this many times its robust scale has too few digits
 # for the ordinary rows, so the next one starts afresh.

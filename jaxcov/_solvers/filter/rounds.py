@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 from jaxcov._numerics.blocks import Blocks, Rows, is_large, is_long, sum_over_rows, total
 from jaxcov._numerics.quantiles import both_tails
 from jaxcov._numerics.sampling import first_rows, random_bits, random_normal, subsample
-from jaxcov._operator.certificate import spectral_test
+from jaxcov._operator.certificate import is_far_off, spectral_test
 from jaxcov._operator.points import moments_of, unit_form
 from jaxcov._operator.whitening import Whitening, whiten, whiten_extended
 from jaxcov._runtime import loops
@@ -32,9 +32,10 @@ from jaxcov._solvers.rejection import extended, score_by
 
 # The chance that the spectral test stops before it sees an eigenvalue 10% over the threshold, and
 # the relative residual at which it stops above it. With a larger residual, the cuts along its form
-# would vary with the random start. A long table's steps are dear, so it has other values.
+# would vary with the random start. A long table's steps are dear, so it has other values,
+# for all its rows and for its pilot sample.
 MISS, RESIDUAL = 0.02, 2e-4
-MISS_WITH_PILOT, RESIDUAL_WITH_PILOT = 0.3, 0.08
+MISS_WITH_PILOT, RESIDUAL_WITH_PILOT, RESIDUAL_ON_PILOT = 0.3, 0.08, 0.02
 # The cuts of each size whose harm is measured. Each takes three products.
 CANDIDATES, CANDIDATES_WITH_PILOT = 6, 1
 # With fewer rows per column, any cut changes the covariance beyond measure.
@@ -154,7 +155,7 @@ def top_of_spectrum(
 
     With `joined` the form joins the eigenvectors that are at least half as far over the
     threshold, so that one round sees many parts of an attack. That is only for rows that are
-    nearly Gaussian, since others have such directions of their own.
+    nearly Gaussian and yet fail the test by far, since natural tails have such directions too.
     """
     x, whitening, d = table.problem.x, white.whitening, len(table.steps)
     # Most attacks add variance, so their forms overlap the identity far more than a random one.
@@ -175,7 +176,8 @@ def top_of_spectrum(
         )
         part = len(shares) / len(x)
         products = part * (1 + 2 * ritz.steps.astype(x.dtype))
-        form = ritz.projection((threshold + ritz.values[0]) / 2, joined)[:-1, :-1]
+        joins = joined & is_far_off(ritz.values[0], threshold, table.problem.eps)
+        form = ritz.projection((threshold + ritz.values[0]) / 2, joins)[:-1, :-1]
         return Eigenpair(ritz.values[0], threshold, form, jnp.bool_(part == 1), products)
 
     def on_all_rows() -> Eigenpair:
@@ -188,7 +190,7 @@ def top_of_spectrum(
     sample = white.sample, white.sample_shares, white.sample_kept
     if table.problem.sampled is None:
         return test(*sample, MISS, RESIDUAL)
-    sampled = test(*sample, MISS_WITH_PILOT, RESIDUAL)
+    sampled = test(*sample, MISS_WITH_PILOT, RESIDUAL_ON_PILOT)
     return loops.cond(
         exact | (sampled.eigenvalue <= sampled.threshold), on_all_rows, lambda: sampled
     )

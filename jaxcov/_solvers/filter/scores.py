@@ -82,7 +82,8 @@ class Scores(NamedTuple):
     def histograms(self, rows: Array, weights: Array) -> Array:
         """(k, ALL_BINS) for rows (s, 1). One score at a time stays in a CPU's cache."""
         image, toward = self.matrix.T @ rows.T, self.toward.T @ rows.T
-        lengths = self.subspaces.T @ squares(image)
+        d = self.points.shape[1]
+        lengths = self.subspaces[d:].T @ squares(image[d:])
 
         def histogram(score: tuple) -> Array:
             (column, subspace, point), offset, gain = score
@@ -91,7 +92,7 @@ class Scores(NamedTuple):
             raw = jnp.where(subspace < 0, value, jnp.where(point < 0, root, 1 / root))
             return count((raw - offset) * gain, weights)
 
-        return loops.each(histogram, (_parts(self.points.shape[1]), self.offset, self.gain))
+        return loops.each(histogram, (_parts(d), self.offset, self.gain))
 
     def with_resolution_at(self, median: Array) -> "Scores":
         """These scores, with each length's `resolution` taken at its own (k,) `median`.
