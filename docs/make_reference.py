@@ -7,11 +7,15 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import jaxcov
 from jaxcov._estimators.running import RunningCovariance
 
 MODULES = ["", ".attacks", ".metrics", ".optim", ".paper", ".sklearn", ".plots"]
 PAGE = Path(__file__).with_name("reference.md")
-RESULTS = {"CellwiseFit", "CovarianceFit", "MeanFit", "PCAFit", "RunningCovariance", "Status"}
+RESULTS = {name for name in jaxcov.__all__ if name.endswith("Fit")} | {
+    "RunningCovariance",
+    "Status",
+}
 # Functions whose result has methods, and no public name.
 RETURNS = {"running_covariance": RunningCovariance}
 

@@ -15,6 +15,7 @@ EXPERIMENTS = {
     "corpus": "published tables with accidents and attacks, beside MinCovDet and OGK",
     "real": "real tables, clean and attacked, beside the sample covariance and MinCovDet",
     "alarms": "the rate of false alarms that is got, beside the rate that was asked for",
+    "supervised": "regression and discriminant analysis, beside scikit-learn's",
     "stream": "the time and memory of a running covariance",
     "cells": "missing cells and wrong cells",
     "diakonikolas": "the two synthetic set-ups of Diakonikolas et al. 2017",

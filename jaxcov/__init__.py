@@ -10,11 +10,15 @@ if TYPE_CHECKING:
     from jaxcov import attacks, metrics, optim, paper
     from jaxcov._estimators.additive import robust_covariance_additive, robust_covariance_crude
     from jaxcov._estimators.covariance import robust_covariance, robust_covariance_cellwise
+    from jaxcov._estimators.discriminant import robust_discriminant
     from jaxcov._estimators.mean import robust_mean
     from jaxcov._estimators.pca import robust_pca
     from jaxcov._estimators.poison import poison_by_class, poison_scores
+    from jaxcov._estimators.regression import robust_regression
     from jaxcov._estimators.running import running_covariance
+    from jaxcov._fits.discriminant import DiscriminantFit
     from jaxcov._fits.pca_result import PCAFit
+    from jaxcov._fits.regression import RegressionFit
     from jaxcov._fits.results import CellwiseFit, CovarianceFit, MeanFit
     from jaxcov._fits.storing import load
     from jaxcov._operator.certificate import Certificate
@@ -26,10 +30,12 @@ __all__ = [
     "CellwiseFit",
     "Certificate",
     "CovarianceFit",
+    "DiscriminantFit",
     "Filter",
     "MeanFit",
     "PCAFit",
     "PrimalDual",
+    "RegressionFit",
     "Status",
     "attacks",
     "load",
@@ -42,8 +48,10 @@ __all__ = [
     "robust_covariance_additive",
     "robust_covariance_cellwise",
     "robust_covariance_crude",
+    "robust_discriminant",
     "robust_mean",
     "robust_pca",
+    "robust_regression",
     "running_covariance",
 ]
 
@@ -51,10 +59,12 @@ _HOMES = {
     "CellwiseFit": "_fits.results",
     "Certificate": "_operator.certificate",
     "CovarianceFit": "_fits.results",
+    "DiscriminantFit": "_fits.discriminant",
     "Filter": "_solvers.filter",
     "MeanFit": "_fits.results",
     "PCAFit": "_fits.pca_result",
     "PrimalDual": "_solvers.primal_dual",
+    "RegressionFit": "_fits.regression",
     "Status": "_status",
     "load": "_fits.storing",
     "poison_by_class": "_estimators.poison",
@@ -63,8 +73,10 @@ _HOMES = {
     "robust_covariance_additive": "_estimators.additive",
     "robust_covariance_cellwise": "_estimators.covariance",
     "robust_covariance_crude": "_estimators.additive",
+    "robust_discriminant": "_estimators.discriminant",
     "robust_mean": "_estimators.mean",
     "robust_pca": "_estimators.pca",
+    "robust_regression": "_estimators.regression",
     "running_covariance": "_estimators.running",
 }
 

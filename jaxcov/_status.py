@@ -67,7 +67,8 @@ def explain(status: "Status", option: Callable[..., str] = _as_keyword) -> str:
         ),
         Finding.INVALID_ARGUMENT: (
             f"A traced argument is out of range, so the estimate is NaN: {eps} must lie in "
-            "[0, 0.5), shrinkage in [0, 1], sigma above 0, and tau and each weight at or above 0."
+            "[0, 0.5), shrinkage in [0, 1], sigma above 0, tau and each weight at or above 0, and "
+            "each label among the classes."
         ),
         Finding.OVERFLOW: (
             "The kept rows' variance is too large or too small for this float type. Rescale the "
@@ -142,6 +143,11 @@ def ambiguity(apart: Array) -> Array:
 def larger_eps(eps: Array) -> Array:
     """The bits of a code that name an eps."""
     return jnp.clip(jnp.ceil(100 * eps), 1, 49).astype(jnp.int32) << _NUMBER_SHIFT | _NAMES_EPS
+
+
+def joined_codes(codes: Array) -> Array:
+    """One code with the findings of all these, and the largest of their numbers."""
+    return jnp.bitwise_or.reduce(codes & FINDINGS) | (codes & ~FINDINGS).max()
 
 
 @jax.tree_util.register_dataclass

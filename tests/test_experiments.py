@@ -154,7 +154,15 @@ def check_stream(trials):
     assert trials.rows.tolist() == [8 * 1024 * passes for passes in range(1, 9)]
 
 
+def check_supervised(trials):
+    errors = by_method(trials, "error").max()
+    assert errors.jaxcov < 0.05 < 0.3 < errors["least squares"]
+    wrong = by_method(trials, "wrong").max()
+    assert wrong["jaxcov, pooled"] < 1.5 < wrong.QDA
+
+
 CHECKS = {
+    "supervised": check_supervised,
     "alarms": check_alarms,
     "stream": check_stream,
     "dimension": check_sweep,

@@ -16,7 +16,13 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator, parametrize_with_checks
 
 import jaxcov
-from jaxcov.sklearn import RobustCovariance, RobustOutlierDetector, RobustPCA
+from jaxcov.sklearn import (
+    RobustCovariance,
+    RobustDiscriminantAnalysis,
+    RobustLinearRegression,
+    RobustOutlierDetector,
+    RobustPCA,
+)
 
 pytestmark = pytest.mark.usefixtures("padded_alike")
 
@@ -38,7 +44,13 @@ def expected_failures(estimator):
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @pytest.mark.filterwarnings("ignore:fit keeps no rows")
 @parametrize_with_checks(
-    [RobustCovariance(), RobustOutlierDetector(), RobustPCA()],
+    [
+        RobustCovariance(),
+        RobustOutlierDetector(),
+        RobustPCA(),
+        RobustLinearRegression(),
+        RobustDiscriminantAnalysis(),
+    ],
     expected_failed_checks=expected_failures,
 )
 def test_scikit_learns_own_checks(estimator, check):

@@ -9,9 +9,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcov._fits.precision import Units, choose_units, loses_digits, narrow
-from jaxcov._fits.tables import TableLike, as_matrix, as_numbers, as_scalar
+from jaxcov._fits.tables import TableLike, as_matrix, as_scalar, as_weights
 from jaxcov._models import MODELS
-from jaxcov._numerics.row_counts import LIGHTEST
 from jaxcov._runtime.branching import held_fixed
 from jaxcov._runtime.memory import available_bytes
 from jaxcov._runtime.padding import padded_length
@@ -61,40 +60,6 @@ def as_table(
     return len(x), x if x.dtype == dtype else x.astype(dtype), units
 
 
-def weights_as_given(values: TableLike | None, rows: int) -> Array | np.ndarray | None:
-    """The sample weights. If they are concrete they are checked, and come as NumPy float64."""
-    if values is None:
-        return None
-    try:
-        values = as_numbers(values)
-    except (TypeError, ValueError) as error:
-        raise TypeError("sample_weight must hold one real number for each row.") from error
-    if values.shape != (rows,):
-        raise ValueError(
-            f"sample_weight must have shape ({rows},), one for each row, not {values.shape}."
-        )
-    if not is_concrete(values) or not getattr(values, "is_fully_addressable", True):
-        return values
-    known = np.asarray(jax.device_get(values), np.float64)
-    wrong = np.flatnonzero(~(np.isfinite(known) & (known >= 0)))
-    if len(wrong):
-        raise ValueError(
-            f"sample_weight must be finite and at least 0, but at index {wrong[0]} it is "
-            f"{known[wrong[0]]:g}."
-        )
-    return known
-
-
-def as_weights(values: TableLike | None, rows: int, dtype: np.dtype) -> Array | np.ndarray | None:
-    """The same in this type, with 1 as the largest if that is known."""
-    known = weights_as_given(values, rows)
-    if not isinstance(known, np.ndarray):
-        return None if known is None else known.astype(dtype)
-    if not known.any():
-        raise ValueError("sample_weight is zero for every row.")
-    return np.where(known > 0, np.maximum(known / known.max(), LIGHTEST), 0).astype(dtype)
-
-
 def valid_eps(eps: Array | float) -> Array | bool:
     return (eps >= 0) & (eps < 0.5)
 
@@ -103,6 +68,20 @@ def as_eps(eps: ArrayLike, dtype: np.dtype) -> Array | np.ndarray:
     eps = held_fixed(as_scalar("eps", eps, dtype, "a fraction in [0, 0.5)", valid_eps))
     # A value just under one half must not be rounded up to it.
     return np.minimum(eps, np.nextafter(dtype.type(0.5), 0)) if isinstance(eps, np.ndarray) else eps
+
+
+def valid_shrinkage(shrinkage: Array | float) -> Array | bool:
+    return (shrinkage >= 0) & (shrinkage <= 1)
+
+
+def as_shrinkage(shrinkage: ArrayLike | str, dtype: np.dtype) -> Array | np.ndarray | None:
+    """The share, or None if it is "auto" or is known to be zero."""
+    if isinstance(shrinkage, str):
+        if shrinkage != "auto":
+            raise ValueError(f'shrinkage must be a number in [0, 1] or "auto", not {shrinkage!r}.')
+        return None
+    share = as_scalar("shrinkage", shrinkage, dtype, "in [0, 1]", valid_shrinkage)
+    return None if is_concrete(share) and share == 0 else share
 
 
 def check_key(key: Array | None) -> None:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcov._estimators.arguments import valid_eps
+from jaxcov._estimators.arguments import valid_eps, valid_shrinkage
 from jaxcov._fits.estimate import Estimate, hides_a_direction, matrix_rounding, never_indefinite
 from jaxcov._fits.moments import Moments
 from jaxcov._fits.precision import Units
@@ -66,6 +66,44 @@ def final_status(failures: Array, findings: Array) -> tuple[Status, Callable[[An
     failed = failures > 0
     blanked = functools.partial(jax.tree.map, lambda value: jnp.where(failed, jnp.nan, value))
     return Status(jnp.where(failed, failures, findings)), blanked
+
+
+def supervised_status(
+    problem: Problem,
+    findings: Array,
+    certificate: Certificate,
+    estimates: Estimate,
+    shrinkage: Array | None,
+    *,
+    too_few: Array,
+    overflows: Array,
+    is_valid: Array | bool = True,
+) -> tuple[Status, Callable[[Any], Any], dict[str, Any]]:
+    """`final_status` for a regression or a classifier, and the fields that they fill alike.
+
+    The `estimates` are those of the predictors, and may have a leading axis.
+    """
+    fixed, counts = lax.stop_gradient(estimates), problem.row_counts
+    projector = fixed.whitening.projector
+    rank, d = jnp.round(jnp.linalg.trace(projector)).min(), projector.shape[-1]
+    is_hidden = hides_a_direction(fixed, matrix_rounding(rank.dtype, d)).any()
+    findings = (
+        with_common_findings(findings, counts, certificate)
+        | flag(Finding.SINGULAR, rank < d)
+        | flag(Finding.OVERFLOW, overflows)
+        | flag(Finding.ILL_CONDITIONED, is_hidden)
+    )
+    too_few |= Status(findings).has(Finding.TOO_FEW_ROWS)
+    is_valid &= valid_eps(problem.eps) & (shrinkage is None or valid_shrinkage(shrinkage))
+    failures = failures_of(problem.usable, counts, is_valid)
+    status, unless_failed = final_status(failures, with_too_few_rows(findings, too_few))
+    fields = {
+        "certificate": unless_failed(certificate),
+        "rank": rank.astype(jnp.int32),
+        "nonfinite_rows": counts.nonfinite,
+        "_weightless_rows": counts.weightless,
+    }
+    return status, unless_failed, fields
 
 
 def _scorer(problem: Problem, answer: Answer) -> Scorer:

@@ -11,16 +11,18 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcov._estimators.arguments import (
+    as_shrinkage,
     as_switch,
     check_model,
     check_room_for_covariance,
     checked_arguments,
+    valid_shrinkage,
 )
 from jaxcov._estimators.assemble import covariance_fit, error_bound, with_ranking_and_calibration
 from jaxcov._estimators.estimator import estimator
-from jaxcov._estimators.float64_refit import needs_float64
+from jaxcov._estimators.float64_refit import in_enough_precision
 from jaxcov._estimators.shrinking import automatic_shrinkage, shrink
-from jaxcov._fits.estimate import CellModel, Estimate, matrix_rounding, whitening_for
+from jaxcov._fits.estimate import CellModel, Estimate, matrix_rounding, whitening_for, with_bessel
 from jaxcov._fits.moments import (
     Moments,
     bessel_factor,
@@ -32,7 +34,7 @@ from jaxcov._fits.moments import (
 from jaxcov._fits.precision import Units
 from jaxcov._fits.results import CellwiseFit, CovarianceFit
 from jaxcov._fits.scoring import ScoreParams, inflation_by, predict_outliers
-from jaxcov._fits.tables import TableLike, as_numbers, as_scalar, column_name, names_of
+from jaxcov._fits.tables import TableLike, as_numbers, column_name, names_of
 from jaxcov._models import MODELS, ModelName, em, fit_model
 from jaxcov._models.answer import Answer
 from jaxcov._models.cells import left_out_cells
@@ -46,7 +48,7 @@ from jaxcov._runtime.running import is_eager
 from jaxcov._runtime.staging import select, stage
 from jaxcov._solvers.filter import Filter
 from jaxcov._solvers.problem import Problem, Progress, Solver, listening, make_problem
-from jaxcov._status import Finding, flag, is_concrete
+from jaxcov._status import Finding, flag
 
 
 def robust_covariance(
@@ -184,10 +186,7 @@ def _checked(
     check_model(model)
     if not (progress is None or callable(progress)):
         raise TypeError(f"progress must be a function of (round, max_rounds), not {progress!r}.")
-    chosen = isinstance(shrinkage, str)
-    if chosen and shrinkage != "auto":
-        raise ValueError(f'shrinkage must be a number in [0, 1] or "auto", not {shrinkage!r}.')
-    rows = as_numbers(x)
+    rows, chosen = as_numbers(x), isinstance(shrinkage, str)
     static = _Static(
         model=model, centered=centered, incomplete=incomplete, chooses_shrinkage=chosen
     )
@@ -197,27 +196,16 @@ def _checked(
             rows, eps, key, solver, sample_weight, centered=centered, isotropic=False
         )
         check_room_for_covariance(given)
-        share = as_scalar(
-            "shrinkage", 0 if chosen else shrinkage, given.x.dtype, "in [0, 1]", _valid_shrinkage
-        )
-        wanted = None if is_concrete(share) and share == 0 else share
+        wanted = as_shrinkage(shrinkage, given.x.dtype)
         persistent = progress is not None and not is_eager()
         with listening(progress, persistent=persistent) as listener:
             return _estimate(*given, wanted, listener, static=static)
 
     try:
-        fit = run(rows)
+        fit = in_enough_precision(run, rows, centered=centered)
     except UnobservedError as error:
         raise ValueError(error.describe(lambda index: column_name(x, index))) from None
-    if needs_float64(rows, fit, centered=centered):
-        with jax.enable_x64(True):
-            fit = jax.device_get(run(np.asarray(rows, np.float64)))
-        fit = fit._on_device()
     return fit.with_columns(names_of(x))
-
-
-def _valid_shrinkage(shrinkage: Array | float) -> Array | bool:
-    return (shrinkage >= 0) & (shrinkage <= 1)
 
 
 class _Static(NamedTuple):
@@ -313,10 +301,7 @@ def _finish(
         failures = flag(Finding.NO_DATA, completion.unobserved)
         unfinished = flag(Finding.OUT_OF_STEPS, ~completion.converged)
         answer = answer.with_findings(answer.solution.findings | unfinished)
-    widening = jnp.sqrt(bessel_factor(answer.solution.weights, centered=centered))
-    whitening = whitening._replace(
-        transform=whitening.transform / widening, root=whitening.root * widening
-    )
+    whitening = with_bessel(whitening, answer.solution.weights, centered=centered)
     estimate = Estimate(whitening, moments)
 
     if static.chooses_shrinkage:
@@ -330,7 +315,7 @@ def _finish(
         units,
         centered=centered,
         failures=failures
-        | flag(Finding.INVALID_ARGUMENT, ~jnp.asarray(_valid_shrinkage(shrinkage))),
+        | flag(Finding.INVALID_ARGUMENT, ~jnp.asarray(valid_shrinkage(shrinkage))),
         shrinkage=shrinkage,
         bound=jnp.where(is_filled, jnp.inf, error_bound(problem, answer, moved, centered=centered)),
         resolution=is_filled * jnp.asarray(resolution(x.dtype, x.shape[1]), x.dtype),

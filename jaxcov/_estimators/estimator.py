@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcov._fits.base import Fit
+from jaxcov._fits.base import BY_ROW, Fit
 from jaxcov._fits.precision import Units
 from jaxcov._operator.whitening import Whitening
 from jaxcov._runtime.padding import beside
@@ -17,7 +17,6 @@ from jaxcov._runtime.running import is_eager, on_rows
 from jaxcov._status import Finding, Status
 
 F = TypeVar("F", bound=Fit)
-_BY_ROW = ("weights", "_outliers", "cell_scores")
 
 
 def estimator(*static: str) -> Callable[[Callable[..., F]], Callable[..., F]]:
@@ -30,7 +29,7 @@ def estimator(*static: str) -> Callable[[Callable[..., F]], Callable[..., F]]:
         @on_rows(*static)
         def split(*arrays: Any, **options: Any) -> tuple[dict[str, Array], F]:
             fit = jax.tree.map(_finished, estimate(*arrays, **options), is_leaf=_has_roundoff)
-            by_row = {name: getattr(fit, name) for name in _BY_ROW if hasattr(fit, name)}
+            by_row = {name: getattr(fit, name) for name in BY_ROW if hasattr(fit, name)}
             return by_row, dataclasses.replace(fit, **dict.fromkeys(by_row))  # type: ignore[arg-type]
 
         def run(*arguments: Any, **options: Any) -> F:

@@ -5,6 +5,9 @@ direction counts if the rows vary along it by well over the rounding of their ow
 is fitted again if one that counts is too narrow for float32, or if a variance is out of its range.
 """
 
+from collections.abc import Callable
+from typing import TypeVar
+
 import jax
 import numpy as np
 from jax import Array
@@ -12,11 +15,13 @@ from jax import Array
 from jaxcov._fits.estimate import NOTABLE
 from jaxcov._fits.precision import CENTRING_ROWS, loses_digits
 from jaxcov._fits.results import CovarianceFit
+from jaxcov._fits.supervised import SupervisedFit
 from jaxcov._numerics.conditioning import resolution
 from jaxcov._operator.whitening import NOISE_EPSILONS
 from jaxcov._runtime.running import is_eager
 from jaxcov._status import Finding
 
+F = TypeVar("F", bound=CovarianceFit | SupervisedFit)
 SINGLE, DOUBLE = np.finfo(np.float32), np.finfo(np.float64)
 # A direction counts from this many machine epsilons of float64 values on.
 LEAST_EPSILONS = 100
@@ -40,7 +45,9 @@ def _directions(offsets: np.ndarray, noise: np.ndarray) -> int:
     return int(np.sum(spreads > np.sqrt(len(offsets))))
 
 
-def needs_float64(x: Array | np.ndarray, fit: CovarianceFit, *, centered: bool) -> bool:
+def _needs_float64(
+    x: Array | np.ndarray, fit: CovarianceFit | SupervisedFit, *, centered: bool
+) -> bool:
     """Whether to fit `x` again, after this float32 `fit` of it."""
     single = np.dtype(np.float32)
     if not (loses_digits(x, single) and fit.location.dtype == single and is_eager(fit)):
@@ -63,3 +70,15 @@ def needs_float64(x: Array | np.ndarray, fit: CovarianceFit, *, centered: bool) 
         narrowest = np.sqrt(resolution(single, d) / NOTABLE)
     resolved = _directions(offsets, narrowest * np.abs(offsets).mean(0))
     return _directions(offsets, _noise(rows)) > min(rank, resolved)
+
+
+def in_enough_precision(
+    estimate: Callable[[Array | np.ndarray], F], x: Array | np.ndarray, *, centered: bool
+) -> F:
+    """`estimate(x)`, made again in float64 if the table needs that."""
+    fit = estimate(x)
+    if not _needs_float64(x, fit, centered=centered):
+        return fit
+    with jax.enable_x64(True):
+        fit = jax.device_get(estimate(np.asarray(x, np.float64)))
+    return fit._on_device()

@@ -10,6 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcov._estimators.arguments import as_eps, as_table, check_key, valid_eps, working_type
+from jaxcov._estimators.labels import encoded
 from jaxcov._fits.tables import TableLike, as_numbers
 from jaxcov._models import poison
 from jaxcov._numerics.columns import finite_rows
@@ -65,7 +66,7 @@ def poison_scores(
     check_key(key)
     n, rows, _ = as_table(x, centered=False, isotropic=True)
     eps = as_eps(eps, rows.dtype)
-    codes = None if labels is None else _encoded(labels, n)[1]
+    codes = None if labels is None else encoded(labels, n)[1]
     if codes is None or not is_eager(rows, eps, key, codes):
         return _scores(n, held_fixed(rows), codes, eps, key).by_row
     scores, table = np.full(n, np.nan, rows.dtype), jax.device_get(rows)
@@ -107,7 +108,7 @@ def poison_by_class(
         raise ValueError(f"scores must have shape (rows,), but its shape is {scores.shape}.")
     scores = scores.astype(working_type(scores.dtype))
     eps = as_eps(eps, scores.dtype)
-    found, codes = _encoded(labels, len(scores))
+    found, codes = encoded(labels, len(scores))
     if found is None and classes is None:
         raise ValueError("The labels are traced, so name the classes, as in classes=range(10).")
     places = {name: code for code, name in enumerate(found or ())}
@@ -118,29 +119,6 @@ def poison_by_class(
     if not is_eager(list(means.values())):
         return means
     return dict(sorted(means.items(), key=lambda item: np.nan_to_num(-float(item[1]), nan=np.inf)))
-
-
-def _encoded(labels: Any, n: int) -> tuple[list[Hashable] | None, Array | np.ndarray]:
-    """The classes and each row's place among them, or None and the labels if they are traced."""
-    is_unknown = isinstance(labels, jax.core.Tracer) or not getattr(
-        labels, "is_fully_addressable", True
-    )
-    labels = labels if is_unknown else np.asarray(jax.device_get(labels))
-    if labels.shape != (n,):
-        hint = " For one-hot labels, pass labels.argmax(1)." * (labels.shape[:-1] == (n,))
-        raise ValueError(
-            f"labels must have shape ({n},), one for each row, not {labels.shape}.{hint}"
-        )
-    if is_unknown:
-        return None, labels
-    try:
-        missing = np.flatnonzero(labels != labels)
-        classes, codes = np.unique(labels, return_inverse=True)
-    except TypeError as error:
-        raise TypeError("labels must be all numbers or all strings, with none missing.") from error
-    if len(missing):
-        raise ValueError(f"Every row needs a label, but the one at index {missing[0]} is missing.")
-    return classes.tolist(), codes.astype(np.int32)
 
 
 @on_rows()

@@ -13,11 +13,19 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxcov._estimators.arguments import as_eps, check_key, check_model, weights_as_given
+from jaxcov._estimators.arguments import as_eps, check_key, check_model
 from jaxcov._estimators.covariance import robust_covariance
 from jaxcov._fits.precision import value_and_remainder
 from jaxcov._fits.results import CovarianceFit
-from jaxcov._fits.tables import Names, TableLike, as_scalar, matched, names_of, outside_the_package
+from jaxcov._fits.tables import (
+    Names,
+    TableLike,
+    as_scalar,
+    matched,
+    names_of,
+    outside_the_package,
+    weights_as_given,
+)
 from jaxcov._numerics.columns import finite_rows
 from jaxcov._numerics.row_counts import LIGHTEST
 from jaxcov._numerics.sampling import (

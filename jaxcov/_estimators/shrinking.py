@@ -38,12 +38,19 @@ def automatic_shrinkage(estimate: Estimate, rows: Array, weights: Array) -> Arra
     )
 
 
-def shrink(estimate: Estimate, shrinkage: Array) -> tuple[Estimate, Array]:
-    """(1 − shrinkage)·Σ̂ + shrinkage·diag(Σ̂), and its multiplicative error against Σ̂."""
+def shrink(
+    estimate: Estimate, shrinkage: Array, toward: Array | None = None
+) -> tuple[Estimate, Array]:
+    """(1 − shrinkage)·Σ̂ + shrinkage·diag(Σ̂), and its multiplicative error against Σ̂.
+
+    `toward` are other variances to stand for that diagonal.
+    """
     whitening, moments, *_ = estimate
-    variance = jnp.diag(moments.covariance)
+    variance = jnp.diag(moments.covariance) if toward is None else toward
     change = shrinkage * (jnp.diag(variance) - moments.covariance)
     shrunk = moments._replace(covariance=moments.covariance + change)
     moved = jnp.linalg.norm(lax.stop_gradient(whitening.transform.T @ change @ whitening.transform))
-    widened = whitening_for(shrunk, whitening, matrix_rounding(variance.dtype, 1) * variance)
+    widened = whitening_for(
+        shrunk, whitening, matrix_rounding(variance.dtype, 1) * jnp.diag(shrunk.covariance)
+    )
     return Estimate(select(shrinkage > 0, widened, whitening), shrunk), moved

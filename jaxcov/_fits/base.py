@@ -45,6 +45,9 @@ UNCERTIFIED = (
     | Finding.AMBIGUOUS
 )
 
+# The fields that have an entry for each row, in the fits that have them.
+BY_ROW = ("weights", "_outliers", "cell_scores", "mislabelled")
+
 F = TypeVar("F", bound="Fit")
 
 

@@ -12,13 +12,13 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from jax.typing import DTypeLike
 
-from jaxcov._fits.moments import Moments
+from jaxcov._fits.moments import Moments, bessel_factor, weighted_moments
 from jaxcov._fits.precision import Units
 from jaxcov._models.cells import CUTOFF, CellTest, gaussian_test
 from jaxcov._numerics.conditioning import Gaussian, condition, full_distance, gaussian
 from jaxcov._numerics.distributions import NEAREST
 from jaxcov._numerics.skew import Unskewing
-from jaxcov._operator.whitening import Whitening, refine
+from jaxcov._operator.whitening import Whitening, fit_whitening, refine
 from jaxcov._runtime.staging import stage
 
 # A row is on a singular estimate's range if it is within this many units of rounding noise.
@@ -68,6 +68,22 @@ class Estimate(NamedTuple):
         return self._replace(moments=self.cells.moments), self.cells.unskewing.in_place(x)
 
 
+def with_bessel(whitening: Whitening, weights: Array, *, centered: bool) -> Whitening:
+    """The whitening of the same rows' covariance once that has Bessel's factor."""
+    widening = jnp.sqrt(bessel_factor(weights, centered=centered))
+    return whitening._replace(
+        transform=whitening.transform / widening, root=whitening.root * widening
+    )
+
+
+def weighted_estimate(x: Array, weights: Array, start: Whitening, *, centered: bool) -> Estimate:
+    """The rows' differentiable moments under these weights, whitened from a `start`."""
+    rows, fixed = lax.stop_gradient((x, weights))
+    whitening, _ = fit_whitening(rows, fixed, start, centered=centered)
+    moments = weighted_moments(x, weights, whitening, centered=centered)
+    return Estimate(with_bessel(whitening, fixed, centered=centered), moments)
+
+
 def whitening_for(moments: Moments, like: Whitening, noise: Array) -> Whitening:
     """The whitening of a covariance matrix that is known to this `noise` in each variance."""
     location, covariance = lax.stop_gradient(moments)
@@ -82,7 +98,7 @@ def or_nan(known: Array, values: Array) -> Array:
     return jnp.where(known.reshape(-1, *[1] * (values.ndim - 1)), values, jnp.nan)
 
 
-def _whitener(estimate: Estimate) -> Array:
+def whitener(estimate: Estimate) -> Array:
     """W with Wᵀ Σ W equal to the projector, for standardised columns.
 
     Its derivatives are those of a Cholesky factor at the identity, which are finite where those of
@@ -95,19 +111,37 @@ def _whitener(estimate: Estimate) -> Array:
     return solve_triangular(jnp.linalg.cholesky(identity + change), on_range.T, lower=True).T
 
 
-def _on_and_off_range(estimate: Estimate, x: Array) -> tuple[Array, Array]:
-    """The whitened rows, and what leaves the range in units of rounding noise (0 if slight)."""
+def log_determinant(estimate: Estimate) -> Array:
+    """That of the standardised covariance, with rounding noise off its range."""
+    (_, covariance), transform = estimate.moments, estimate.whitening.transform
+    on_range = transform @ estimate.whitening.projector
+    change = jnp.sum(on_range * ((covariance - lax.stop_gradient(covariance)) @ on_range))
+    return change - 2 * jnp.linalg.slogdet(transform)[1]
+
+
+def coordinates(estimate: Estimate, x: Array) -> tuple[Array, Array]:
+    """The whitened rows, and what leaves the range, in units of rounding noise."""
     whitening = estimate.whitening
     # Rows that are not finite become zero, so that they add no NaN to a gradient.
     offsets = jnp.where(jnp.isfinite(x).all(1, keepdims=True), x - estimate.moments.location, 0)
     standard = jnp.clip(offsets / whitening.scale, -STANDARD_LIMIT, STANDARD_LIMIT)
-    whitened = standard @ _whitener(estimate)
-    residual = lax.stop_gradient(standard) @ (
-        whitening.transform - whitening.transform @ whitening.projector
-    )
-    # Rounding grows with the row, so a long row on the range leaves a longer residual.
+    off_range = whitening.transform - whitening.transform @ whitening.projector
+    return standard @ whitener(estimate), lax.stop_gradient(standard) @ off_range
+
+
+def _beyond_rounding(whitened: Array, residual: Array) -> tuple[Array, Array]:
+    """Rounding grows with the row, so a long row on the range leaves a longer residual."""
     leaves = jnp.abs(residual).max(1) > ON_RANGE + jnp.abs(lax.stop_gradient(whitened)).max(1)
     return whitened, jnp.where(leaves[:, None], residual, 0)
+
+
+def squared_lengths(whitened: Array, residual: Array) -> tuple[Array, Array]:
+    """Those of the two `coordinates`. The second is 0 if rounding explains it."""
+    inside, outside = (
+        jnp.sum(jnp.clip(part, -WHITENED_LIMIT, WHITENED_LIMIT) ** 2, 1)
+        for part in _beyond_rounding(whitened, residual)
+    )
+    return inside, outside
 
 
 def as_complete(estimate: Estimate, x: Array) -> tuple[Array, Array | None]:
@@ -133,15 +167,12 @@ def where_measured(estimate: Estimate, rows: Array, values: Array) -> Array:
 def whitened_rows(estimate: Estimate, x: Array) -> Array:
     if estimate.coarseness is not None:
         x = jnp.where(jnp.isfinite(x).any(1, keepdims=True), impute(estimate, x), x)
-    return where_measured(estimate, x, _on_and_off_range(estimate, x)[0])
+    return where_measured(estimate, x, coordinates(estimate, x)[0])
 
 
 def mahalanobis(estimate: Estimate, x: Array) -> Array:
     rows, _ = as_complete(estimate, x)
-    inside, outside = (
-        jnp.sum(jnp.clip(part, -WHITENED_LIMIT, WHITENED_LIMIT) ** 2, 1)
-        for part in _on_and_off_range(estimate, rows)
-    )
+    inside, outside = squared_lengths(*coordinates(estimate, rows))
     distances = inside + jnp.where(outside > 0, outside + OFF_RANGE_DISTANCE, 0)
     return where_measured(estimate, rows, distances)
 
@@ -153,23 +184,39 @@ def contributions(estimate: Estimate, x: Array) -> Array:
     """
     root, (rows, _) = estimate.whitening.root, as_complete(estimate, x)
     left, _, right = jnp.linalg.svd(root / jnp.linalg.norm(root, axis=0))
-    whitened = jnp.add(*_on_and_off_range(estimate, rows))
+    whitened = jnp.add(*_beyond_rounding(*coordinates(estimate, rows)))
     whitened /= jnp.maximum(jnp.abs(whitened).max(1, keepdims=True), 1e-15)
     parts = (whitened @ (left @ right)) ** 2 + 1e-30
     return where_measured(estimate, rows, parts / parts.sum(1, keepdims=True))
 
 
-@stage()
-def pseudo_inverse(estimate: Estimate, units: Units) -> Array:
-    """The Moore–Penrose inverse of the covariance, in the table's own units."""
-    whitening = estimate.whitening
-    scale = (whitening.scale * units.unit)[:, None]
-    factor = _whitener(estimate) / scale
+def null_directions(whitening: Whitening, scale: Array) -> Array:
+    """(d, d) orthonormal columns along which the rows do not vary, and then zeros.
+
+    They are for the standardised columns times this (d, 1) `scale`.
+    """
     # Eigenvalues ascend, so the null directions come first and QR keeps their span.
     shares, axes = jnp.linalg.eigh(whitening.projector)
     null = whitening.transform @ axes
     null = jnp.where(jnp.abs(null) > 1e-4 * jnp.abs(null).max(0), null, 0) * (scale.min() / scale)
-    null = jnp.linalg.qr(null / jnp.maximum(jnp.abs(null).max(0), 1e-30))[0] * (shares < 0.5)
+    return jnp.linalg.qr(null / jnp.maximum(jnp.abs(null).max(0), 1e-30))[0] * (shares < 0.5)
+
+
+@stage()
+def correlation(estimate: Estimate) -> Array:
+    """The correlation matrix, with NaN beside the diagonal for a constant column."""
+    covariance, varies = estimate.moments.covariance, _variances(estimate) > 0
+    gain = lax.rsqrt(jnp.where(varies, _variances(estimate), 1))
+    values = jnp.clip(covariance * jnp.outer(gain, gain), -1, 1)
+    values = jnp.where(jnp.outer(varies, varies), values, jnp.nan)
+    return jnp.where(estimate.succeeded, jnp.where(np.eye(len(gain)), 1, values), jnp.nan)
+
+
+@stage()
+def pseudo_inverse(estimate: Estimate, units: Units) -> Array:
+    """The Moore–Penrose inverse of the covariance, in the table's own units."""
+    scale = (estimate.whitening.scale * units.unit)[:, None]
+    factor, null = whitener(estimate) / scale, null_directions(estimate.whitening, scale)
     factor = factor - null @ (null.T @ factor)
     return jnp.where(estimate.succeeded, factor @ factor.T, jnp.nan)
 

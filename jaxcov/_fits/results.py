@@ -23,6 +23,7 @@ from jaxcov._fits.base import (
 from jaxcov._fits.estimate import (
     Estimate,
     contributions,
+    correlation,
     expected_cells,
     hides_a_direction,
     impute,
@@ -36,7 +37,13 @@ from jaxcov._fits.estimate import (
 from jaxcov._fits.measures import Measure, for_each_fit
 from jaxcov._fits.precision import in_own_precision, loses_digits, overflows
 from jaxcov._fits.scoring import ScoreParams, Scorer
-from jaxcov._fits.tables import TableLike
+from jaxcov._fits.standard_errors import (
+    Statistic,
+    delta_method,
+    influence_variances,
+    standard_offsets,
+)
+from jaxcov._fits.tables import TableLike, as_weights
 from jaxcov._models.answer import NAMES
 from jaxcov._models.cells import CUTOFF
 from jaxcov._numerics.distributions import Distribution, score_at
@@ -45,7 +52,7 @@ from jaxcov._operator.certificate import WEAK_THRESHOLD
 from jaxcov._runtime.branching import on_host
 from jaxcov._runtime.running import is_for_numpy
 from jaxcov._solvers.primal_dual.refinement import Trace
-from jaxcov._status import FAILED, Finding
+from jaxcov._status import FAILED, Finding, is_concrete
 
 
 @result_class
@@ -132,6 +139,51 @@ class CovarianceFit(Fit):
         """(d, d) the inverse of the covariance, or its pseudo-inverse if it is singular."""
         function, fit = for_each_fit(pseudo_inverse, self.location.ndim - 1), self._precise
         return as_jax(in_own_precision(function, (fit._estimate, fit._units)))
+
+    @property
+    def correlation(self) -> Array:
+        """(d, d) the correlations. Those of a constant column with the others are NaN."""
+        function = for_each_fit(correlation, self.location.ndim - 1)
+        return as_jax(in_own_precision(function, (self._precise._estimate,)))
+
+    def standard_error(
+        self, statistic: Statistic, x: TableLike, *, sample_weight: TableLike | None = None
+    ) -> Any:
+        """The standard error of `statistic(location, covariance)`, in the shape of its value.
+
+        It is the delta method on the kept rows, which assumes no shape for them. It measures
+        sampling noise, and not what unseen bad rows did. Each value costs one product like xᵀx.
+
+        Args:
+            statistic: Any function that `jax.grad` can differentiate, which returns arrays.
+            x, sample_weight: Those that the fit was made from.
+
+        Raises:
+            ValueError: If the fit is a batch, or is not the weighted moments of these rows. An
+                elliptical fit is not, nor one that filled in cells. Under a trace that gives NaN.
+        """
+        rows, fit = self._matched(x), self._precise
+        shape = (*self.weights.shape, self.location.shape[-1])
+        if rows.shape != shape or rows.ndim != 2:
+            advice = " For a batch of fits, use jax.vmap." * (len(shape) > 2)
+            raise ValueError(f"x must be the {shape} fitted rows, not {rows.shape}.{advice}")
+        weights = self.weights, as_weights(sample_weight, len(rows), self.weights.dtype)
+        rows = self._measure(standard_offsets, fit._estimate, rows)
+        estimate = self._estimate, self._units.unit, self.shrinkage
+
+        def variances(*gradients: Array) -> Array:
+            found, are_own = influence_variances(
+                len(rows), rows, weights, *estimate, gradients
+            ).rest
+            if is_concrete(are_own) and not jax.device_get(are_own):
+                raise ValueError(
+                    "The fit is not the weighted moments of x. Pass the rows and the sample_weight "
+                    "that it was made from, in their order. For an elliptical fit, or one that "
+                    "filled in cells, use a bootstrap."
+                )
+            return found
+
+        return delta_method(statistic, (self.location, self.covariance), variances)
 
     def precise_covariance(self) -> np.ndarray:
         """The covariance as NumPy float64, with the narrow directions that float32 drops."""

@@ -5,12 +5,17 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxcov._fits.base import Fit
+from jaxcov._fits.discriminant import DiscriminantFit
 from jaxcov._fits.pca_result import PCAFit
+from jaxcov._fits.regression import RegressionFit
 from jaxcov._fits.results import CellwiseFit, CovarianceFit, MeanFit
 from jaxcov._storage.archive import read_file, write_groups
 from jaxcov._storage.formats import Stored, upgraded
 
-_CLASSES = {kind._KIND: kind for kind in (CellwiseFit, CovarianceFit, MeanFit, PCAFit)}
+_CLASSES = {
+    kind._KIND: kind
+    for kind in (CellwiseFit, CovarianceFit, DiscriminantFit, MeanFit, PCAFit, RegressionFit)
+}
 
 
 def from_state(state: Stored) -> Fit:

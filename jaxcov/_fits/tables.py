@@ -19,6 +19,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike, DTypeLike
 
+from jaxcov._numerics.row_counts import LIGHTEST
 from jaxcov._runtime.running import is_for_numpy
 from jaxcov._status import is_concrete
 
@@ -82,6 +83,40 @@ def as_scalar(
     if not holds(number):
         raise ValueError(f"{name} must be {rule}, not {number:g}.")
     return np.asarray(number, dtype)
+
+
+def weights_as_given(values: TableLike | None, rows: int) -> Array | np.ndarray | None:
+    """The sample weights. If they are concrete they are checked, and come as NumPy float64."""
+    if values is None:
+        return None
+    try:
+        values = as_numbers(values)
+    except (TypeError, ValueError) as error:
+        raise TypeError("sample_weight must hold one real number for each row.") from error
+    if values.shape != (rows,):
+        raise ValueError(
+            f"sample_weight must have shape ({rows},), one for each row, not {values.shape}."
+        )
+    if not is_concrete(values) or not getattr(values, "is_fully_addressable", True):
+        return values
+    known = np.asarray(jax.device_get(values), np.float64)
+    wrong = np.flatnonzero(~(np.isfinite(known) & (known >= 0)))
+    if len(wrong):
+        raise ValueError(
+            f"sample_weight must be finite and at least 0, but at index {wrong[0]} it is "
+            f"{known[wrong[0]]:g}."
+        )
+    return known
+
+
+def as_weights(values: TableLike | None, rows: int, dtype: np.dtype) -> Array | np.ndarray | None:
+    """The same in this type, with 1 as the largest if that is known."""
+    known = weights_as_given(values, rows)
+    if not isinstance(known, np.ndarray):
+        return None if known is None else known.astype(dtype)
+    if not known.any():
+        raise ValueError("sample_weight is zero for every row.")
+    return np.where(known > 0, np.maximum(known / known.max(), LIGHTEST), 0).astype(dtype)
 
 
 def _seconds(times: np.ndarray) -> np.ndarray:

@@ -43,21 +43,24 @@ def is_for_numpy(*arrays: Array | np.ndarray) -> bool:
 def on_rows(*static: str) -> Callable[[Callable[..., tuple[Any, Any]]], Callable[..., Outcome]]:
     """Decorate a `function(x, beside, ...)` that only calls stages and chooses between them.
 
-    `beside` is None or has an entry for each row, and is padded with zeros. The function returns
-    the first two fields of an `Outcome`. It is then called with the number of rows first, since `x`
-    may already have padding below them.
+    `beside` is a pytree of arrays with an entry for each row, which are padded with zeros. The
+    function returns the first two fields of an `Outcome`. It is then called with the number of rows
+    first, since `x` may already have padding below them.
     """
 
     def decorate(function: Callable[..., tuple[Any, Any]]) -> Callable[..., Outcome]:
         whole = stage(*static)(over_rows(by_row=(True, False))(function))
 
-        def run(n: int, x: Array, beside: Array | None, *arrays: Any, **options: Any) -> Outcome:
+        def run(n: int, x: Array, beside: Any, *arrays: Any, **options: Any) -> Outcome:
             if not is_eager(x, beside, arrays):
                 by_row, rest = whole(x if len(x) == n else x[:n], beside, *arrays, **options)
                 return Outcome(by_row=by_row, rest=rest, padding=0)
             rows = pad(x)
             padding = len(rows) - n
-            extended = None if beside is None else np.pad(jax.device_get(beside), (0, padding))
+            extended = jax.tree.map(
+                lambda a: np.pad(a, [(0, padding)] + [(0, 0)] * (a.ndim - 1)),
+                jax.device_get(beside),
+            )
             with stage_by_stage(rows):
                 by_row, rest = function(rows, extended, *arrays, **options)
             if isinstance(x, np.ndarray):

@@ -32,10 +32,18 @@ LARGEST_MANIFEST = 1 << 24
 # No axis is longer than this, unless it runs over the rows or the columns.
 LONGEST_TABLE = 1024
 # The axes of each array after the batch's, by the first pattern that ends its name in any format.
-# n is rows, d columns, e is d + 1, w is 2d, l is 2d + 1, h is 3d, k components, t and r rounds, and
-# any other letter is the length of a table.
+# n is rows, d columns, e is d + 1, w is 2d, l is 2d + 1, h is 3d, k components, t and r rounds, m
+# targets, c classes, g their covariances, and any other letter is the length of a table.
 _AXES = OLD_AXES | {
-    r"fit\.(weights|outliers)": "n",
+    r"fit\.(weights|outliers|mislabelled)": "n",
+    r"fit\.(coefficients|standard_errors)|line\.slopes": "dm",
+    r"fit\.(intercept\w*|scale|missing_targets)|line\.\w+": "m",
+    r"fit\.collinear": "d",
+    r"fit\.(priors|class_rows)": "c",
+    r"locations": "cd",
+    r"log_determinants": "g",
+    r"covariances|estimates.*(covariance|transform|root|projector)": "gdd",
+    r"estimates.*": "gd",
     r"cell_scores": "nd",
     r"fit\.components": "kd",
     r"fit\.variances": "k",
@@ -124,14 +132,15 @@ def _check_shapes(shapes: Mapping[str, Shape]) -> None:
     """Raise unless the arrays are those of one fit or one batch."""
     *batch, d = shapes["fit.location"]
     lengths = {"d": d, "e": d + 1, "w": 2 * d, "l": 2 * d + 1, "h": 3 * d}
+    has_several_targets = len(shapes.get("fit.intercept", ())) > len(batch)
+    limits = lengths | {"k": d} | dict.fromkeys("ntrmcg", math.inf)
     for name, shape in shapes.items():
         axes = next(axes for end, axes in _AXES.items() if re.search(f"({end})$", name))
+        axes = axes.replace("m", "m" * has_several_targets)
         leading, own = shape[: len(shape) - len(axes)], shape[len(shape) - len(axes) :]
         fits = leading in ((), tuple(batch)) and len(own) == len(axes)
         for axis, length in zip(axes, own, strict=False):
-            most = {"n": math.inf, "t": math.inf, "r": math.inf, "k": d}.get(
-                axis, lengths.get(axis, LONGEST_TABLE)
-            )
+            most = limits.get(axis, LONGEST_TABLE)
             fits &= length == lengths.setdefault(axis, length) and length <= most
         if not fits:
             raise ValueError(f"{name} has shape {shape}, which does not go with the others")

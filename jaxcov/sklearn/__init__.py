@@ -1,4 +1,4 @@
-"""Estimators for scikit-learn, in place of `MinCovDet`, `EllipticEnvelope` and `PCA`.
+"""Estimators for scikit-learn, in place of `MinCovDet`, `PCA`, `LinearRegression` and others.
 
 They need the extra `sklearn`.
 """
@@ -13,5 +13,12 @@ except ImportError as error:
 from jaxcov.sklearn._covariance import RobustCovariance
 from jaxcov.sklearn._detector import RobustOutlierDetector
 from jaxcov.sklearn._pca import RobustPCA
+from jaxcov.sklearn._supervised import RobustDiscriminantAnalysis, RobustLinearRegression
 
-__all__ = ["RobustCovariance", "RobustOutlierDetector", "RobustPCA"]
+__all__ = [
+    "RobustCovariance",
+    "RobustDiscriminantAnalysis",
+    "RobustLinearRegression",
+    "RobustOutlierDetector",
+    "RobustPCA",
+]

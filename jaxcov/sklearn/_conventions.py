@@ -15,9 +15,8 @@ from sklearn.utils._param_validation import Interval, StrOptions
 from sklearn.utils.validation import validate_data
 
 from jaxcov import Filter, PrimalDual, Status
-from jaxcov._estimators.arguments import weights_as_given
 from jaxcov._estimators.running import CHUNK
-from jaxcov._fits.tables import as_numbers, names_of
+from jaxcov._fits.tables import as_numbers, names_of, weights_as_given
 from jaxcov._models import MODELS
 
 Constraints = dict[str, list[object]]
@@ -29,6 +28,7 @@ SHARED_CONSTRAINTS: Constraints = {
     "solver": [Filter, PrimalDual, None],
     "random_state": ["random_state"],
 }
+SHRINKAGE: list[object] = [Interval(Real, 0, 1, closed="both"), StrOptions({"auto"})]
 # A narrow table stays so, since its type says how it was rounded.
 _TYPES = [np.float64, np.float32, np.float16]
 

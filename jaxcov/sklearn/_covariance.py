@@ -2,7 +2,6 @@
 
 import functools
 import warnings
-from numbers import Real
 from typing import Any, ClassVar, Literal, Self
 
 import jax
@@ -10,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.covariance import EmpiricalCovariance
 from sklearn.utils import Tags
-from sklearn.utils._param_validation import Interval, StrOptions
+from sklearn.utils._param_validation import StrOptions
 from sklearn.utils.validation import check_is_fitted
 
 import jaxcov
@@ -20,6 +19,7 @@ from jaxcov._numerics.sampling import Reservoir
 from jaxcov._storage.formats import upgraded_estimator
 from jaxcov.sklearn._conventions import (
     SHARED_CONSTRAINTS,
+    SHRINKAGE,
     Constraints,
     RandomState,
     in_pieces,
@@ -73,7 +73,7 @@ class RobustCovariance(EmpiricalCovariance):
     _parameter_constraints: ClassVar[Constraints] = {
         **EmpiricalCovariance._parameter_constraints,
         **SHARED_CONSTRAINTS,
-        "shrinkage": [Interval(Real, 0, 1, closed="both"), StrOptions({"auto"})],
+        "shrinkage": SHRINKAGE,
         "incomplete": [StrOptions({"drop", "use"})],
         "cellwise": ["boolean"],
     }

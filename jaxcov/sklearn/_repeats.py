@@ -12,8 +12,9 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxcov import CovarianceFit
-from jaxcov._estimators.arguments import as_weights, working_type
+from jaxcov._estimators.arguments import working_type
+from jaxcov._fits.base import BY_ROW, F
+from jaxcov._fits.tables import as_weights
 from jaxcov._models.few_rows import most_rows
 
 # With more copies of a typical row the table is discrete, and new rows repeat the old ones.
@@ -25,14 +26,14 @@ class DistinctRows(NamedTuple):
     weights: np.ndarray
     places: np.ndarray  # of each given row among `rows`, or -1 if it has no weight
 
-    def for_given_rows(self, fit: CovarianceFit) -> CovarianceFit:
-        weights = np.where(self.places < 0, 0, np.asarray(fit.weights)[self.places])
-        outliers = (self.places < 0) | np.asarray(fit.outliers)[self.places]
+    def for_given_rows(self, fit: F) -> F:
+        is_absent = self.places < 0
         given = {
-            "weights": weights,
-            "_outliers": outliers,
-            "_weightless_rows": np.sum(self.places < 0),
+            name: np.where(is_absent, name == "_outliers", np.asarray(values)[self.places])
+            for name, values in vars(fit).items()
+            if name in BY_ROW
         }
+        given["_weightless_rows"] = is_absent.sum()
         return dataclasses.replace(fit, **jax.device_put(given))
 
 

@@ -77,7 +77,16 @@ def array_names(kind, *path):
     return [name for field, own in fields for name in array_names(own, *path, field)]
 
 
-@pytest.mark.parametrize("kind", [jaxcov.MeanFit, jaxcov.CellwiseFit, jaxcov.PCAFit])
+@pytest.mark.parametrize(
+    "kind",
+    [
+        jaxcov.MeanFit,
+        jaxcov.CellwiseFit,
+        jaxcov.PCAFit,
+        jaxcov.RegressionFit,
+        jaxcov.DiscriminantFit,
+    ],
+)
 def test_the_arrays_are_those_of_format_3(kind):
     """If this fails, raise the version and add a step to `_storage/formats.py`."""
     recorded = json.loads((Path(__file__).parents[1] / "stored/format-3.json").read_text())

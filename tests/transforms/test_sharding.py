@@ -48,6 +48,23 @@ def test_the_general_model_gives_the_same_on_sharded_rows():
     np.testing.assert_array_equal(fit.predict_outliers(rows), bad)
 
 
+@pytest.mark.slow
+def test_a_regression_a_classifier_and_standard_errors_are_the_same_on_sharded_rows():
+    x, _ = attacked(attacks.far_cluster)
+    labels = (x[:, 1] > 0).astype(np.int32)
+
+    def answers(x, labels):
+        line = jaxcov.robust_regression(x[:, 1:], x[:, 0])
+        classes = jaxcov.robust_discriminant(x, labels, classes=2)
+        errors = jaxcov.robust_covariance(x).standard_error(lambda mean, _: mean, x)
+        return line.predict(x[:, 1:]), classes.log_probabilities(x)[:, 0], errors
+
+    sharded = jax.device_put((x, labels), EXPLICIT)
+    for found in answers(*sharded), jax.jit(answers)(*sharded):
+        for own, single in zip(found, answers(x, labels), strict=True):
+            np.testing.assert_allclose(own, single, rtol=1e-2, atol=1e-3)
+
+
 def test_no_collective_grows_with_the_rows():
     n = 4_000_004
     shape = jax.ShapeDtypeStruct((n, 4), jnp.float32, sharding=EXPLICIT)
