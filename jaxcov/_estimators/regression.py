@@ -44,8 +44,11 @@ from jaxcov._fits.tables import Names, TableLike, as_matrix, as_numbers, names_o
 from jaxcov._models import MODELS, ModelName, fit_model
 from jaxcov._models.answer import Answer
 from jaxcov._numerics.blocks import total
+from jaxcov._numerics.columns import SCALE_BITS, Columns
 from jaxcov._numerics.distributions import chi_squared, last_deviate
+from jaxcov._numerics.quantiles import quantile
 from jaxcov._numerics.row_counts import kept_share
+from jaxcov._numerics.simplex import STRAY_ROWS, removal_budget
 from jaxcov._operator.whitening import Whitening, column_scaling, ridge_whitening, rounding_noise
 from jaxcov._runtime.branching import held_fixed
 from jaxcov._runtime.staging import select, stage
@@ -56,6 +59,8 @@ from jaxcov._solvers.problem import SPARE_ROWS, Problem, Solver, make_problem
 NOTABLE = 2.0
 # A row at a greater squared distance would leave the others no digits, and is not given back.
 FURTHEST = 1e15
+# A level of a predictor has at least this share of the rows. Fewer far values are stray ones.
+RAREST = 0.005
 
 
 def robust_regression(
@@ -164,6 +169,7 @@ def _estimate(
     problem = make_problem(
         joint, eps, key, held_fixed(sample_weight), centered=centered, roundoff=roundoff
     )
+    problem = problem._replace(columns=_sparing_rare_levels(problem, units))
     answer = fit_model(problem, solver, model=MODELS[static.model], centered=centered)
     options = static._replace(model="")
     return _finish(x, by_row, problem, answer, units, target_units, shrinkage, static=options)
@@ -172,6 +178,28 @@ def _estimate(
 @stage()
 def _side_by_side(x: Array, y: Array) -> Array:
     return jnp.hstack([x, y])
+
+
+@stage()
+def _sparing_rare_levels(problem: Problem, units: Units) -> Columns:
+    """The columns, with the step of a mostly constant predictor out of the bad rows' reach.
+
+    With small values there they could make a rare level look far. Once it was cut they alone would
+    set its coefficient, at any size, whereas a far value that stays only draws that toward zero.
+    So a 0/1 predictor's step is 1, and another rare one's is the largest that several rows have.
+    """
+    columns, usable, d = problem.columns, problem.usable, len(units.unit)
+    centre, scale, tied = columns.centre[:d], columns.scale[:d], columns.tied[:d]
+    deviations, one = jnp.abs(problem.x[:, :d] - centre), 1 / units.unit
+    is_flag = (tied > 0.5) & jnp.isin(units.restore(centre), np.arange(2))
+    is_flag &= usable @ (deviations == one) > 1
+    several = jnp.minimum(jnp.maximum(RAREST, STRAY_ROWS / total(usable)), 0.5)
+    largest = quantile(deviations, usable, 1 - several, bits=SCALE_BITS)
+    step = jnp.where(1 - tied < removal_budget(problem.eps), jnp.maximum(largest, scale), scale)
+    return columns._replace(
+        scale=columns.scale.at[:d].set(jnp.where(is_flag, one, step)),
+        narrowing=columns.narrowing.at[:d].set(1),
+    )
 
 
 class _LeastSquares(NamedTuple):

@@ -70,6 +70,25 @@ def test_skewed_and_rare_binary_predictors_give_least_squares():
     assert (np.abs(line.coefficients - plain.params[1:]) < 0.2 * plain.bse[1:]).all()
 
 
+@pytest.mark.parametrize(("unit", "share"), [(1, 0.002), (1, 0.03), (7.3, 0.03)])
+def test_small_values_in_a_rare_flag_do_not_get_to_set_its_coefficient(unit, share):
+    x, side = X.copy(), np.resize(np.float32([1, -1]), BAD)
+    x[:, 0] = unit * (np.arange(N) >= N - share * N)
+    y = x[:, 1:] @ BETA[1:] + NOISE
+    x[:BAD, 0], y[:BAD] = 0.003 * unit * side, y[:BAD] + 0.5 * side
+    assert abs(robust_regression(x, y).coefficients[0] * unit) < 1
+
+
+def test_a_code_for_missing_in_a_rare_flag_is_removed():
+    x = X.copy()
+    x[:, 0] = np.arange(N) >= N - 100
+    y = x @ BETA + NOISE
+    x[:60, 0] = 999
+    line = robust_regression(x, y)
+    assert_array_equal(line.outliers, np.arange(N) < 60)
+    assert line.coefficients[0] == pytest.approx(BETA[0], abs=0.15)
+
+
 @given(st.integers(-12, 12), st.integers(-12, 12), st.sampled_from([0, 1e7]))
 def test_at_eps_zero_it_is_weighted_least_squares_in_any_units(of_x, of_y, offset):
     weights, y = 1.0 + np.arange(N) % 3, Y + NOISE * np.abs(X[:, 0])
