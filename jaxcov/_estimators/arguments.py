@@ -33,6 +33,11 @@ class Arguments(NamedTuple):
     units: Units
     solver: Solver
 
+    def with_beside(self, values: Array | np.ndarray) -> tuple:
+        """These arguments, with each row's target or label paired with its sample weight."""
+        by_row = self.sample_weight, values
+        return self.rows, self.x, by_row, self.eps, self.key, self.units, self.solver
+
 
 def working_type(dtype: np.dtype) -> np.dtype:
     """Float64 stays, if JAX has it enabled. Everything else is computed in float32."""

@@ -10,7 +10,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcov._estimators.arguments import valid_eps, valid_shrinkage
-from jaxcov._fits.estimate import Estimate, hides_a_direction, matrix_rounding, never_indefinite
+from jaxcov._fits.estimate import (
+    Estimate,
+    hides_a_direction,
+    matrix_rounding,
+    never_indefinite,
+    null_directions,
+)
 from jaxcov._fits.moments import Moments
 from jaxcov._fits.precision import Units
 from jaxcov._fits.ranking import Ranking, fit_ranking, no_ranking
@@ -81,11 +87,11 @@ def supervised_status(
 ) -> tuple[Status, Callable[[Any], Any], dict[str, Any]]:
     """`final_status` for a regression or a classifier, and the fields that they fill alike.
 
-    The `estimates` are those of the predictors, and may have a leading axis.
+    The `estimates` are those of the predictors, with a leading axis.
     """
     fixed, counts = lax.stop_gradient(estimates), problem.row_counts
-    projector = fixed.whitening.projector
-    rank, d = jnp.round(jnp.linalg.trace(projector)).min(), projector.shape[-1]
+    whitenings, d = fixed.whitening, fixed.whitening.scale.shape[-1]
+    rank = jnp.round(jnp.linalg.trace(whitenings.projector)).min()
     is_hidden = hides_a_direction(fixed, matrix_rounding(rank.dtype, d)).any()
     findings = (
         with_common_findings(findings, counts, certificate)
@@ -97,7 +103,9 @@ def supervised_status(
     is_valid &= valid_eps(problem.eps) & (shrinkage is None or valid_shrinkage(shrinkage))
     failures = failures_of(problem.usable, counts, is_valid)
     status, unless_failed = final_status(failures, with_too_few_rows(findings, too_few))
+    null = jax.vmap(null_directions, (0, None))(whitenings, jnp.ones((d, 1), rank.dtype))
     fields = {
+        "collinear": (jnp.abs(null).max((0, 2)) > 1e-3) & (failures == 0),
         "certificate": unless_failed(certificate),
         "rank": rank.astype(jnp.int32),
         "nonfinite_rows": counts.nonfinite,

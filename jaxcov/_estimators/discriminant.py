@@ -23,10 +23,11 @@ from jaxcov._estimators.arguments import (
     checked_arguments,
 )
 from jaxcov._estimators.assemble import supervised_status
+from jaxcov._estimators.class_centres import about_centres, members_of
 from jaxcov._estimators.estimator import estimator
 from jaxcov._estimators.float64_refit import in_enough_precision
 from jaxcov._estimators.labels import places_among_classes
-from jaxcov._estimators.shrinking import automatic_shrinkage, shrink
+from jaxcov._estimators.shrinking import LEAST, automatic_shrinkage, shrink
 from jaxcov._fits.discriminant import (
     DiscriminantFit,
     Gaussians,
@@ -41,12 +42,11 @@ from jaxcov._fits.supervised import listed
 from jaxcov._fits.tables import TableLike, as_matrix, names_of
 from jaxcov._models import MODELS, ModelName, fit_model
 from jaxcov._models.answer import Answer
-from jaxcov._numerics.blocks import row_sums, total
-from jaxcov._numerics.distributions import chi_squared, trim_by_length
+from jaxcov._numerics.blocks import total
 from jaxcov._numerics.row_counts import kept_share
 from jaxcov._numerics.simplex import removal_budget, spend_budget
 from jaxcov._operator.certificate import Certificate
-from jaxcov._operator.whitening import Whitening, column_scaling, standardise, whiten
+from jaxcov._operator.whitening import Whitening, column_scaling
 from jaxcov._runtime import loops
 from jaxcov._runtime.branching import held_fixed, iterate, on_host
 from jaxcov._runtime.staging import select, stage
@@ -57,9 +57,6 @@ from jaxcov._status import joined_codes
 # The pooled rows are centred and filtered twice: first in the columns' scales, and then in the
 # first fit's whitening, which shows the bad rows that are far only in a narrow direction.
 POOLED_PASSES = 2
-# A class's centre moves this often to the mean of its nearest half. The last step takes in all the
-# rows within ORDINARY normal deviates, so that a clean class gets nearly its own mean.
-CENTRING_STEPS, ORDINARY = 4, 2.5
 # A label is wrong if another class makes the row this many times as likely. Under the model that
 # befalls at most one good row in 800 for each other class.
 WRONG_ODDS = 100.0
@@ -87,6 +84,7 @@ def robust_discriminant(
         x: (n, d) rows, as for `robust_covariance`.
         labels: (n,) each row's class, as numbers or, outside a trace, as text.
         eps: An upper bound on the bad share of all the rows or, if not `pooled`, of each class's.
+            Each class must be mostly good, but for rows of a much larger one if `pooled`.
         pooled: Whether the classes share one covariance, as in linear discriminant analysis.
             Otherwise each has its own, as in quadratic, and costs a fit of the whole table.
         classes: The labels that can occur, or k for `range(k)`. It is static, and traced labels
@@ -127,8 +125,8 @@ def robust_discriminant(
             rows, eps, key, solver, sample_weight, centered=False, isotropic=False
         )
         check_room_for_covariance(given)
-        by_row, share = (given.sample_weight, places), as_shrinkage(shrinkage, given.x.dtype)
-        fit = _estimate(given.rows, given.x, by_row, *given[3:], share, static=static)
+        share = as_shrinkage(shrinkage, given.x.dtype)
+        fit = _estimate(*given.with_beside(places), share, static=static)
         return dataclasses.replace(fit, _labels=names)
 
     return in_enough_precision(run, rows, centered=False).with_columns(names_of(x))
@@ -163,7 +161,7 @@ class _Static(NamedTuple):
 class _Filtered(NamedTuple):
     """What the filter has found so far."""
 
-    passes: Array
+    passes: Array  # if not pooled, that is also the next class
     kept: Array  # (n,) each row's share of its weight
     radial: Array  # (n,) as in `Answer`
     outliers: Array
@@ -194,7 +192,7 @@ def _estimate(
     def filter_once(state: _Filtered) -> _Filtered:
         if static.pooled:
             # The columns keep their description, since centring hides that they are discrete.
-            rows, centres = _about_centres(whole, labels, state.whitening, classes=static.classes)
+            rows, centres = about_centres(whole, labels, state.whitening, classes=static.classes)
             problem, state = whole._replace(x=rows), state._replace(centres=centres)
         else:
             problem = problem_of(_of_class(whole.usable, labels, state.passes))
@@ -228,36 +226,6 @@ def _of_class(usable: Array, labels: Array, label: Array) -> Array:
     return jnp.where(labels == label, usable, 0)
 
 
-def _members(labels: Array, weights: Array, classes: int) -> Array:
-    """(n, k) each row's weight in its own class."""
-    return jnp.where(labels[:, None] == np.arange(classes, dtype=np.int32), weights[:, None], 0)
-
-
-@stage("classes")
-def _about_centres(
-    whole: Problem, labels: Array, whitening: Whitening, *, classes: int
-) -> tuple[Array, Array]:
-    """The rows with every class moved to the columns' centre, and by how much each was moved.
-
-    A class's centre is a trimmed mean. Medians would break the exact relations among the columns.
-    """
-    members, standard = _members(labels, whole.usable, classes), standardise(whole.x, whole.columns)
-    rank = jnp.maximum(whitening.rank, 1)
-
-    def centres_of(weights: Array) -> Array:
-        return (weights / (weights.sum(0) + 1e-30)).T @ standard * whole.columns.scale
-
-    def concentrate(step: Array, centres: Array) -> Array:
-        norms = row_sums(whiten(whole.x - jnp.sign(members) @ centres, whitening) ** 2)
-        deviate = jnp.where(step == CENTRING_STEPS - 1, ORDINARY, 0).astype(rank.dtype)
-        slack = chi_squared(rank, deviate) / chi_squared(rank, 0.0)
-        norms = jnp.broadcast_to(norms[:, None], members.shape)
-        return centres_of(trim_by_length(norms, members, 0.5, jnp.maximum(slack, 1)))
-
-    centres = loops.fori_loop(0, CENTRING_STEPS, concentrate, centres_of(members))
-    return whole.x - jnp.sign(members) @ centres, centres
-
-
 @stage()
 def _with_answer(state: _Filtered, usable: Array, answer: Answer) -> _Filtered:
     """The state once the `usable` rows have been judged, or judged again."""
@@ -283,8 +251,11 @@ def _gaussians(
     start: Whitening,
     shrinkage: Array | None,
     static: _Static,
-) -> Gaussians:
-    """The classes' weighted moments. One that has lost all its weight keeps its robust centre."""
+) -> tuple[Gaussians, Estimate]:
+    """The classes' weighted moments, and the covariances with just the `shrinkage` asked for.
+
+    A class that has lost all its weight keeps its robust centre.
+    """
     sizes, own = members.sum(0), lax.stop_gradient(jnp.sign(members))
     offsets = jnp.where(own.any(1, keepdims=True), x - start.centre, 0)
     divisors = jnp.where(sizes > 0, sizes, 1)
@@ -302,15 +273,20 @@ def _gaussians(
 
     groups = members.sum(1)[None] if static.pooled else members.T
     estimates, shares = loops.scan(of_rows, None, groups)[1]
-    if shares is not None:
-        variances = jnp.diagonal(estimates.moments.covariance, axis1=1, axis2=2)
-        pooled = groups.sum(1) / total(sizes) @ variances
+    variances = jnp.diagonal(estimates.moments.covariance, axis1=1, axis2=2)
+    pooled, judged = groups.sum(1) / total(sizes) @ variances, estimates
+    if shares is not None or not static.pooled:
+        shares = jnp.zeros_like(variances[:, 0]) if shares is None else shares
+        # Densities on unlike ranges cannot be compared, so singular classes are shrunk a little.
+        ranks = jax.vmap(lambda own: own.rank)(estimates.whitening)
+        is_raised = (ranks < jnp.sum(pooled > 0)).any() & (shares < LEAST) & (not static.pooled)
         estimates = loops.scan(
             lambda _, own: (None, shrink(own[0], own[1], toward=pooled)[0]),
             None,
-            (estimates, shares),
+            (estimates, jnp.where(is_raised, LEAST, shares)),
         )[1]
-    return Gaussians(start.centre + means, estimates, jax.vmap(log_determinant)(estimates))
+        judged = jax.vmap(select)(is_raised, judged, estimates)
+    return Gaussians(start.centre + means, estimates, jax.vmap(log_determinant)(estimates)), judged
 
 
 @stage("static")
@@ -325,14 +301,14 @@ def _finish(
     static: _Static,
 ) -> DiscriminantFit:
     (sample_weight, labels), usable, d = by_row, whole.usable, x.shape[1]
-    start, is_own = column_scaling(whole.columns), _members(labels, usable, static.classes) > 0
+    start, is_own = column_scaling(whole.columns), members_of(labels, usable, static.classes) > 0
 
-    def gaussians_of(x: Array, weights: Array) -> Gaussians:
-        members = _members(labels, weights * last.radial**2, static.classes)
+    def gaussians_of(x: Array, weights: Array) -> tuple[Gaussians, Estimate]:
+        members = members_of(labels, weights * last.radial**2, static.classes)
         return _gaussians(x, members, last.centres, start, shrinkage, static)
 
     kept = last.kept * usable
-    first = lax.stop_gradient(gaussians_of(whole.x, kept))
+    first = lax.stop_gradient(gaussians_of(whole.x, kept)[0])
     logs = jnp.where(is_own.any(0), log_likelihoods(first, whole.x), -jnp.inf)
     log_odds = jnp.where(usable > 0, logs.max(1) - jnp.where(is_own, logs, 0).sum(1), 0)
     is_doubted = log_odds > math.log(WRONG_ODDS)
@@ -343,7 +319,7 @@ def _finish(
     longest = jnp.where(is_own & ~outliers[:, None], distances, 0).max()
     mislabelled = is_doubted & outliers & (distances.min(1) <= longest)
 
-    gaussians = gaussians_of(x, with_weight_gradient(weights, sample_weight))
+    gaussians, as_asked = gaussians_of(x, with_weight_gradient(weights, sample_weight))
     trusted = with_weight_gradient(jnp.where(mislabelled, 0, usable), sample_weight)
     priors, class_rows = trusted @ is_own / total(trusted), is_own.sum(0, dtype=jnp.int32)
     estimates, scale = gaussians.estimates, start.scale * units.unit
@@ -356,7 +332,7 @@ def _finish(
         whole,
         joined_codes(last.codes),
         last.certificate,
-        estimates,
+        as_asked,
         shrinkage,
         too_few=too_few | (usable.sum() < d + static.classes + SPARE_ROWS),
         overflows=~jnp.isfinite(covariances).all(),

@@ -17,16 +17,19 @@ def encoded(labels: Any, n: int) -> tuple[list[Hashable] | None, Array | np.ndar
     is_unknown = isinstance(labels, jax.core.Tracer) or not getattr(
         labels, "is_fully_addressable", True
     )
-    labels = labels if is_unknown else np.asarray(jax.device_get(labels))
+    given, labels = labels, labels if is_unknown else np.asarray(jax.device_get(labels))
     if labels.shape != (n,):
         hint = " For one-hot labels, pass labels.argmax(1)." * (labels.shape[:-1] == (n,))
+        hint = " Pass the column itself." if labels.shape == (n, 1) else hint
         raise ValueError(
             f"labels must have shape ({n},), one for each row, not {labels.shape}.{hint}"
         )
     if is_unknown:
         return None, labels
+    if labels.dtype.kind == "U" and isinstance(given, list | tuple):
+        labels = np.array(given, object)  # or NaN and numbers would pass for text
     try:
-        missing = np.flatnonzero(labels != labels)
+        missing = np.flatnonzero((labels != labels) | np.ma.getmask(given))
         classes, codes = np.unique(labels, return_inverse=True)
     except TypeError as error:
         raise TypeError("labels must be all numbers or all strings, with none missing.") from error
@@ -42,9 +45,13 @@ def places_among_classes(
 
     A traced label that is not among them has the place −1.
     """
+    if getattr(getattr(labels, "dtype", None), "kind", None) in ("m", "M"):
+        raise TypeError("Labels must be numbers or text, not times.")
     found, places = encoded(labels, n)
     if isinstance(classes, numbers.Integral):
         classes = range(classes)
+    if isinstance(classes, str | float):
+        raise TypeError(f"classes must be a list of labels or an integer, not {classes!r}.")
     if (given := found if classes is None else classes) is None:
         raise ValueError("The labels are traced, so say how many classes there are: classes=10.")
     names = tuple(np.asarray(list(given)).tolist())  # type: ignore[arg-type]

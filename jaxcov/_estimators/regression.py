@@ -26,6 +26,7 @@ from jaxcov._estimators.arguments import (
     working_type,
 )
 from jaxcov._estimators.assemble import supervised_status
+from jaxcov._estimators.categories import sparing_categories
 from jaxcov._estimators.estimator import estimator
 from jaxcov._estimators.float64_refit import in_enough_precision
 from jaxcov._estimators.shrinking import automatic_shrinkage, shrink
@@ -44,11 +45,8 @@ from jaxcov._fits.tables import Names, TableLike, as_matrix, as_numbers, names_o
 from jaxcov._models import MODELS, ModelName, fit_model
 from jaxcov._models.answer import Answer
 from jaxcov._numerics.blocks import total
-from jaxcov._numerics.columns import SCALE_BITS, Columns
 from jaxcov._numerics.distributions import chi_squared, last_deviate
-from jaxcov._numerics.quantiles import quantile
 from jaxcov._numerics.row_counts import kept_share
-from jaxcov._numerics.simplex import STRAY_ROWS, removal_budget
 from jaxcov._operator.whitening import Whitening, column_scaling, ridge_whitening, rounding_noise
 from jaxcov._runtime.branching import held_fixed
 from jaxcov._runtime.staging import select, stage
@@ -59,8 +57,8 @@ from jaxcov._solvers.problem import SPARE_ROWS, Problem, Solver, make_problem
 NOTABLE = 2.0
 # A row at a greater squared distance would leave the others no digits, and is not given back.
 FURTHEST = 1e15
-# A level of a predictor has at least this share of the rows. Fewer far values are stray ones.
-RAREST = 0.005
+# With a leverage within this of 1, a row's residual is only rounding.
+LEAST_FREE = 1e-3
 
 
 def robust_regression(
@@ -119,9 +117,8 @@ def robust_regression(
         )
         check_room_for_covariance(given)
         n, columns, units = as_table(columns, centered=centered, isotropic=False)
-        by_row = given.sample_weight, columns if len(columns) == n else columns[:n]
         share = as_shrinkage(shrinkage, given.x.dtype)
-        fit = _estimate(n, given.x, by_row, *given[3:], units, share, static=static)
+        fit = _estimate(*given.with_beside(columns[:n]), units, share, static=static)
         return dataclasses.replace(fit, _labels=names)
 
     return in_enough_precision(run, predictors, centered=centered).with_columns(names_of(x))
@@ -169,7 +166,7 @@ def _estimate(
     problem = make_problem(
         joint, eps, key, held_fixed(sample_weight), centered=centered, roundoff=roundoff
     )
-    problem = problem._replace(columns=_sparing_rare_levels(problem, units))
+    problem = sparing_categories(problem, units)
     answer = fit_model(problem, solver, model=MODELS[static.model], centered=centered)
     options = static._replace(model="")
     return _finish(x, by_row, problem, answer, units, target_units, shrinkage, static=options)
@@ -180,28 +177,6 @@ def _side_by_side(x: Array, y: Array) -> Array:
     return jnp.hstack([x, y])
 
 
-@stage()
-def _sparing_rare_levels(problem: Problem, units: Units) -> Columns:
-    """The columns, with the step of a mostly constant predictor out of the bad rows' reach.
-
-    With small values there they could make a rare level look far. Once it was cut they alone would
-    set its coefficient, at any size, whereas a far value that stays only draws that toward zero.
-    So a 0/1 predictor's step is 1, and another rare one's is the largest that several rows have.
-    """
-    columns, usable, d = problem.columns, problem.usable, len(units.unit)
-    centre, scale, tied = columns.centre[:d], columns.scale[:d], columns.tied[:d]
-    deviations, one = jnp.abs(problem.x[:, :d] - centre), 1 / units.unit
-    is_flag = (tied > 0.5) & jnp.isin(units.restore(centre), np.arange(2))
-    is_flag &= usable @ (deviations == one) > 1
-    several = jnp.minimum(jnp.maximum(RAREST, STRAY_ROWS / total(usable)), 0.5)
-    largest = quantile(deviations, usable, 1 - several, bits=SCALE_BITS)
-    step = jnp.where(1 - tied < removal_budget(problem.eps), jnp.maximum(largest, scale), scale)
-    return columns._replace(
-        scale=columns.scale.at[:d].set(jnp.where(is_flag, one, step)),
-        narrowing=columns.narrowing.at[:d].set(1),
-    )
-
-
 class _LeastSquares(NamedTuple):
     predictors: Estimate
     shares: Array  # (n,) of the weight
@@ -209,7 +184,6 @@ class _LeastSquares(NamedTuple):
     slopes: Array  # (d, m)
     influence: Array  # (n, d) how far the slopes move with each row's target, over its share
     residuals: Array  # (n, m), zero in a row without weight
-    collinear: Array
 
     def errors(self, x: Array, y: Array) -> Array:
         return y - self.mean - (x - self.predictors.moments.location) @ self.slopes
@@ -245,7 +219,6 @@ def _least_squares(
         slopes=directions @ (whitened.T @ (shares[:, None] * (y - mean))),
         influence=whitened @ directions.T,
         residuals=y,
-        collinear=jnp.abs(null).max(1) > 1e-3,
     )
     return line._replace(residuals=jnp.where(is_kept, line.errors(x, y), 0))
 
@@ -277,21 +250,28 @@ def _with_far_rows_on_the_line(
     return select(agrees, second, first), agrees & is_back
 
 
-def _sandwich(
+def _variances(
     line: _LeastSquares, x: Array, kept: Array, origin: Array, *, centered: bool
-) -> Array:
-    """(1 + d, m) the HC3 variances of the value at `origin`, and of the slopes.
+) -> tuple[Array, Array]:
+    """(m,) the residuals' variances; and (1 + d, m) by HC3, those of the value at `origin` and of
+    the slopes. All are infinite if the line passes through every row.
 
     As in `standard_error`, a row that `kept` a share of its weight counts as if that were a chance.
     """
-    location = line.predictors.moments.location
-    offsets = jnp.where(line.shares[:, None] > 0, x - location, 0)
-    leverage = line.shares * ((not centered) + jnp.sum(offsets * line.influence, 1))
-    pulls = (line.shares / jnp.maximum(1 - leverage, 1e-3))[:, None] * line.residuals
-    at_origin = (not centered) + line.influence @ (origin - location)
-    return jnp.column_stack([at_origin, line.influence]).T ** 2 @ (
-        pulls**2 / jnp.where(kept > 0, kept, 1)[:, None]
+    location, shares = line.predictors.moments.location, line.shares[:, None]
+    offsets = jnp.where(shares > 0, x - location, 0)
+    free = 1 - shares * ((not centered) + jnp.sum(offsets * line.influence, 1, keepdims=True))
+    spare = jnp.sum(shares * free)
+    variance = line.shares @ line.residuals**2 / jnp.maximum(spare, LEAST_FREE)
+    # A row that the line must pass through shows nothing of its noise, so it gets the others'.
+    noise = jnp.where(
+        free > LEAST_FREE, (line.residuals / jnp.maximum(free, LEAST_FREE)) ** 2, variance
     )
+    at_origin = (not centered) + line.influence @ (origin - location)
+    pulls = shares**2 * noise / jnp.where(kept > 0, kept, 1)[:, None]
+    sandwich = jnp.column_stack([at_origin, line.influence]).T ** 2 @ pulls
+    never = jnp.where(spare > LEAST_FREE, jnp.finfo(x.dtype).tiny, jnp.inf)
+    return variance + never, sandwich + never
 
 
 @stage("static")
@@ -321,35 +301,35 @@ def _finish(
     noise = rounding_noise(joint, jnp.ones_like(joint.scale))[d:]
     line, is_back = _with_far_rows_on_the_line(fit, x, targets, kept, usable, noise)
 
-    estimate, unit, tiny = line.predictors, scale * target_units.unit, jnp.finfo(x.dtype).tiny
-    offset, rank = estimate.moments.location, estimate.whitening.rank
+    estimate, unit = line.predictors, scale * target_units.unit
+    offset = estimate.moments.location
     slopes, level = line.slopes * unit, (centre + scale * line.mean) * target_units.unit
     coefficients, location = slopes / units.unit[:, None], units.restore(offset)
     origin, level = jnp.asarray(target_units.origin), target_units.remainder + level
     zero = -units.restore(0) / units.unit
     weights = kept_share(jnp.where(is_back, problem.usable, solution.weights), problem.usable)
-    errors = jnp.sqrt(_sandwich(line, x, weights, zero, centered=static.centered) + tiny) * unit
-    spare = 1 - (rank + (not static.centered)) * (line.shares @ line.shares)
-    variance = line.shares @ line.residuals**2 / jnp.maximum(spare, 1e-3)
-    by_target = {
-        "coefficients": coefficients,
-        "intercept": origin + (level - location @ coefficients),
-        "scale": jnp.sqrt(variance + tiny) * unit,
-        "standard_errors": jnp.where(
-            line.collinear[:, None], jnp.inf, errors[1:] / units.unit[:, None]
-        ),
-        "intercept_error": errors[0] * (not static.centered),
-        "_line": Line(slopes, origin, level),
-    }
+    variances = _variances(line, x, weights, zero, centered=static.centered)
+    deviation, errors = (jnp.sqrt(variance) * unit for variance in variances)
+    intercept = origin + (level - location @ coefficients)
     status, unless_failed, shared = supervised_status(
         problem,
         solution.findings,
         solution.certificate,
-        estimate,
+        jax.tree.map(lambda part: part[None], estimate),
         shrinkage,
         too_few=problem.usable.sum() <= len(joint.scale) + SPARE_ROWS,
-        overflows=~jnp.isfinite(by_target["intercept"] + by_target["scale"]).all(),
+        overflows=~jnp.isfinite(intercept).all(),
     )
+    by_target = {
+        "coefficients": coefficients,
+        "intercept": intercept,
+        "scale": deviation,
+        "standard_errors": jnp.where(
+            shared["collinear"][:, None], jnp.inf, errors[1:] / units.unit[:, None]
+        ),
+        "intercept_error": jnp.where(static.centered, 0, errors[0]),
+        "_line": Line(slopes, origin, level),
+    }
     missing = jnp.sum(~jnp.isfinite(y), 0, dtype=jnp.int32)
     by_target = unless_failed(by_target) | {"missing_targets": missing}
     return RegressionFit(
@@ -357,7 +337,6 @@ def _finish(
         **shared,
         status=status,
         location=unless_failed(location),
-        collinear=line.collinear,
         weights=weights,
         _outliers=solution.outliers & ~is_back,
         _units=units,

@@ -47,7 +47,7 @@ def _squared_lengths(gaussians: Gaussians, x: Array) -> tuple[Array, Array]:
 def class_distances(gaussians: Gaussians, x: Array) -> Array:
     inside, outside = _squared_lengths(gaussians, x)
     distances = inside + jnp.where(outside > 0, outside + OFF_RANGE_DISTANCE, 0)
-    return or_nan(jnp.isfinite(x).all(1), distances + 0 * gaussians.locations[0, 0])
+    return or_nan(jnp.isfinite(x).all(1) & ~jnp.isnan(gaussians.locations[0, 0]), distances)
 
 
 def log_likelihoods(gaussians: Gaussians, x: Array) -> Array:
@@ -78,6 +78,8 @@ class DiscriminantFit(SupervisedFit):
         mislabelled: (n,) booleans: the outliers that are ordinary rows of another class, in which
             they are over 100 times as likely as in their own.
         class_rows: (k,) how many usable rows have each label.
+        collinear: (d,) booleans: the columns that are constant within the classes, or follow from
+            others there. If not pooled, one class is enough.
         location: (d,) the mean of the `locations` under the `priors`.
         rank: That of the covariance, or the least of the classes' own.
         weights: (n,) in [0, 1], where 1 is fully kept.
@@ -145,6 +147,8 @@ class DiscriminantFit(SupervisedFit):
             return labels[known.argmax(-1)]
         if labels.dtype.kind == "U":
             raise TypeError("A trace cannot hold text. Use log_probabilities(x).argmax(-1).")
+        if np.abs(labels, dtype=float).max() > 2**24 and not jax.config.values["jax_enable_x64"]:
+            raise TypeError("Such large labels need x64. Use log_probabilities(x).argmax(-1).")
         return _most_probable(logs, np.append(labels, min(labels.min(), 0) - 1))
 
     def _summary(self) -> tuple[str, dict[str, str]]:

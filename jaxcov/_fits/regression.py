@@ -53,7 +53,6 @@ class RegressionFit(SupervisedFit):
     standard_errors: Array
     intercept_error: Array
     missing_targets: Array
-    collinear: Array
     _line: Line
 
     _KIND: ClassVar[str] = "regression"
@@ -73,8 +72,7 @@ class RegressionFit(SupervisedFit):
         return self._measure(_predict, (self._precise._offset, self._precise._line), x)
 
     def _summary(self) -> tuple[str, dict[str, str]]:
-        fit, names = jax.device_get(self), self.columns or range(len(self.location))
-        rows, m = ["intercept", *(self.columns or (f"x{j}" for j in names))], len(self.targets)
+        fit, rows, m = jax.device_get(self), ["intercept", *self._predictors], len(self.targets)
         values = np.vstack([np.reshape(fit.intercept, m), fit.coefficients.reshape(-1, m)])
         errors = np.vstack([np.reshape(fit.intercept_error, m), fit.standard_errors.reshape(-1, m)])
         table = [["", *(cell for name in self.targets for cell in (name, "standard error"))]]
@@ -82,8 +80,6 @@ class RegressionFit(SupervisedFit):
             table.append([name, *(f"{number:.4g}" for number in np.ravel(pair, "F"))])
         scales = ", ".join(f"{scale:.4g}" for scale in np.ravel(fit.scale))
         lines = {"coefficients": in_columns(table), "scale": scales}
-        if fit.collinear.any():
-            lines["collinear"] = f"{listed(names, fit.collinear)}: constant, or set by each other"
         if np.any(fit.missing_targets):
             lines["missing"] = (
                 f"some rows lack the target {listed(fit.targets, fit.missing_targets)}"

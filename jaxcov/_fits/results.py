@@ -40,7 +40,7 @@ from jaxcov._fits.scoring import ScoreParams, Scorer
 from jaxcov._fits.standard_errors import (
     Statistic,
     delta_method,
-    influence_variances,
+    influence_errors,
     standard_offsets,
 )
 from jaxcov._fits.tables import TableLike, as_weights
@@ -171,10 +171,8 @@ class CovarianceFit(Fit):
         rows = self._measure(standard_offsets, fit._estimate, rows)
         estimate = self._estimate, self._units.unit, self.shrinkage
 
-        def variances(*gradients: Array) -> Array:
-            found, are_own = influence_variances(
-                len(rows), rows, weights, *estimate, gradients
-            ).rest
+        def errors(*gradients: Array) -> Array:
+            found, are_own = influence_errors(len(rows), rows, weights, *estimate, gradients).rest
             if is_concrete(are_own) and not jax.device_get(are_own):
                 raise ValueError(
                     "The fit is not the weighted moments of x. Pass the rows and the sample_weight "
@@ -183,7 +181,7 @@ class CovarianceFit(Fit):
                 )
             return found
 
-        return delta_method(statistic, (self.location, self.covariance), variances)
+        return delta_method(statistic, (self.location, self.covariance), errors)
 
     def precise_covariance(self) -> np.ndarray:
         """The covariance as NumPy float64, with the narrow directions that float32 drops."""

@@ -31,11 +31,11 @@ MISMATCH = 2e-3
 
 
 def delta_method(
-    statistic: Statistic, at: tuple[Array, Array], variances: Callable[[Array, Array], Array]
+    statistic: Statistic, at: tuple[Array, Array], errors: Callable[[Array, Array], Array]
 ) -> Any:
     """The standard errors of `statistic(*at)`, in its own shape.
 
-    `variances` takes the gradients of some of its values, stacked. The statistic stays outside
+    `errors` takes the gradients of some of its values, stacked. The statistic stays outside
     every compiled stage, which would not see a change in what it closes over.
     """
     value, pull = jax.vjp(statistic, *map(on_host, at))
@@ -45,8 +45,8 @@ def delta_method(
     step, parts = max(GRADIENT_VALUES // max(at[1].size, flat.size), 1), []
     for start in range(0, flat.size, step):
         picks = np.eye(min(step, flat.size - start), flat.size, start, flat.dtype)
-        parts.append(variances(*jax.vmap(lambda pick: pull(unravel(pick)))(picks)))
-    return unravel(jnp.sqrt(jnp.concatenate(parts)).astype(flat.dtype))
+        parts.append(errors(*jax.vmap(lambda pick: pull(unravel(pick)))(picks)))
+    return unravel(jnp.concatenate(parts).astype(flat.dtype))
 
 
 def standard_offsets(estimate: Estimate, x: Array) -> Array:
@@ -55,7 +55,7 @@ def standard_offsets(estimate: Estimate, x: Array) -> Array:
 
 @on_rows()
 @stage()
-def influence_variances(
+def influence_errors(
     x: Array,
     weights: tuple[Array, Array | None],
     estimate: Estimate,
@@ -63,7 +63,7 @@ def influence_variances(
     shrinkage: Array,
     gradients: tuple[Array, Array],
 ) -> tuple[None, tuple[Array, Array]]:
-    """The variance for each pair of `gradients`, and whether the estimate is these rows' moments.
+    """The error for each pair of `gradients`, and whether the estimate is these rows' moments.
 
     `x` holds their `standard_offsets`, and `weights` their kept shares and sample weights.
     """
@@ -76,7 +76,7 @@ def influence_variances(
     variance = jnp.diag(covariance)
     rounding = 4 * jnp.finfo(x.dtype).eps * (1 + jnp.abs(location) / scale)
     is_mean = jnp.abs(mean) <= MISMATCH * jnp.sqrt(variance) + rounding
-    is_assumed = ~location.any() & ~is_mean.all()  # as under `assume_centered`
+    is_assumed = ~location.any() & ~is_mean.all()  # only `assume_centered` gives that
     is_variance = jnp.abs(squares - variance) <= (MISMATCH + 1 - spare) * variance + rounding
     are_own = is_variance.all() & (is_mean.all() | is_assumed)
 
@@ -86,7 +86,9 @@ def influence_variances(
         linear, form = gradient[0] * scale * unit, gradient[1] * scale * unit
         form *= (scale * unit)[:, None] * jnp.where(np.eye(len(scale)), 1, 1 - shrinkage)
         influences = quadratic_values(offsets, form, jnp.where(is_assumed, 0, linear))
-        return None, counts @ (influences - shares @ influences) ** 2
+        influences = jnp.where(shares > 0, influences - shares @ influences, 0)
+        size = jax.lax.stop_gradient(jnp.abs(influences).max()) + jnp.finfo(x.dtype).tiny
+        return None, size * jnp.sqrt(counts @ (influences / size) ** 2)
 
-    variances = loops.scan(of_one_value, None, gradients)[1]
-    return None, (jnp.where(are_own, variances, jnp.nan), are_own | ~estimate.succeeded)
+    errors = loops.scan(of_one_value, None, gradients)[1]
+    return None, (jnp.where(are_own, errors, jnp.nan), are_own | ~estimate.succeeded)

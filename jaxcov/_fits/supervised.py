@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Hashable, Iterable
 from typing import ClassVar
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -20,6 +21,7 @@ class SupervisedFit(Fit):
     """A fit of predictors with their targets or classes, whose names are its `_labels`."""
 
     rank: Array
+    collinear: Array
     _outliers: Array
     _labels: tuple[Hashable, ...] = dataclasses.field(
         default=(), kw_only=True, metadata={"static": True}
@@ -36,6 +38,15 @@ class SupervisedFit(Fit):
     def _label_count(self) -> int:
         """How many targets or classes the arrays have."""
         raise NotImplementedError
+
+    @property
+    def _predictors(self) -> list[str]:
+        return list(self.columns or (f"x{index}" for index in range(len(self.location))))
+
+    def _summary(self) -> tuple[str, dict[str, str]]:
+        names = listed(self._predictors, jax.device_get(self.collinear))
+        lines = {"collinear": f"{names}: constant, or set by each other"} if names else {}
+        return "", lines | super()._summary()[1]
 
     def __getstate__(self) -> Stored:
         return super().__getstate__() | {"labels": list(self._labels)}

@@ -197,7 +197,8 @@ class RobustDiscriminantAnalysis(ClassifierMixin, _Supervised):
         self._fit(estimate, X, x, places, sample_weight)
         fit = self.result_
         self.mislabelled_ = np.array(fit.mislabelled)
-        self.means_ = np.array(fit.locations, np.float64)
+        units, locations = fit._precise._units, fit._precise._gaussians.locations
+        self.means_ = units.precise_origin() + np.asarray(locations, float) * np.asarray(units.unit)
         self.priors_ = np.array(fit.priors, np.float64)
         self.covariance_ = np.array(fit.covariance, np.float64)
         return self

@@ -85,8 +85,27 @@ def test_a_constant_column_is_ignored_unless_it_tells_the_classes_apart():
     assert fit.mahalanobis(new).min() > 1e6
 
 
-@pytest.mark.parametrize("shape", [(600, 64), slow((3000, 512))])
-@both
+def test_a_column_that_is_constant_in_one_class_does_not_take_over():
+    x = X.copy()
+    x[:, 2] = (X[:, 2] > 0) & (TRUE > 0)
+    fit = robust_discriminant(x, TRUE, pooled=False)
+    assert_array_equal(fit.predict(x), TRUE)
+    assert not fit.outliers.any()
+    assert fit.status.has(Status.SINGULAR)
+    assert "'x2': constant" in repr(fit)
+
+
+@pytest.mark.parametrize("wrong", [60, 120, 190])
+def test_wrong_labels_may_outnumber_a_small_class(wrong):
+    true, is_wrong = np.where(np.arange(N) < 100, 2, TRUE % 2), np.arange(N) >= N - wrong
+    fit = robust_discriminant(MEANS[true] + gaussian(), np.where(is_wrong, 2, true))
+    assert_allclose(fit.locations, MEANS, atol=0.35)
+    assert_array_equal(fit.mislabelled, is_wrong)
+
+
+@pytest.mark.parametrize(
+    ("shape", "pooled"), [((600, 64), True), ((600, 64), False), slow((3000, 512), True)]
+)
 def test_embeddings_are_classified_and_strangers_are_far(shape, pooled):
     rng, (n, d) = np.random.default_rng(0), shape
     means, true = 12 * rng.standard_normal((11, d)) / d**0.5, np.arange(n) % 10
@@ -121,6 +140,7 @@ def test_a_class_without_usable_rows_is_never_predicted():
     [
         (np.zeros(N), {}, "at least 2 classes"),
         (np.where(WRONG, np.nan, TRUE), {}, "index 0 is missing"),
+        (np.ma.masked_equal(TRUE, 1), {}, "index 1 is missing"),
         (TRUE, {"classes": 2}, "label 2 is not among"),
         (TRUE, {"classes": 4}, "Class 3 has too few"),
         (X[:, 0], {}, "use robust_regression"),
@@ -130,6 +150,13 @@ def test_a_class_without_usable_rows_is_never_predicted():
 def test_wrong_labels_are_refused(labels, options, message):
     with pytest.raises(ValueError, match=message):
         robust_discriminant(X, labels, **options)
+
+
+@pytest.mark.parametrize("labels", [["a", np.nan], ["a", 1], np.array([0, 1], "M8[ns]")])
+def test_labels_of_other_kinds_do_not_pass_for_text_or_numbers(labels):
+    labels = labels * (N // 2) if isinstance(labels, list) else np.resize(labels, N)
+    with pytest.raises(TypeError, match="numbers or"):
+        robust_discriminant(X, labels)
 
 
 @both

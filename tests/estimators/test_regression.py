@@ -79,6 +79,22 @@ def test_small_values_in_a_rare_flag_do_not_get_to_set_its_coefficient(unit, sha
     assert abs(robust_regression(x, y).coefficients[0] * unit) < 1
 
 
+@given(st.sampled_from([1, 20, 160, 300]), st.sampled_from([5, 7, 30, 1000]), st.booleans())
+def test_a_category_with_a_large_effect_is_no_group_of_bad_rows(rows, effect, has_bad_rows):
+    x = X.copy()
+    x[:, 0] = np.arange(N) >= N - rows
+    y, bad = x[:, 1:] @ BETA[1:] + effect * x[:, 0] + NOISE, np.arange(N) < 60 * has_bad_rows
+    line = robust_regression(x, np.where(bad, 1e6, y))
+    assert_array_equal(line.outliers, bad)
+    assert line.standard_errors[0] == pytest.approx(0.5 / rows**0.5, rel=0.3)
+    assert abs(line.coefficients[0] - effect) < 4 * line.standard_errors[0]
+
+
+def test_one_heavy_row_leaves_the_scale_alone():
+    line = robust_regression(X, Y, 0.0, sample_weight=np.r_[N, np.ones(N - 1)])
+    assert line.scale == pytest.approx(0.5, rel=0.1)
+
+
 def test_a_code_for_missing_in_a_rare_flag_is_removed():
     x = X.copy()
     x[:, 0] = np.arange(N) >= N - 100
@@ -138,7 +154,7 @@ def test_degenerate_columns_and_missing_targets_are_named():
     assert "lack the target 'price'" in repr(line)
     assert_array_equal(np.isinf(line.standard_errors), x.columns.isin(list("bfg")))
     assert line.coefficients[1] == 0
-    assert line.coefficients[5] == pytest.approx(2 * line.coefficients[6], rel=1e-3)
+    assert line.coefficients[5] / line.coefficients[6] == pytest.approx(2, rel=1e-3)
     fitted = sm.add_constant(x.to_numpy(float), has_constant="add")
     fitted = fitted @ np.linalg.lstsq(fitted[3:], y[3:], rcond=1e-6)[0]
     assert_allclose(line.predict(x[x.columns[::-1]]), fitted, atol=1e-4)

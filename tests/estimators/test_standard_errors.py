@@ -60,6 +60,15 @@ def test_they_match_the_jackknife_on_weighted_heavy_tailed_rows(options):
     assert fit.standard_error(statistic, x, sample_weight=weights) == pytest.approx(jackknife, 0.01)
 
 
+@pytest.mark.parametrize("unit", [1e-12, 1e12])
+def test_the_error_of_a_variance_follows_the_unit(unit):
+    errors = [
+        jaxcov.robust_covariance(x).standard_error(lambda _, covariance: covariance[0, 0], x)
+        for x in (X, X * np.float32(unit))
+    ]
+    assert errors[1] / errors[0] / unit**2 == pytest.approx(1, rel=1e-3)
+
+
 def test_thinning_a_tail_does_not_make_the_errors_look_smaller():
     fits = [(x, jaxcov.robust_covariance(x)) for x in (student(10, seed=s) for s in range(40))]
     assert np.mean([fit.weights for _, fit in fits]) < 0.98
