@@ -58,6 +58,17 @@ READINGS = {
         "Where an attack is mild and sets no group apart, the sample covariance can do better than "
         "jaxcov, which also removes some of a table's own small groups."
     ),
+    "corpus": (
+        "jaxcov removes some of a clean table's own small groups, so under a mild attack the "
+        "sample covariance is nearer. OGK is faster than an eager call, whose small programs are "
+        "compiled in haste. Under `jit` only the covariance is computed."
+    ),
+    "supervised": (
+        "jaxcov is slower than least squares, Huber's regression and scikit-learn's classifiers. "
+        "Rows of ordinary length among predictors that are not Gaussian mostly stay, and do as "
+        "much harm as to least squares. Where a few rows dominate a skewed column, as in engel, "
+        "they go, and the line is that of the others."
+    ),
     "alarms": (
         "Where jaxcov removes some of a table's own rows, as in wine and anes96, new rows "
         "like those are alarms at any rate. These tables have many rows for their columns, which "
