@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 
 import jaxcov
 from experiments.harness import figures, published, rivals
@@ -66,6 +67,13 @@ def times_on(table: str, rows: np.ndarray) -> Iterator[dict[str, object]]:
             yield {"table": table, "pair": pair, "ms": 1000 * seconds, "ratio": theirs / seconds}
 
 
+def figure_of(trials: pd.DataFrame) -> Figure:
+    figure, (panel,) = figures.panels(1, f"{trials.table.nunique()} published tables", 5)
+    figures.dots(panel, trials.assign(error=np.fmin(trials.error, GROSS)), "fault", "error")
+    panel.set_xlabel(f"error against the good rows' covariance, up to {GROSS:g}: mean and range")
+    return figure
+
+
 def run(context: Context) -> Report:
     tables = {"diabetes": TABLES["diabetes"]()} if context.quick else dict(published.tables())
     errors, times = [], []
@@ -77,9 +85,6 @@ def run(context: Context) -> Report:
     trials = pd.DataFrame(errors)
     trials = trials.assign(gross=~(trials.error <= GROSS), capped=np.fmin(trials.error, GROSS))
 
-    figure, (panel,) = figures.panels(1, f"{len(tables)} published tables", 5)
-    figures.dots(panel, trials, "fault", "error")
-    figures.excess_axis(panel.xaxis, "error against the good rows' own covariance")
     speed = pd.DataFrame(times).groupby("pair", sort=False)
     summary = {
         f"Mean error against the good rows' own covariance, each counted up to {GROSS:g}": pivot(
@@ -103,4 +108,4 @@ def run(context: Context) -> Report:
         f"of the rows, and eps is {EPS}. The default's constants were chosen on about half of "
         "these tables."
     ]
-    return Report(pd.DataFrame(errors + times), summary, figure, notes)
+    return Report(pd.DataFrame(errors + times), summary, figure_of(trials), notes)
