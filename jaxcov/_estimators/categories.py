@@ -59,7 +59,7 @@ def sparing_categories(problem: Problem, units: Units) -> Problem:
     change, which leaves every residual as it is. `units` are the predictors'.
     """
     columns, d = _with_steps_of_categories(problem, units), len(units.unit)
-    x, y = jnp.hsplit(standardise(problem.x, columns), [d])
+    x, y = jnp.split(standardise(problem.x, columns), [d], 1)
     slopes = jnp.where(columns.tied[:d, None] > 0.5, _rough_slopes(x, y, problem.usable), 0)
     effects = x @ jnp.nan_to_num(slopes) * columns.scale[d:]
     return problem._replace(x=problem.x - jnp.pad(effects, ((0, 0), (d, 0))), columns=columns)
