@@ -33,7 +33,7 @@ class Arguments(NamedTuple):
     units: Units
     solver: Solver
 
-    def with_beside(self, values: Array | np.ndarray) -> tuple:
+    def with_targets(self, values: Array | np.ndarray) -> tuple:
         """These arguments, with each row's target or label paired with its sample weight."""
         by_row = self.sample_weight, values
         return self.rows, self.x, by_row, self.eps, self.key, self.units, self.solver

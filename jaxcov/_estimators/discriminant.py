@@ -31,11 +31,17 @@ from jaxcov._estimators.shrinking import LEAST, automatic_shrinkage, shrink
 from jaxcov._fits.discriminant import (
     DiscriminantFit,
     Gaussians,
-    class_distances,
+    class_lengths,
     is_small,
     log_likelihoods,
 )
-from jaxcov._fits.estimate import Estimate, log_determinant, never_indefinite, weighted_estimate
+from jaxcov._fits.estimate import (
+    Estimate,
+    log_determinant,
+    never_indefinite,
+    total_distance,
+    weighted_estimate,
+)
 from jaxcov._fits.moments import with_weight_gradient
 from jaxcov._fits.precision import Units
 from jaxcov._fits.supervised import listed
@@ -126,7 +132,7 @@ def robust_discriminant(
         )
         check_room_for_covariance(given)
         share = as_shrinkage(shrinkage, given.x.dtype)
-        fit = _estimate(*given.with_beside(places), share, static=static)
+        fit = _estimate(*given.with_targets(places), share, static=static)
         return dataclasses.replace(fit, _labels=names)
 
     return in_enough_precision(run, rows, centered=False).with_columns(names_of(x))
@@ -309,13 +315,14 @@ def _finish(
 
     kept = last.kept * usable
     first = lax.stop_gradient(gaussians_of(whole.x, kept)[0])
-    logs = jnp.where(is_own.any(0), log_likelihoods(first, whole.x), -jnp.inf)
+    lengths = class_lengths(first, whole.x)
+    logs = jnp.where(is_own.any(0), log_likelihoods(first, *lengths), -jnp.inf)
     log_odds = jnp.where(usable > 0, logs.max(1) - jnp.where(is_own, logs, 0).sum(1), 0)
     is_doubted = log_odds > math.log(WRONG_ODDS)
     room = jnp.maximum(removal_budget(whole.eps) * usable.sum() - (usable - kept).sum(), 0)
     weights = spend_budget(jnp.where(is_doubted, 0, kept), log_odds, kept, room)
     outliers = last.outliers | (2 * weights < kept)
-    distances = class_distances(first, whole.x)
+    distances = total_distance(*lengths)
     longest = jnp.where(is_own & ~outliers[:, None], distances, 0).max()
     mislabelled = is_doubted & outliers & (distances.min(1) <= longest)
 

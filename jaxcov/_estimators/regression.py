@@ -118,7 +118,7 @@ def robust_regression(
         check_room_for_covariance(given)
         n, columns, units = as_table(columns, centered=centered, isotropic=False)
         share = as_shrinkage(shrinkage, given.x.dtype)
-        fit = _estimate(*given.with_beside(columns[:n]), units, share, static=static)
+        fit = _estimate(*given.with_targets(columns[:n]), units, share, static=static)
         return dataclasses.replace(fit, _labels=names)
 
     return in_enough_precision(run, predictors, centered=centered).with_columns(names_of(x))

@@ -9,7 +9,14 @@ import numpy as np
 from jax import Array
 
 from jaxcov._fits.base import Fit, result_class
-from jaxcov._fits.estimate import OFF_RANGE_DISTANCE, Estimate, coordinates, or_nan, squared_lengths
+from jaxcov._fits.estimate import (
+    OFF_RANGE_DISTANCE,
+    Estimate,
+    coordinates,
+    or_nan,
+    squared_lengths,
+    total_distance,
+)
 from jaxcov._fits.supervised import SupervisedFit, in_columns, listed
 from jaxcov._fits.tables import TableLike
 from jaxcov._runtime import loops
@@ -29,7 +36,7 @@ class Gaussians(NamedTuple):
     log_determinants: Array  # of those covariances
 
 
-def _squared_lengths(gaussians: Gaussians, x: Array) -> tuple[Array, Array]:
+def class_lengths(gaussians: Gaussians, x: Array) -> tuple[Array, Array]:
     """(n, k) squared distances on each covariance's range, and off it."""
 
     def of_covariance(_: None, own: tuple[Estimate, Array]) -> tuple[None, Any]:
@@ -44,15 +51,17 @@ def _squared_lengths(gaussians: Gaussians, x: Array) -> tuple[Array, Array]:
     return inside.reshape(k, -1).T, outside.reshape(k, -1).T
 
 
-def class_distances(gaussians: Gaussians, x: Array) -> Array:
-    inside, outside = _squared_lengths(gaussians, x)
-    distances = inside + jnp.where(outside > 0, outside + OFF_RANGE_DISTANCE, 0)
+def _class_distances(gaussians: Gaussians, x: Array) -> Array:
+    distances = total_distance(*class_lengths(gaussians, x))
     return or_nan(jnp.isfinite(x).all(1) & ~jnp.isnan(gaussians.locations[0, 0]), distances)
 
 
-def log_likelihoods(gaussians: Gaussians, x: Array) -> Array:
-    """(n, k), up to a constant in each row. What is off every class's range does not count."""
-    inside, outside = _squared_lengths(gaussians, x)
+def log_likelihoods(gaussians: Gaussians, inside: Array, outside: Array) -> Array:
+    """(n, k) each class's Gaussian log density, up to a constant in each row.
+
+    It is from the squared distances on each covariance's range and off it. What is off every
+    class's range does not count.
+    """
     is_off = outside > EQUALLY_FAR * outside.min(1, keepdims=True)
     inside -= jax.lax.stop_gradient(inside.min(1, keepdims=True))
     return -(inside + gaussians.log_determinants + OFF_RANGE_DISTANCE * is_off) / 2
@@ -60,7 +69,8 @@ def log_likelihoods(gaussians: Gaussians, x: Array) -> Array:
 
 def _log_probabilities(parameters: tuple[Gaussians, Array], x: Array) -> Array:
     gaussians, priors = parameters
-    logs = log_likelihoods(gaussians, x) + jnp.log(jnp.where(priors == 0, 1, priors))
+    logs = log_likelihoods(gaussians, *class_lengths(gaussians, x))
+    logs += jnp.log(jnp.where(priors == 0, 1, priors))
     return or_nan(jnp.isfinite(x).all(1), jax.nn.log_softmax(jnp.where(priors == 0, -np.inf, logs)))
 
 
@@ -122,7 +132,7 @@ class DiscriminantFit(SupervisedFit):
         The least of a row's is the usual score for being out of distribution. A row that leaves a
         singular covariance's range gets over 10⁶.
         """
-        return self._measure(class_distances, self._precise._gaussians, x)
+        return self._measure(_class_distances, self._precise._gaussians, x)
 
     def log_probabilities(self, x: TableLike) -> Array:
         """(..., k) the log of each class's posterior probability. NaN if the row is not finite."""

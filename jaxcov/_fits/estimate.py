@@ -112,7 +112,7 @@ def whitener(estimate: Estimate) -> Array:
 
 
 def log_determinant(estimate: Estimate) -> Array:
-    """That of the standardised covariance, with rounding noise off its range."""
+    """ln det of the standardised covariance. A null direction gets the variance of rounding."""
     (_, covariance), transform = estimate.moments, estimate.whitening.transform
     on_range = transform @ estimate.whitening.projector
     change = jnp.sum(on_range * ((covariance - lax.stop_gradient(covariance)) @ on_range))
@@ -130,18 +130,23 @@ def coordinates(estimate: Estimate, x: Array) -> tuple[Array, Array]:
 
 
 def _beyond_rounding(whitened: Array, residual: Array) -> tuple[Array, Array]:
-    """Rounding grows with the row, so a long row on the range leaves a longer residual."""
+    """The same, with zeros for a residual that rounding explains. That grows with the row."""
     leaves = jnp.abs(residual).max(1) > ON_RANGE + jnp.abs(lax.stop_gradient(whitened)).max(1)
     return whitened, jnp.where(leaves[:, None], residual, 0)
 
 
 def squared_lengths(whitened: Array, residual: Array) -> tuple[Array, Array]:
-    """Those of the two `coordinates`. The second is 0 if rounding explains it."""
+    """Each row's squared length on the covariance's range, and off it beyond rounding."""
     inside, outside = (
         jnp.sum(jnp.clip(part, -WHITENED_LIMIT, WHITENED_LIMIT) ** 2, 1)
         for part in _beyond_rounding(whitened, residual)
     )
     return inside, outside
+
+
+def total_distance(inside: Array, outside: Array) -> Array:
+    """The squared Mahalanobis distance, from its parts on the covariance's range and off it."""
+    return inside + jnp.where(outside > 0, outside + OFF_RANGE_DISTANCE, 0)
 
 
 def as_complete(estimate: Estimate, x: Array) -> tuple[Array, Array | None]:
@@ -172,8 +177,7 @@ def whitened_rows(estimate: Estimate, x: Array) -> Array:
 
 def mahalanobis(estimate: Estimate, x: Array) -> Array:
     rows, _ = as_complete(estimate, x)
-    inside, outside = squared_lengths(*coordinates(estimate, rows))
-    distances = inside + jnp.where(outside > 0, outside + OFF_RANGE_DISTANCE, 0)
+    distances = total_distance(*squared_lengths(*coordinates(estimate, rows)))
     return where_measured(estimate, rows, distances)
 
 

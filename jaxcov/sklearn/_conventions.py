@@ -39,6 +39,18 @@ def key_from(random_state: RandomState) -> jax.Array | None:
     return jax.random.key(check_random_state(random_state).randint(2**31 - 1))
 
 
+def shared_options(estimator: Any) -> dict[str, Any]:
+    """An estimator's parameters as jaxcov's keywords: `key`, `model`, `solver` and `shrinkage`."""
+    options = {
+        "key": key_from(estimator.random_state),
+        "model": estimator.model,
+        "solver": Filter() if estimator.solver is None else estimator.solver,
+    }
+    if (shrinkage := getattr(estimator, "shrinkage", None)) is not None:
+        options["shrinkage"] = shrinkage if shrinkage == "auto" else float(shrinkage)
+    return options
+
+
 def warn_if_unreliable(status: Status, *, stacklevel: int) -> None:
     if status.has(Status.TOO_MANY_OUTLIERS | Status.OUT_OF_STEPS | Status.OVERFLOW):
         warnings.warn(status.message, ConvergenceWarning, stacklevel=stacklevel)

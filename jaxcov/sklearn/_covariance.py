@@ -24,6 +24,7 @@ from jaxcov.sklearn._conventions import (
     RandomState,
     in_pieces,
     key_from,
+    shared_options,
     validated,
     warn_if_unreliable,
 )
@@ -180,12 +181,9 @@ class RobustCovariance(EmpiricalCovariance):
         return (jaxcov.robust_covariance_cellwise if self.cellwise else by_rows)(
             with_names(x, names),
             float(eps),
-            key=key_from(self.random_state),
             assume_centered=bool(self.assume_centered),
-            model=self.model,
-            solver=jaxcov.Filter() if self.solver is None else self.solver,
-            shrinkage=self.shrinkage if self.shrinkage == "auto" else float(self.shrinkage),
             sample_weight=sample_weight,
+            **shared_options(self),
         )
 
     def get_precision(self) -> np.ndarray:

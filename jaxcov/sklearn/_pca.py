@@ -17,7 +17,7 @@ from jaxcov.sklearn._conventions import (
     SHARED_CONSTRAINTS,
     Constraints,
     RandomState,
-    key_from,
+    shared_options,
     validated,
     warn_if_unreliable,
 )
@@ -82,9 +82,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
             with_names(x, names_of(X)),
             self.n_components,
             float(self.eps),
-            key=key_from(self.random_state),
-            model=self.model,
-            solver=jaxcov.Filter() if self.solver is None else self.solver,
+            **shared_options(self),
         )
         self.result_ = fit
         self.n_components_ = self._n_features_out = int(self.n_components)

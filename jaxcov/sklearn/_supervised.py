@@ -20,7 +20,7 @@ from jaxcov.sklearn._conventions import (
     SHRINKAGE,
     Constraints,
     RandomState,
-    key_from,
+    shared_options,
     validated,
     warn_if_unreliable,
 )
@@ -29,10 +29,6 @@ from jaxcov.sklearn._repeats import distinct_rows
 
 class _Supervised(BaseEstimator):
     eps: float
-    model: ModelName
-    solver: jaxcov.Filter | jaxcov.PrimalDual | None
-    shrinkage: float | Literal["auto"]
-    random_state: RandomState
 
     def _fit(
         self, estimate: Callable[..., Any], X: Any, x: np.ndarray, y: np.ndarray, sample_weight: Any
@@ -46,11 +42,8 @@ class _Supervised(BaseEstimator):
             with_names(x, names_of(X)),
             y,
             eps=float(self.eps),
-            key=key_from(self.random_state),
-            model=self.model,
-            solver=jaxcov.Filter() if self.solver is None else self.solver,
-            shrinkage=self.shrinkage if self.shrinkage == "auto" else float(self.shrinkage),
             sample_weight=sample_weight if table is None else table.weights,
+            **shared_options(self),
         )
         self.result_ = fit if table is None else table.for_given_rows(fit)
         self.weights_ = np.array(self.result_.weights, np.float64)
