@@ -11,8 +11,10 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxcov._runtime import loops
+from jaxcov._runtime.kernels import take
 from jaxcov._runtime.padding import LARGE
 from jaxcov._runtime.sharding import is_on_mesh
+from jaxcov._runtime.staging import blank
 
 R = TypeVar("R")
 
@@ -21,6 +23,8 @@ R = TypeVar("R")
 BLOCK = 1 << 20
 ACCELERATOR_BLOCK = 1 << 25
 MAX_BLOCKS = 128
+# Scattered rows are gathered this many at a time.
+FEW_ROWS = 1024
 # XLA vectorises a kernel on several cores only if its rows divide evenly among them.
 EVEN_SPLIT = 64
 # The values in the widest SIMD vector.
@@ -56,7 +60,10 @@ class Blocks:
 
     def read(self, start: Array | int, height: int) -> Array:
         """The block from row `start` on. The last is moved up to end with the table."""
-        block = self.function(lax.dynamic_slice_in_dim(self.source, start, height))
+        return self.made_of(lax.dynamic_slice_in_dim(self.source, start, height))
+
+    def made_of(self, source: Array) -> Array:
+        block = self.function(source)
         return block if self.matrix is None else block @ self.matrix
 
     def fold(self, step: Callable[[Array, int, R], R], first: R) -> R:
@@ -133,6 +140,21 @@ def sum_over_rows(function: Callable[[Array, Array], Array], rows: Rows, weights
 
     part = rows.like(lambda block: function(block, weights[: block.shape[0]]))
     return rows.fold(add, jnp.zeros(part.shape, part.dtype))
+
+
+def sum_over_few_rows(
+    function: Callable[[Array, Array], Array], rows: Blocks, weights: Array
+) -> Array:
+    """`sum_over_rows` that reads only the rows with weight."""
+    n, height = len(weights), min(FEW_ROWS, len(weights))
+    places = jnp.nonzero(weights, size=n + -n % height, fill_value=n)[0].reshape(-1, height)
+
+    def of_block(number: Array | int) -> Array:
+        block = rows.made_of(take(rows.source, jnp.minimum(places[number], n - 1)))
+        return function(block, weights.at[places[number]].get(mode="fill", fill_value=0))
+
+    count = jnp.sum(places[:, 0] < n)
+    return loops.fori_loop(0, count, lambda i, sums: sums + of_block(i), blank(of_block, 0))
 
 
 def row_sums(table: Array) -> Array:

@@ -57,9 +57,9 @@ def describe_columns(x: Array, usable: Array, *, centered: bool) -> Columns:
     def find(number: Array, found: Array) -> Array:
         """The median, and then two quantiles of the nonzero deviations from it."""
         offsets = jnp.where(number > 0, jnp.abs(x - found[0, :, None]), x)
-        weights = jnp.where((number > 0) & (offsets == 0), 0, cells)
+        offsets = jnp.where((number > 0) & (offsets == 0), jnp.nan, offsets)
         level, digits = take(jnp.asarray(levels), number), take(jnp.asarray(bits), number)
-        return put(found, number, quantile(offsets.T, weights.T, level, digits))
+        return put(found, number, quantile(offsets.T, usable, level, digits))
 
     centre, spread, narrow = loops.fori_loop(
         int(centered), 3, find, jnp.zeros((3, len(x)), x.dtype)

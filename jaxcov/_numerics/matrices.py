@@ -4,14 +4,17 @@ There LAPACK wakes a pool of BLAS threads on CPU, which then spin on the cores t
 over the rows needs, and nearly double its time.
 """
 
+import itertools
 from collections.abc import Callable
 from typing import TypeVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxcov._runtime import loops
+from jaxcov._runtime.kernels import diagonal, take
 
 R = TypeVar("R")
 
@@ -23,6 +26,8 @@ MAX_PURIFICATIONS = 60
 MAX_ROOT_STEPS = 6
 # Beyond this size, twenty products take longer than LAPACK's threads spin.
 LARGEST_BY_PRODUCTS = 256
+# Jacobi's method converges quadratically, in about four sweeps.
+MAX_SWEEPS = 12
 # Squarings that leave a second eigenvalue, 5% under the first, a tenth of its pull.
 SQUARINGS = 6
 
@@ -55,6 +60,44 @@ def _converge(step: Callable[[R], tuple[R, Array]], first: R, tolerance: Array, 
         counted,
         (first, jnp.ones_like(tolerance), jnp.int32(0)),
     )[0]
+
+
+def _by_block_jacobi(matrix: Array) -> tuple[Array, Array]:
+    """Diagonalise each pair of four blocks of coordinates in turn, until the whole is diagonal."""
+    d, identity = len(matrix), jnp.eye(len(matrix), dtype=matrix.dtype)
+    quarter, size = np.arange(d) * 4 // d, 2 * -(-d // 4)
+    # A pair is topped up with other coordinates, so that all have one size.
+    pairs = [~np.isin(quarter, pair) for pair in itertools.combinations(range(4), 2)]
+    members = jnp.asarray(np.sort(np.argsort(pairs, stable=True)[:, :size]), jnp.int32)
+
+    def rotate(number: Array, axes: Array) -> Array:
+        own = take(members, number)
+        rotation, _ = lax.linalg.eigh(take(axes, own) @ matrix @ take(axes, own).T)
+        return axes.at[own].set(rotation.T @ take(axes, own))
+
+    def sweep(axes: Array) -> tuple[Array, Array]:
+        axes = loops.fori_loop(0, len(pairs), rotate, axes)
+        return axes, axes @ matrix @ axes.T * (1 - identity)
+
+    tolerance = jnp.sqrt(jnp.finfo(matrix.dtype).eps) * jnp.minimum(jnp.abs(matrix).max(), 0.5)
+    axes = _converge(sweep, identity, tolerance, MAX_SWEEPS)
+    values = diagonal(axes @ matrix @ axes.T)
+    order = jnp.argsort(values)
+    return take(axes, order).T, take(values, order)
+
+
+def eigenpairs(matrix: Array) -> tuple[Array, Array]:
+    """A symmetric matrix's eigenvectors as columns, and its eigenvalues in ascending order.
+
+    Its entries should be under about 1. The vectors may have only half of the type's digits.
+    """
+
+    def by_lapack(matrix: Array) -> tuple[Array, Array]:
+        return lax.linalg.eigh(matrix, symmetrize_input=False)
+
+    if not ONE_THREAD < len(matrix) <= 2 * ONE_THREAD:
+        return by_lapack(matrix)
+    return loops.by_platform(matrix, cpu=_by_block_jacobi, accelerator=by_lapack)
 
 
 def nearest_projector(shares: Array) -> Array:

@@ -45,12 +45,13 @@ def quantile(values: Array, weights: Array, level: ArrayLike, bits: ArrayLike = 
     The search runs over the float's sign and exponent and then over its mantissa, so it is exact
     whatever the values' range. With `bits`, only that many digits of the mantissa are found and the
     result is rounded down. A pass finds one bit on CPU, and several where passes cost launches.
+    A NaN has no weight.
     """
     info, dtype = jnp.finfo(values.dtype), values.dtype
     weights = weights.reshape(weights.shape + (1,) * (values.ndim - weights.ndim))
     # Sums along the last axis are the quickest.
     values, weights = jnp.moveaxis(values, 0, -1), jnp.moveaxis(weights, 0, -1)
-    mass, binades = weights.sum(-1), jnp.asarray(_binades(dtype))
+    mass, binades = jnp.where(jnp.isnan(values), 0, weights).sum(-1), jnp.asarray(_binades(dtype))
     place, fixed = np.dtype(f"uint{info.bits}").type, jnp.maximum(info.nmant - bits, 0)
 
     def decode(position: Array) -> Array:

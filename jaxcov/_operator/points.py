@@ -8,7 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcov._numerics.blocks import Rows, quadratic_values, row_sums, sum_over_rows, total
+from jaxcov._numerics.blocks import (
+    Blocks,
+    Rows,
+    quadratic_values,
+    row_sums,
+    sum_over_few_rows,
+    sum_over_rows,
+    total,
+)
 from jaxcov._runtime.loops import varying
 
 
@@ -101,13 +109,33 @@ def extended_products(rows: Array) -> Points:
     )
 
 
-def moments_of(rows: Rows, weights: Array, *, centered: bool) -> tuple[Array, Array]:
-    """The mean and the covariance of y, for rows (y, 1). If `centered`, the mean is zero."""
-    sums = sum_over_rows(lambda block, own: extended_products(block).accumulate(own), rows, weights)
+def _sum_of_products(rows: Array, weights: Array) -> Array:
+    return extended_products(rows).accumulate(weights)
+
+
+def _from_sums(sums: Array, centered: bool) -> tuple[Array, Array]:
     moments = sums / jnp.maximum(sums[-1, -1], 1e-6)
     return (
         (jnp.zeros_like(moments[1:, 0]), moments[:-1, :-1]) if centered else split_moments(moments)
     )
+
+
+def moments_of(rows: Rows, weights: Array, *, centered: bool) -> tuple[Array, Array]:
+    """The mean and the covariance of y, for rows (y, 1). If `centered`, the mean is zero."""
+    return _from_sums(sum_over_rows(_sum_of_products, rows, weights), centered)
+
+
+def moments_without(
+    rows: Rows, weights: Array, is_kept: Array, mean: Array, *, centered: bool
+) -> tuple[Array, Array]:
+    """`moments_of` the kept rows, given the weighted `mean` of all the rows' outer products.
+
+    A long table's come from the other rows alone, so they are accurate only next to that mean.
+    """
+    if not isinstance(rows, Blocks):
+        return moments_of(rows, weights * is_kept, centered=centered)
+    lost = sum_over_few_rows(_sum_of_products, rows, weights * ~is_kept)
+    return _from_sums(total(weights) * mean - lost, centered)
 
 
 def whitened_covariance(

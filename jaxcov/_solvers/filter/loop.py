@@ -19,9 +19,11 @@ import numpy as np
 from jax import Array
 
 from jaxcov._numerics.columns import lattice_steps
+from jaxcov._numerics.sampling import subsample
 from jaxcov._numerics.simplex import removal_budget
 from jaxcov._operator.whitening import Whitening, column_scaling, fit_whitening
 from jaxcov._runtime import loops
+from jaxcov._runtime.branching import lazy_cond
 from jaxcov._runtime.kernels import together
 from jaxcov._runtime.staging import select
 from jaxcov._solvers.filter import normality, rounds
@@ -106,6 +108,11 @@ def filter_rows(problem: Problem, options: Options) -> State:
     table = rounds.prepare(problem, column_steps(problem, options.model))
     first = _first(problem, options)
 
+    def by_pilot(weights: Array, start: Whitening, floor: Array) -> Whitening:
+        """At first and after a cut, a sample's whitening saves a pass over all the rows."""
+        sample = subsample(problem.sampled, 0, problem.x, weights)
+        return fit_whitening(*sample, start, floor, centered=options.centered)[0]
+
     def one_round(state: State) -> State:
         weights, is_last = state.blended, state.phase == LAST
         # Until the last round no column is resolved more finely than its steps, so that the rare
@@ -113,6 +120,10 @@ def filter_rows(problem: Problem, options: Options) -> State:
         floor = jnp.where(is_last | (options.model == "gaussian"), 0, table.steps / 2)
         is_swamped = ~jnp.all(jnp.abs(state.whitening.root) < SWAMPED)
         start = loops.cond(is_swamped, lambda: first.whitening, lambda: state.whitening)
+        if problem.sampled is not None:
+            start = lazy_cond(
+                state.phase == CUTTING, lambda: by_pilot(weights, start, floor), start
+            )
         whitening, products = fit_whitening(
             problem.x, weights, start, floor, centered=options.centered
         )
@@ -133,14 +144,7 @@ def filter_rows(problem: Problem, options: Options) -> State:
             lambda: _filter_once(table, white, state, options),
         )
 
-    start = first
-    if problem.sampled is not None:  # a sample's whitening saves a pass over all the rows
-        pilot = problem.pilot()
-        near, _ = fit_whitening(
-            pilot.x, pilot.usable, first.whitening, 0, centered=options.centered
-        )
-        start = first._replace(whitening=near)
-    return loops.while_loop(lambda state: state.phase != DONE, one_round, start)
+    return loops.while_loop(lambda state: state.phase != DONE, one_round, first)
 
 
 class Proposal(NamedTuple):

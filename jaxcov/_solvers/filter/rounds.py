@@ -5,14 +5,15 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.tree_util import Partial
 
 from jaxcov._numerics.blocks import Blocks, Rows, is_large, is_long, sum_over_rows, total
+from jaxcov._numerics.matrices import eigenpairs
 from jaxcov._numerics.quantiles import both_tails
 from jaxcov._numerics.sampling import first_rows, random_bits, random_normal, subsample
 from jaxcov._operator.certificate import is_far_off, spectral_test
-from jaxcov._operator.points import moments_of, unit_form
+from jaxcov._operator.points import moments_without, unit_form
 from jaxcov._operator.whitening import Whitening, whiten, whiten_extended
 from jaxcov._runtime import loops
 from jaxcov._solvers.filter import gaps, masked_groups
@@ -247,8 +248,14 @@ def cuts_beyond_gaps(
         """
         matrix, sign, border = scores.region(tail, border)
         is_kept = sign * table.map(lambda rows: score_by(matrix, rows)) <= border
-        _, covariance = moments_of(white.rows, white.weights * is_kept, centered=options.centered)
-        _, changes = lax.linalg.eigh(covariance - projector, symmetrize_input=False)
+        _, covariance = moments_without(
+            white.rows,
+            white.weights,
+            is_kept,
+            white.whitening.onto_range,
+            centered=options.centered,
+        )
+        _, changes = eigenpairs(covariance - projector)
         by_chance = -jnp.sqrt(size) * jnp.log1p(-white.rank / white.kept)
         change = jnp.linalg.norm(jnp.log(jnp.maximum(1 + changes, 1e-6)))
         harm = jnp.expm1(jnp.maximum(change - by_chance, 0))

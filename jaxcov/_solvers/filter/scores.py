@@ -20,6 +20,7 @@ from jax import Array, lax
 from jaxcov._numerics.blocks import row_sums
 from jaxcov._numerics.columns import Columns
 from jaxcov._numerics.distributions import QUARTILE
+from jaxcov._numerics.matrices import eigenpairs
 from jaxcov._numerics.quantiles import count
 from jaxcov._operator.whitening import Whitening
 from jaxcov._runtime import loops
@@ -152,7 +153,7 @@ def choose_scores(
     `steps` are the distances between neighbouring values of the standardised columns.
     """
     d, transform = len(steps), whitening.transform
-    axes, values = lax.linalg.eigh(form, symmetrize_input=False)
+    axes, values = eigenpairs(form)
     affine = jnp.vstack(
         [transform, (columns.centre - whitening.centre) / whitening.scale @ transform]
     )
