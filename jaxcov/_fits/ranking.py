@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxcov._numerics.distributions import Distribution, left_out_factor, trim_by_length
-from jaxcov._operator.whitening import Whitening, ridge_whitening, standardise
+from jaxcov._operator.whitening import Whitening, ridge_whitening, standardise, with_constant
 from jaxcov._runtime import loops
 
 # The core is this share of the rows, after this many concentration steps, with this ridge on
@@ -58,22 +58,26 @@ def _measures(ranking: Ranking, rows: Array, fitted: Array | None = None) -> Arr
     """
     from_core = jnp.sum(((rows - ranking.core_centre[None]) @ ranking.core_transform) ** 2, 1)
 
-    def nearest(_: None, anchors: Array) -> tuple[None, tuple[Array, Array]]:
-        squares = norms + jnp.sum(anchors**2, 1, keepdims=True) - 2 * anchors @ rows.T
-        others = jnp.where(squares > COINCIDENT * (1 + norms), squares, squares.max(0))
-        return None, (squares.min(0), others.min(0))
-
+    # One product gives each squared distance, less the margin within which rows coincide.
     norms = jnp.sum(rows**2, 1)
-    sets = ranking.anchors.reshape(-1, SETS, rows.shape[1]).swapaxes(0, 1)
-    squares, others = loops.scan(nearest, None, sets)[1]
+    margin = COINCIDENT * (1 + norms)
+    columns = jnp.vstack([-2 * rows.T, jnp.ones_like(norms), norms - margin])
+    anchors = jnp.column_stack([ranking.anchors, jnp.sum(ranking.anchors**2, 1)])
+    sets = with_constant(anchors).reshape(-1, SETS, len(columns)).swapaxes(0, 1)
+
+    def nearest(_: None, anchors: Array) -> tuple[None, tuple[Array, Array]]:
+        """The least of those, and the least that is positive."""
+        excess = anchors @ columns
+        return None, (excess.min(0), 1 / (1 / excess).max(0))
+
+    excess, of_others = loops.scan(nearest, None, sets)[1]
     if fitted is not None:
         # A row that meets more anchors than it can have been itself has real copies.
-        squares = jnp.where(
-            jnp.sum(squares < others, 0) < 1 + FEWEST_ANCHORS / fitted, others, squares
-        )
+        is_alone = jnp.sum(excess < 0, 0) < 1 + FEWEST_ANCHORS / fitted
+        excess = jnp.where(is_alone, of_others, excess)
         in_core = jnp.log(from_core + RIDGE) < ranking.quantiles[0, EDGE_OF_CORE]
         from_core *= left_out_factor(from_core, in_core.astype(rows.dtype), CORE * fitted)
-    to_neighbour = jnp.sqrt(jnp.maximum(squares, 0)).mean(0)
+    to_neighbour = jnp.sqrt(jnp.maximum(excess + margin, 0)).mean(0)
     return jnp.log(jnp.stack([from_core, to_neighbour**2]) + RIDGE)
 
 

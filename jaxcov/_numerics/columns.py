@@ -64,25 +64,24 @@ def describe_columns(x: Array, usable: Array, *, centered: bool) -> Columns:
     centre, spread, narrow = loops.fori_loop(
         int(centered), 3, find, jnp.zeros((3, len(x)), x.dtype)
     )
-    deviation = jnp.abs(x - centre[:, None])
-    apart = jnp.where(deviation > 0, cells, 0)
-    weight, differing = cells.sum(1), apart.sum(1)
-    tied = once(1 - differing / jnp.maximum(weight, 1e-6))
-
     # A constant column has no unit of its own, so it borrows one.
     narrowest = jnp.min(jnp.where(spread > 0, spread, jnp.inf))
     borrowed = jnp.where(jnp.isfinite(narrowest), narrowest, 1)
     scale = jnp.where(spread > 0, spread, jnp.where(centre != 0, jnp.abs(centre), borrowed))
     scale = once(jnp.minimum(scale, jnp.finfo(x.dtype).max / 8))
 
+    deviation = jnp.abs(x - centre[:, None])
     # Rounding ties values everywhere. A point mass ties them at the median at most.
     is_at_spread = jnp.abs(deviation - scale[:, None]) < 2.0 ** (1 - SCALE_BITS) * scale[:, None]
     # Bad cells lie beyond a valley, where a column's own values would go on.
     is_near, is_within = (deviation <= factor * narrow[:, None] for factor in (1.5, NARROW_FACTOR))
-    signs = jnp.stack([is_at_spread - 0.5 * tied[:, None], 2.0 * is_near - is_within])
-    rounded, has_valley = jnp.sum(apart * signs, -1) > 0
+    apart, is_tie = jnp.where(deviation > 0, cells, 0), (deviation == 0) & (cells > 0)
+    differing, at_spread, valley, ties = jnp.stack(
+        [apart, apart * is_at_spread, apart * (2.0 * is_near - is_within), is_tie]
+    ).sum(-1)
+    tied, has_valley = once(1 - differing / jnp.maximum(cells.sum(1), 1e-6)), valley > 0
+    rounded = (at_spread > 0.5 * tied * differing) & (ties > 2)
     step = jnp.minimum(STEP_PER_TIE * tied, 1)
-    rounded &= tied * weight > 2.5 * jnp.maximum(cells.max(1), 1)
     # One value that differs from a constant is no step of it.
     narrowing = jnp.where(has_valley, NARROW_FACTOR * narrow / scale, 1)
     narrowing = jnp.clip(jnp.where(differing > 1.5, narrowing, 0), 1e-9, 1)

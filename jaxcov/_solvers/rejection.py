@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxcov._numerics.blocks import total
 from jaxcov._numerics.distributions import NEAREST, Distribution, log_hotelling
@@ -63,12 +63,14 @@ class Regions(NamedTuple):
     intervals: Array
     used: Array  # how many of the slots
 
-    def append(self, matrix: Array, interval: Array) -> "Regions":
-        """There must be room."""
+    def append(self, matrix: Array, intervals: Array, count: Array | int = 1) -> "Regions":
+        """Add the first `count` of some intervals of one score. There must be room for all."""
+        intervals, slot = intervals.reshape(-1, 3), self.used.astype(jnp.uint32)
+        matrices = jnp.broadcast_to(matrix, (len(intervals), *matrix.shape))
         return self._replace(
-            matrices=put(self.matrices, self.used, matrix),
-            intervals=put(self.intervals, self.used, interval),
-            used=self.used + 1,
+            matrices=lax.dynamic_update_slice_in_dim(self.matrices, matrices, slot, 0),
+            intervals=lax.dynamic_update_slice_in_dim(self.intervals, intervals, slot, 0),
+            used=self.used + count,
         )
 
     def depth(self, rows: Array) -> Array:

@@ -14,9 +14,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcov._numerics.quantiles import BORDERS
 from jaxcov._runtime import loops
 from jaxcov._runtime.kernels import broadcast_like, once, take
-from jaxcov._solvers.filter.scores import FIRST_POINT, LENGTH, NEGATIVE, Scores, places
+from jaxcov._solvers.filter.scores import (
+    FIRST_POINT,
+    LENGTH,
+    LENGTH_SPREAD,
+    NEGATIVE,
+    Scores,
+    places,
+)
 from jaxcov._solvers.filter.tails import Summary
 
 # The edges' distances from the median, as multiples of the first, and the pairs that are compared.
@@ -111,6 +119,18 @@ def is_significant(evidence: Array, harm: Array) -> Array:
     return (evidence > 0) & (evidence + HARM_WEIGHT * jnp.log(harm + 1e-9) > SIGNIFICANT)
 
 
+def most_harm(summary: Summary, scores: Scores, size: Array) -> Array:
+    """The harm that no cut of this `size` can exceed: that of the longest rows, all in one line."""
+    length = 2 * scores.points.shape[1] + LENGTH
+    mass, beyond, root = *(part[0, length] for part in summary.tails), scores.offset[length]
+    # The last bin has no upper border.
+    powers = np.vander(LENGTH_SPREAD * np.append(BORDERS[1:-1], 1e9), 3)
+    longest = jnp.clip(size - (beyond - mass), 0, mass)
+    squares, offsets, _ = jnp.asarray(powers.T, size.dtype) @ longest
+    lost = (size * root**2 + 2 * root * offsets + squares) / (summary.kept - size)
+    return jnp.exp(-root * jnp.log1p(-size / summary.kept)) / jnp.maximum(1 - lost, 1e-12) - 1
+
+
 def sparsest_edge(beyond: Array, first: Array, last: Array) -> Array:
     """Of the edges from the `first` to the `last`, the one with the least weight around it."""
     edges = np.arange(len(EDGES))
@@ -167,7 +187,7 @@ def best_cuts(
         border, size = take(take(borders.T, tail), edge), take(weights, edge)
         # No large cut can go before a small one that does real harm.
         is_outranked = (sign < 0) & (best[1][0] > 0) & (Cut(*best[0][0]).harm >= MINOR)
-        is_real = (evidence > 0) & ~is_outranked
+        is_real = is_significant(evidence, most_harm(summary, scores, size)) & ~is_outranked
         harm = loops.cond(is_real, harm_of, lambda *_: jnp.zeros_like(size), tail, border, size)
         # What follows is computed twice over, for the two rankings, which takes fewer kernels.
         size, harm, allowed = (broadcast_like(value, best[1]) for value in (size, harm, eps))

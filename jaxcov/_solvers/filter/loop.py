@@ -175,6 +175,7 @@ def _filter_once(table: Table, white: Whitened, state: State, options: Options) 
         room=to_thin,
         is_called_for=(state.top.eigenvalue > state.top.threshold) & ~table.problem.discrete,
         is_guessed=is_guessed & ~table.problem.discrete,
+        may_take_both=state.regions.used + 2 <= options.max_rounds,
     )
     proposal = _propose(table, white, scores, summary, thinning, departures[0], is_cutting, options)
     is_cut, removal = proposal.is_cut, proposal.removal
@@ -205,7 +206,7 @@ def _filter_once(table: Table, white: Whitened, state: State, options: Options) 
         is_cut | is_thinned,
         lambda: (
             removal.applied(table, weights),
-            state.regions.append(removal.matrix, removal.interval),
+            removal.added_to(state.regions),
         ),
         lambda: (weights, state.regions),
     )
@@ -213,7 +214,8 @@ def _filter_once(table: Table, white: Whitened, state: State, options: Options) 
     report(table.problem, state.rounds + 1, options.max_rounds)
     has_removed = is_cut | is_fenced | is_thinned
     is_going = has_removed | ~state.top.is_exact
-    is_over = ~is_going | (state.rounds + 1 >= options.max_rounds)
+    # There is room for `max_rounds` regions, and a round may add two.
+    is_over = ~is_going | (jnp.maximum(state.rounds + 1, regions.used) >= options.max_rounds)
     apart = jnp.where(is_cutting, 0, _error_of(unthinned.root, white.whitening))
     radius = normality.radius(jnp.maximum(departure, departures[1]), eps)
     blend = Blend(
@@ -258,7 +260,7 @@ def _propose(
     tail = jnp.where(is_cut, cut.tail, thinning.tail)
     removal = Removal(
         *scores.region(tail, jnp.where(is_cut, cut.border, thinning.borders)),
-        factors=jnp.where(is_cut, 0, thinning.factors),
+        factors=jnp.where(is_cut, np.array([[0], [1]], eps.dtype), thinning.factors),
     )
     if options.is_short:
         masked, needed = rounds.cut_of_a_masked_group(table, white, options)

@@ -29,7 +29,7 @@ from jaxcov._solvers.filter.scores import (
 from jaxcov._solvers.filter.tails import Summary, summarise
 from jaxcov._solvers.filter.thinning import BINS
 from jaxcov._solvers.problem import SPARE_ROWS, Problem
-from jaxcov._solvers.rejection import extended, score_by
+from jaxcov._solvers.rejection import Regions, extended, score_by
 
 # The chance that the spectral test stops before it sees an eigenvalue 10% over the threshold, and
 # the relative residual at which it stops above it. With a larger residual, the cuts along its form
@@ -95,32 +95,41 @@ class Eigenpair(NamedTuple):
 
 
 class Removal(NamedTuple):
-    """Rows whose signed score is past each border have their weight multiplied by its factor."""
+    """Rows whose signed score is past each border have their weight multiplied by its factor.
+
+    The last two arrays are (2, BINS + 1): for the score with this `sign`, and with the other.
+    """
 
     matrix: Array  # of the score, for `rejection.score_by`
     sign: Array
-    borders: Array  # (BINS + 1,) ascending
+    borders: Array  # ascending
     factors: Array
+
+    @staticmethod
+    def of_cut(matrix: Array, sign: Array, border: Array) -> "Removal":
+        """All the rows beyond the border, and none on the other side."""
+        factors = jnp.asarray(np.indices((2, BINS + 1))[0], border.dtype)
+        return Removal(matrix, sign, jnp.full_like(factors, border), factors)
 
     def applied(self, table: Table, weights: Array) -> Array:
         values = self.sign * table.map(lambda rows: score_by(self.matrix, rows))
-        factors = jnp.ones_like(values)
-        for border, factor in zip(self.borders, self.factors, strict=True):
-            factors = jnp.where(values > border, factor, factors)
-        return weights * factors
+        for side, borders, own in zip((1, -1), self.borders, self.factors, strict=True):
+            factors = jnp.ones_like(values)
+            for border, factor in zip(borders, own, strict=True):
+                factors = jnp.where(side * values > border, factor, factors)
+            weights *= factors
+        return weights
 
-    @property
-    def interval(self) -> Array:
-        """(low, high, ramp) for `Regions`: the scores that get weight 0, and the distance from
-        there back to where the weight is first halved."""
-        is_past = self.factors <= jnp.asarray([[0], [0.5]], self.factors.dtype)
-        limit, halved = jnp.where(is_past, self.borders, jnp.inf).min(1)
+    def added_to(self, regions: Regions) -> Regions:
+        """On each side that loses weight: the scores that get weight 0, and as the ramp the
+        distance from there back to where the weight is first halved."""
+        is_past = self.factors <= jnp.asarray([0, 0.5], self.factors.dtype)[:, None, None]
+        limit, halved = jnp.where(is_past, self.borders, jnp.inf).min(-1)
         ramp = jnp.where(limit < jnp.inf, jnp.maximum(limit - halved, 0.02 * jnp.abs(limit)), 1)
-        low, high = (
-            jnp.where(self.sign > 0, limit, -jnp.inf),
-            jnp.where(self.sign > 0, jnp.inf, -limit),
-        )
-        return jnp.stack([low, high, ramp + 1e-6])
+        is_upper = (self.sign > 0) == np.array([True, False])
+        low, high = jnp.where(is_upper, limit, -jnp.inf), jnp.where(is_upper, jnp.inf, -limit)
+        intervals = jnp.stack([low, high, ramp + 1e-6], 1)
+        return regions.append(self.matrix, intervals, jnp.int32(1) + jnp.any(self.factors[1] < 1))
 
 
 def prepare(problem: Problem, steps: Array) -> Table:
@@ -298,7 +307,6 @@ def cut_of_a_masked_group(table: Table, white: Whitened, options: Options) -> tu
     mean = (whitening.centre - table.problem.columns.centre) / whitening.scale
     column = np.arange(len(mean) + 1) == jnp.where(group.is_two_sided, 0, len(mean))
     matrix = jnp.append(direction, -mean @ direction)[:, None] * column
-    borders = jnp.full(BINS + 1, group.border)
     removed = table.weight - white.kept + group.size
     # The rare values of a flag or of a mostly zero column look like a group too.
     is_resolved = jnp.abs(table.steps * direction).max() < masked_groups.COARSE
@@ -306,4 +314,4 @@ def cut_of_a_masked_group(table: Table, white: Whitened, options: Options) -> tu
     needed = jnp.where(
         is_possible, gaps.least_eps(removed + 1 - jnp.sqrt(removed), table.weight), jnp.inf
     )
-    return Removal(matrix, jnp.ones_like(needed), borders, jnp.zeros_like(borders)), needed
+    return Removal.of_cut(matrix, jnp.ones_like(needed), group.border), needed

@@ -34,12 +34,16 @@ MOSTLY_BAD = 0.2
 # A search can line up max(STRAY_ROWS, ALIGNED_ROWS·d) good rows by chance, so that many are
 # ignored.
 ALIGNED_ROWS, STRAY_ROWS = 0.25, 5.0
+# An axis is thinned on both sides at once if the lesser excess is at least this share of the other.
+BALANCED = 0.5
 _BIN, _OTHER = np.indices((BINS + 1, BINS + 1))
 
 
 class Thinning(NamedTuple):
+    """The arrays are (2, BINS + 1): for the `tail`, and for the other tail of its score."""
+
     tail: Array
-    borders: Array  # (BINS + 1,) where each bin begins
+    borders: Array  # where each bin begins
     factors: Array  # for the weights in each. Once one is zero, all further ones are.
     wanted: Array  # the weight that would go if there were no budget, or 0 if none is in excess
 
@@ -52,9 +56,10 @@ def best_thinning(
     room: Array,
     is_called_for: Array,
     is_guessed: Array,
+    may_take_both: Array,
 ) -> Thinning:
-    """Weight factors for the bins of the tail that most exceeds a Gaussian's. At most `room` is
-    removed, from the far end first.
+    """Weight factors for the bins of the tail that most exceeds a Gaussian's, and of the opposite
+    tail if that is about as much in excess. At most `room` is removed, from the far ends first.
 
     A bin may hold its share of all the `rows`, since those that were replaced may come from others.
     The form's scores count only if it `is_called_for` by the spectral test or `is_guessed` by a
@@ -100,19 +105,28 @@ def best_thinning(
     counts = (wanted >= least) & (is_called_for | is_guessed) & (is_axis | (root > 1.2))[..., 0]
     counts = jnp.where(place[:, 0] == LENGTH, (wanted >= 0.5) & (root[..., 0] > 0), counts)
     merits = jnp.where(counts, jnp.sum(removed * deviates**2, -1), -1).ravel()
-    best = jnp.argmax(merits)
-    borders, beyond, removed, outright = (
-        take(values.reshape(2 * TESTED, -1), best)
-        for values in (borders, beyond, removed, outright)
+    best, is_opposite = jnp.argmax(merits), np.array([[False], [True]])
+
+    def of_best(values: Array) -> Array:
+        tails = values.reshape(2 * TESTED, -1)
+        opposite = jnp.where(best < TESTED, best + TESTED, best - TESTED)
+        return jnp.where(is_opposite, take(tails, opposite), take(tails, best))
+
+    borders, beyond, removed, outright, merits = map(
+        of_best, (borders, beyond, removed, outright, merits)
     )
-    further = jnp.sum(removed * (_BIN < _OTHER), 1)
+    is_balanced = (best % TESTED >= FIRST_AXIS) & (merits >= BALANCED * merits[::-1])
+    is_taken = (merits >= 0) & (~is_opposite | is_balanced & may_take_both)
+    removed = once(jnp.where(is_taken, removed, 0))
+    order = 2 * _OTHER[0] - is_opposite
+    further = jnp.sum(removed * (order[..., None, None] < order), (-2, -1))
     factors = 1 - jnp.clip(room - further, 0, removed) / jnp.maximum(_in_bins(beyond), 1e-9)
-    is_zero = outright & (further + removed <= room)
+    is_zero = outright & (further + removed <= room) & is_taken
     return Thinning(
         tail=(first + best + (k - TESTED) * (best >= TESTED)).astype(jnp.int32),
         borders=borders,
         factors=jnp.where(is_zero, 0, jnp.maximum(factors, 1e-6)),
-        wanted=jnp.where(take(merits, best) >= 0, take(wanted.ravel(), best), 0),
+        wanted=removed.sum(),
     )
 
 
