@@ -256,7 +256,11 @@ def _estimate(
     else:
         answer, completion = judge(problem), None
     finish = functools.partial(_finish, static=static._replace(model=""))
-    fit = finish(x, sample_weight, problem, answer, completion, units, shrinkage)
+    # The stage would only copy the rejection region, which is most of a wide table's fit.
+    solution: Any = answer.solution
+    bare = answer._replace(solution=solution._replace(rejection=None))
+    fit = finish(x, sample_weight, problem, bare, completion, units, shrinkage)
+    fit = dataclasses.replace(fit, _scorer=fit._scorer._replace(rejection=solution.rejection))
     if static.model != "gaussian":
         complete = problem.x if completion is None else completion.drawn
         fit = with_ranking_and_calibration(fit, problem, complete, answer.solution)

@@ -22,16 +22,21 @@ class Ritz(NamedTuple):
     """Ritz pairs, largest first. Slots beyond `steps` hold zero vectors."""
 
     values: Array
-    vectors: Array
-    overlaps: Array  # of the vectors with the unit start
+    coefficients: Array  # of each vector in the basis, whose first member is the unit start
+    basis: Array
     steps: Array
+
+    @property
+    def vectors(self) -> Array:
+        return jnp.tensordot(self.coefficients, self.basis, 1)
 
     def projection(self, least: Array, joins: Array) -> Array:
         """The top vector or, if it `joins` them, the start's direction within all the vectors whose
         value is at least `least`."""
         counts = joins & (self.values >= least) | (np.arange(len(self.values)) == 0)
-        shares = jnp.where(counts, self.overlaps + 1e-12, 0)
-        return jnp.tensordot(shares, self.vectors, 1) / jnp.sqrt(shares @ shares)
+        shares = jnp.where(counts, self.coefficients[:, 0] + 1e-12, 0)
+        mixture = times(self.coefficients.T, shares) / jnp.sqrt(shares @ shares)
+        return jnp.tensordot(mixture, self.basis, 1)
 
 
 class _Recurrence(NamedTuple):
@@ -113,5 +118,5 @@ def lanczos(
     values, vectors = jnp.linalg.eigh(-last.tridiagonal[:-1, :-1], symmetrize_input=False)
     # The sign of an eigenvector is LAPACK's choice; tie it to the start so that results repeat.
     vectors = jnp.pad(jnp.where(vectors[0] < 0, -vectors, vectors).T, ((0, 0), (0, 1)))
-    in_full = (vectors @ last.basis).reshape(steps, *start.shape)
-    return Ritz(values=-values, vectors=in_full, overlaps=vectors[:, 0], steps=last.step)
+    basis = last.basis.reshape(-1, *start.shape)
+    return Ritz(values=-values, coefficients=vectors, basis=basis, steps=last.step)

@@ -30,8 +30,10 @@ FURTHER_STARTS, HOPEFUL_STARTS, WITHIN_REACH = 256, 64, 40
 # that no single row can attract the search.
 LOWEST, HIGHEST = 3, 6
 SQUASH = 6.0
-# On Gaussian rows, n times the index stays under this multiple of rank + 4.
-SIGNIFICANT = 5.0
+# On Gaussian rows, n times the index stays under this multiple of rank + 4. With under about 50
+# rows per column a search can line rows up, and the multiple is OVERFIT · √(rank/n). That covers
+# simulations of 3 to 20 rows per column, in 100 to 512 columns.
+SIGNIFICANT, OVERFIT = 5.0, 36.0
 # A step keeps this multiple of the index of the old direction. The bold step is Newton's for a
 # fourth moment. Near a sharp optimum it would circle, so a significant direction takes shorter
 # ones.
@@ -87,7 +89,8 @@ def least_gaussian_direction(
     d = whitened.shape[1]
     count, steps = (MANY_STARTS, MANY_STEPS) if d <= FEW_COLUMNS else (FEW_STARTS, FEW_STEPS)
     metric, means = (jnp.asarray(part, whitened.dtype) for part in _contrasts())
-    needed = jnp.where(rank > 0, SIGNIFICANT * (rank + 4), jnp.inf) / weight
+    multiple = jnp.maximum(SIGNIFICANT, OVERFIT * jnp.sqrt(rank / weight))
+    needed = jnp.where(rank > 0, multiple * (rank + 4), jnp.inf) / weight
     degrees = np.arange(LOWEST, HIGHEST + 1)
     above = degrees[:, None, None] - LOWEST
     bits = [1 << place for place in range((HIGHEST - LOWEST).bit_length())]

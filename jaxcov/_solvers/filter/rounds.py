@@ -16,6 +16,7 @@ from jaxcov._operator.certificate import is_far_off, spectral_test
 from jaxcov._operator.points import moments_without, unit_form
 from jaxcov._operator.whitening import Whitening, whiten, whiten_extended
 from jaxcov._runtime import loops
+from jaxcov._runtime.padding import padded_length
 from jaxcov._solvers.filter import gaps, masked_groups
 from jaxcov._solvers.filter.ica import extra_starts, least_gaussian_direction
 from jaxcov._solvers.filter.scores import (
@@ -31,14 +32,16 @@ from jaxcov._solvers.filter.thinning import BINS
 from jaxcov._solvers.problem import SPARE_ROWS, Problem
 from jaxcov._solvers.rejection import Regions, extended, score_by
 
+# A pass over a table is costly if that has a pilot sample, or from this n·d² on.
+COSTLY_WORK = 1 << 31
 # The chance that the spectral test stops before it sees an eigenvalue 10% over the threshold, and
 # the relative residual at which it stops above it. With a larger residual, the cuts along its form
-# would vary with the random start. A long table's steps are dear, so it has other values,
-# for all its rows and for its pilot sample.
+# would vary with the random start. Costly steps have other values, and the largest residual is for
+# an attack that the pilot sample has missed.
 MISS, RESIDUAL = 0.02, 2e-4
-MISS_WITH_PILOT, RESIDUAL_WITH_PILOT, RESIDUAL_ON_PILOT = 0.3, 0.08, 0.02
-# The cuts of each size whose harm is measured. Each takes three products.
-CANDIDATES, CANDIDATES_WITH_PILOT = 6, 1
+COSTLY_MISS, COSTLY_RESIDUAL, RESIDUAL_AFTER_PILOT = 0.3, 0.02, 0.08
+# The cuts of each size whose harm is measured. Each takes up to three products.
+CANDIDATES, COSTLY_CANDIDATES = 6, 1
 # With fewer rows per column, any cut changes the covariance beyond measure.
 ROWS_PER_COLUMN = 2
 # Columns of noise beyond a square, for the starts of FastICA.
@@ -64,6 +67,11 @@ class Table(NamedTuple):
     weight: Array  # of all the usable rows
     steps: Array  # between neighbouring values of each standardised column
     noise: Array  # standard normal, for the random starts of Lanczos and FastICA
+
+    @property
+    def is_costly(self) -> bool:
+        n, d = self.problem.x.shape
+        return self.problem.sampled is not None or padded_length(n, d) * d * d >= COSTLY_WORK
 
     def map(self, function: Callable[[Array], Array]) -> Array:
         return self.rows.map(function) if isinstance(self.rows, Blocks) else function(self.rows)
@@ -193,14 +201,12 @@ def top_of_spectrum(
     def on_all_rows() -> Eigenpair:
         rows = white.rows
         rows = rows.stored() if isinstance(rows, Blocks) and not is_large(x) else rows
-        return test(
-            rows, white.weights / white.kept, white.kept, MISS_WITH_PILOT, RESIDUAL_WITH_PILOT
-        )
+        return test(rows, white.weights / white.kept, white.kept, COSTLY_MISS, RESIDUAL_AFTER_PILOT)
 
-    sample = white.sample, white.sample_shares, white.sample_kept
+    limits = (COSTLY_MISS, COSTLY_RESIDUAL) if table.is_costly else (MISS, RESIDUAL)
+    sampled = test(white.sample, white.sample_shares, white.sample_kept, *limits)
     if table.problem.sampled is None:
-        return test(*sample, MISS, RESIDUAL)
-    sampled = test(*sample, MISS_WITH_PILOT, RESIDUAL_ON_PILOT)
+        return sampled
     return loops.cond(
         exact | (sampled.eigenvalue <= sampled.threshold), on_all_rows, lambda: sampled
     )
@@ -292,7 +298,7 @@ def cuts_beyond_gaps(
         harm_of,
         eps=problem.eps,
         rows=table.weight,
-        candidates=CANDIDATES if problem.sampled is None else CANDIDATES_WITH_PILOT,
+        candidates=COSTLY_CANDIDATES if table.is_costly else CANDIDATES,
     )
 
 
