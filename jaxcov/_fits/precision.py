@@ -20,8 +20,8 @@ from jaxcov._runtime.running import is_eager
 
 # Rows that decide where a table is centred before it is narrowed. Any typical row would do.
 CENTRING_ROWS = 1001
-# Rows that are narrowed at a time, so that the float64 temporaries stay small.
-NARROWING_ROWS = 1 << 14
+# Values that are narrowed at a time, so that the float64 temporaries stay in a CPU's cache.
+NARROWED_AT_ONCE = 1 << 16
 
 
 def value_and_remainder(exact: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -110,10 +110,10 @@ def narrow(x: np.ndarray, units: Units) -> np.ndarray:
     """
     dtype = jax.dtypes.canonicalize_dtype(units.unit.dtype)
     origin, limit = units.precise_origin(), np.finfo(dtype).max
-    rows = room_for(len(x), x.shape[1], dtype)
+    rows, height = room_for(len(x), x.shape[1], dtype), -(-NARROWED_AT_ONCE // x.shape[1])
     with np.errstate(over="ignore", invalid="ignore"):
-        for start in range(0, len(x), NARROWING_ROWS):
-            block = x[start : start + NARROWING_ROWS]
+        for start in range(0, len(x), height):
+            block = x[start : start + height]
             scaled = np.clip((block - origin) / np.asarray(units.unit), -limit, limit)
             rows[start : start + len(block)] = np.where(np.isfinite(block), scaled, np.nan)
     return rows

@@ -76,9 +76,8 @@ def describe_columns(x: Array, usable: Array, *, centered: bool) -> Columns:
     # Bad cells lie beyond a valley, where a column's own values would go on.
     is_near, is_within = (deviation <= factor * narrow[:, None] for factor in (1.5, NARROW_FACTOR))
     apart, is_tie = jnp.where(deviation > 0, cells, 0), (deviation == 0) & (cells > 0)
-    differing, at_spread, valley, ties = jnp.stack(
-        [apart, apart * is_at_spread, apart * (2.0 * is_near - is_within), is_tie]
-    ).sum(-1)
+    counted = jnp.stack([apart * is_at_spread, apart * (2.0 * is_near - is_within), is_tie])
+    differing, (at_spread, valley, ties) = apart.sum(1), counted.sum(-1)
     tied, has_valley = once(1 - differing / jnp.maximum(cells.sum(1), 1e-6)), valley > 0
     rounded = (at_spread > 0.5 * tied * differing) & (ties > 2)
     step = jnp.minimum(STEP_PER_TIE * tied, 1)

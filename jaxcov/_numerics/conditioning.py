@@ -24,8 +24,9 @@ from jaxcov._runtime.kernels import put, take
 from jaxcov._runtime.sharding import is_on_mesh
 from jaxcov._runtime.staging import blank, precise, stage
 
-# The values of the vectors u that are held at one time.
-BASIS_VALUES = 1 << 21
+# The values of the vectors u that are held at one time. Each step reads the whole precision matrix,
+# so even the widest rows go a few at once.
+BASIS_VALUES, FEWEST_AT_ONCE = 1 << 21, 8
 # On CPU a step costs by its rows and little by itself, so there are at least this many pieces, of
 # between these many rows.
 PIECES, FEWEST_ROWS, MOST_ROWS = 16, 64, 512
@@ -304,7 +305,7 @@ def _attach_jvp(primals: tuple, tangents: tuple) -> tuple[Conditional, Condition
 
 
 def _height(rows: Array) -> int:
-    return max(BASIS_VALUES // rows.shape[1] ** 2, 1)
+    return max(BASIS_VALUES // rows.shape[1] ** 2, FEWEST_AT_ONCE)
 
 
 def condition(

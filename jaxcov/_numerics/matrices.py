@@ -128,7 +128,8 @@ def roots_on_range(shares: Array) -> tuple[Array, Array, Array]:
     and its square root and inverse root there, which are the identity elsewhere."""
     identity = jnp.eye(len(shares), dtype=shares.dtype)
     if len(shares) > ONE_THREAD:
-        projector = nearest_projector(shares)
+        is_full = jnp.linalg.norm(shares - identity) < 0.4
+        projector = loops.cond(is_full, lambda _: identity, nearest_projector, shares)
         root, inverse = square_roots(identity + (shares - identity) @ projector)
         return (
             jnp.where(jnp.trace(projector) > len(shares) - 0.5, identity, projector),

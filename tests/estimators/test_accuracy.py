@@ -111,6 +111,15 @@ def test_a_pilot_sample_loses_nothing_when_the_bad_rows_come_first(name):
     assert fit.certificate.eigenvalue <= 1.001 * dense_top_eigenvalue(x[order], fit.weights)
 
 
+def test_both_sides_of_an_axis_are_thinned_in_one_round_and_new_rows_rejected_on_both():
+    x, bad = attacked(attacks.hidden_direction, LARGE)
+    fit = jaxcov.robust_covariance(x)
+    first, second = fit._scorer.rejection.regions.matrices[:2]
+    np.testing.assert_array_equal(first, second)
+    assert fit.predict_outliers(x[bad]).mean() > 0.99
+    np.testing.assert_array_equal(fit.predict_outliers(x), fit.outliers)
+
+
 def test_an_attack_with_many_parts_takes_few_rounds():
     fits = [
         jaxcov.robust_covariance(attacked(attacks.many_directions, LARGE, seed=seed)[0])
@@ -118,6 +127,12 @@ def test_an_attack_with_many_parts_takes_few_rounds():
     ]
     assert [fit.status.name for fit in fits] == ["OK"] * 4
     assert np.mean([fit._scorer.rejection.regions.used for fit in fits]) <= 5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shape", [(2500, 256), (5000, 512)])
+def test_clean_rows_are_left_alone_with_ten_to_a_column(shape):
+    assert all(jaxcov.robust_covariance(gaussian(shape, s)).weights.min() == 1 for s in range(6))
 
 
 @pytest.mark.slow

@@ -76,6 +76,20 @@ def test_taylor_does_not_overflow_float32():
     assert (direction[0], log_scale) == (1, pytest.approx(200, rel=1e-5))
 
 
+EIGENPAIRS = jax.jit(matrices.eigenpairs)
+
+
+@pytest.mark.parametrize("d", [65, 127])
+@given(SEEDS, st.integers(0, 65), st.sampled_from([0, 1e-3, 1]))
+def test_block_jacobi_finds_lapacks_eigenpairs(d, seed, spikes, noise):
+    matrix = -with_spectrum(np.arange(d) < spikes, seed)
+    matrix += noise * with_spectrum(np.linspace(0, 1, d), seed + 1)
+    axes, values = map(np.asarray, EIGENPAIRS(matrix))
+    np.testing.assert_allclose(values, np.linalg.eigvalsh(matrix), atol=5e-4)
+    np.testing.assert_allclose(axes * values @ axes.T, matrix, atol=2e-4)
+    np.testing.assert_allclose(axes.T @ axes, np.eye(d), atol=2e-5)
+
+
 def test_a_large_matrix_has_an_inverse_root_too():
     d = matrices.LARGEST_BY_PRODUCTS + 1
     matrix = with_spectrum(np.geomspace(0.01, 1, d), 0)

@@ -29,6 +29,11 @@ def test_an_accelerators_quantile_is_the_same(values, weights, level):
     np.testing.assert_array_equal(found, quantile(values, weights, level))
 
 
+def test_a_nan_has_no_weight():
+    values = np.float32([[1, 1], [np.nan, 2], [np.nan, 3], [2, 4], [3, 5]])
+    np.testing.assert_array_equal(quantile(values, np.ones(5, "f4"), 0.5), [2, 3])
+
+
 def test_an_infinite_quantile_is_the_largest_float_on_any_device():
     values, weights = np.float32([1, np.inf, np.inf, np.inf]), np.ones(4, np.float32)
     with as_on_an_accelerator():

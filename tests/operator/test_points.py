@@ -9,7 +9,7 @@ from scipy.linalg import expm
 import jaxcov
 from jaxcov import paper
 from jaxcov._numerics import blocks
-from jaxcov._operator.points import unit_form, whitened_covariance
+from jaxcov._operator.points import moments_without, unit_form, whitened_covariance
 from jaxcov._operator.whitening import with_constant
 from tests.samples import KEY, dense_outer_products, gaussian, optimised, root_with
 
@@ -68,6 +68,19 @@ def test_one_pass_gives_the_covariance_plus_the_square_of_the_means_error(
     )
     expected = points.covariance(WEIGHTS)(form) + jnp.sum(error * form) * error
     np.testing.assert_allclose(found, expected, atol=1e-3)
+
+
+@pytest.mark.parametrize("centered", [False, True])
+@pytest.mark.parametrize("lost", [0, 1, 16, 17, 150])
+def test_the_rows_that_a_cut_takes_give_the_moments_of_the_rest(monkeypatch, lost, centered):
+    monkeypatch.setattr(blocks, "FEW_ROWS", 16)
+    rows, is_kept = with_constant(ROWS), jnp.arange(301)[::-1] >= lost
+    mean = (WEIGHTS * rows.T) @ rows / WEIGHTS.sum()
+    found = moments_without(blocks.Blocks(rows), WEIGHTS, is_kept, mean, centered=centered)
+    shares = WEIGHTS * is_kept / (WEIGHTS @ is_kept)
+    centre = shares @ ROWS * (not centered)
+    np.testing.assert_allclose(found[0], centre, atol=1e-5)
+    np.testing.assert_allclose(found[1], shares * (ROWS - centre).T @ (ROWS - centre), atol=1e-5)
 
 
 @given(st.integers(0, 1000), st.booleans())

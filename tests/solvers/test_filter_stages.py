@@ -7,8 +7,10 @@ from jaxcov import attacks
 from jaxcov._numerics.quantiles import both_tails
 from jaxcov._operator.certificate import certify, gaussian_edge
 from jaxcov._operator.whitening import column_scaling, fit_whitening, whiten
+from jaxcov._solvers.filter.gaps import most_harm
 from jaxcov._solvers.filter.ica import least_gaussian_direction
 from jaxcov._solvers.filter.scores import POINTS, choose_scores, dense_points
+from jaxcov._solvers.filter.tails import summarise
 from jaxcov._solvers.problem import make_problem
 from jaxcov._solvers.rejection import extended, score_by
 from jaxcov._solvers.start import shortest_rows
@@ -26,6 +28,13 @@ def frame_of(x, weights=ONES):
 def pursuit(y, projector, top, noise):
     n, rank = jnp.float32(len(y)), jnp.trace(projector)
     return least_gaussian_direction(y, jnp.ones(len(y)) / n, n, projector, rank, top, noise)
+
+
+@jax.jit
+def harm_bound(x, columns, frame, points, size):
+    scores = choose_scores(columns, 0 * columns.scale, frame, jnp.float32(8), jnp.eye(8), points)
+    tails = both_tails(scores.histograms(extended(x, columns), ONES))
+    return most_harm(summarise(tails, ONES.sum()), scores, size)
 
 
 def test_the_start_drops_a_far_cluster_whatever_the_units():
@@ -83,6 +92,13 @@ def test_the_pursuit_finds_a_skewed_direction_only_if_there_is_one(planted, rank
     assert not planted or abs(direction[0]) > 0.95
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_the_pursuit_does_not_take_rows_that_it_has_lined_up_for_an_attack(seed):
+    x = gaussian((1000, 100), seed)
+    frame, noise = frame_of(x, ONES[:1000]), gaussian((101, 125))
+    assert not pursuit(whiten(x, frame), frame.projector, jnp.eye(100), noise)[1]
+
+
 def test_the_pursuit_finds_a_group_on_one_side_in_many_columns():
     for seed in range(10):
         x = gaussian((2000, 40), seed)
@@ -101,6 +117,20 @@ def test_the_pursuit_finds_most_attacks_that_keep_the_kurtosis():
     starts = [(gaussian((12, 12), seed), gaussian((13, 37), seed)) for seed in range(200)]
     found = [pursuit(x, np.eye(12), *start)[1] for start in starts]
     assert np.mean(found) > 0.78
+
+
+@pytest.mark.parametrize("distance", [0, 4, 15, 1e4])
+@pytest.mark.parametrize("size", [1, 10, 200])
+def test_no_cut_does_more_harm_than_its_bound(size, distance):
+    x = gaussian().copy()
+    x[:size, 0] += distance
+    columns, frame = make_problem(x, jnp.float32(0.1), KEY, centered=False).columns, frame_of(x)
+    points = gaussian((POINTS, 8), 1)
+    bound = harm_bound(x, columns, frame, points, jnp.float32(size))
+    left = np.linalg.eigvalsh(np.cov(np.asarray(whiten(x, frame), float)[size:].T, bias=True))
+    harm = np.expm1(np.linalg.norm(np.log(left)))
+    assert harm <= bound
+    assert size > 10 or distance > 4 or bound < 0.3
 
 
 def test_every_scores_histogram_counts_the_rows_that_its_region_holds():

@@ -110,8 +110,8 @@ def filter_rows(problem: Problem, options: Options) -> State:
 
     def by_pilot(weights: Array, start: Whitening, floor: Array) -> Whitening:
         """At first and after a cut, a sample's whitening saves a pass over all the rows."""
-        sample = subsample(problem.sampled, 0, problem.x, weights)
-        return fit_whitening(*sample, start, floor, centered=options.centered)[0]
+        x, own = subsample(problem.sampled, 0, problem.x, weights)
+        return fit_whitening(x, own, start, floor, centered=options.centered)[0]
 
     def one_round(state: State) -> State:
         weights, is_last = state.blended, state.phase == LAST

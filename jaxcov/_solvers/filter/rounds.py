@@ -40,6 +40,9 @@ COSTLY_WORK = 1 << 31
 # an attack that the pilot sample has missed.
 MISS, RESIDUAL = 0.02, 2e-4
 COSTLY_MISS, COSTLY_RESIDUAL, RESIDUAL_AFTER_PILOT = 0.3, 0.02, 0.08
+# Eigenvectors are joined if the test fails by more than the loss of JOINING · eps of the rows can
+# explain. With less, skewed columns are thinned for longer; with more, filled cells hide an attack.
+JOINING = 2 / 3
 # The cuts of each size whose harm is measured. Each takes up to three products.
 CANDIDATES, COSTLY_CANDIDATES = 6, 1
 # With fewer rows per column, any cut changes the covariance beyond measure.
@@ -173,7 +176,7 @@ def top_of_spectrum(
 
     With `joined` the form joins the eigenvectors that are at least half as far over the
     threshold, so that one round sees many parts of an attack. That is only for rows that are
-    nearly Gaussian and yet fail the test by far, since natural tails have such directions too.
+    nearly Gaussian and yet fail the test clearly, since natural tails have such directions too.
     """
     x, whitening, d = table.problem.x, white.whitening, len(table.steps)
     # Most attacks add variance, so their forms overlap the identity far more than a random one.
@@ -194,7 +197,7 @@ def top_of_spectrum(
         )
         part = len(shares) / len(x)
         products = part * (1 + 2 * ritz.steps.astype(x.dtype))
-        joins = joined & is_far_off(ritz.values[0], threshold, table.problem.eps)
+        joins = joined & is_far_off(ritz.values[0], threshold, JOINING * table.problem.eps)
         form = ritz.projection((threshold + ritz.values[0]) / 2, joins)[:-1, :-1]
         return Eigenpair(ritz.values[0], threshold, form, jnp.bool_(part == 1), products)
 
