@@ -19,8 +19,9 @@ from jaxcov._fits.precision import in_own_precision, narrow
 from jaxcov._fits.results import CovarianceFit
 from jaxcov._models import ModelName
 from jaxcov._numerics.simplex import removal_budget
+from jaxcov._runtime.padding import LARGE
 from jaxcov._solvers.problem import Solver
-from jaxcov._solvers.rejection import rejecting_removed_rows
+from jaxcov._solvers.rejection import Regions, rejecting_removed_rows
 from jaxcov._status import FAILED, Finding
 
 # The default rank, where there are at least so many rows for each component.
@@ -78,13 +79,28 @@ def further_outliers(
     return further, float(np.clip(share_left / 2, 0, eps))
 
 
+def _with_one_free_slot(regions: Regions) -> Regions:
+    """The regions in use and room for one more, on the host."""
+    return jax.tree.map(
+        lambda a: np.concatenate([a[: regions.used], a[-1:]]) if a.ndim else a, regions
+    )
+
+
+def compact(fit: CovarianceFit) -> CovarianceFit:
+    """The fit without its empty slots for regions, if they are large: each is a d×d matrix."""
+    if fit._scorer.rejection.regions.matrices.size < LARGE:
+        return fit
+    fit = jax.device_get(fit._precise)
+    rejection = fit._scorer.rejection
+    rejection = rejection._replace(regions=_with_one_free_slot(rejection.regions))
+    return dataclasses.replace(fit, _scorer=fit._scorer._replace(rejection=rejection))._on_device()
+
+
 def _rejecting(fit: CovarianceFit, x: np.ndarray, removed: np.ndarray) -> CovarianceFit:
     """The fit with one more rejection region, around these rows of `x`."""
     fit = jax.device_get(fit._precise)
     rejection, dtype = fit._scorer.rejection, fit._offset.dtype
-    regions = rejection.regions
-    regions = jax.tree.map(lambda a: np.concatenate([a, a[-1:]]) if a.ndim else a, regions)
-    rejection = rejection._replace(regions=regions)
+    rejection = rejection._replace(regions=_with_one_free_slot(rejection.regions))
     rows = narrow(x, fit._units)[: len(x)], fit.weights.astype(dtype), removed.astype(dtype)
     rejection = in_own_precision(
         rejecting_removed_rows, (rejection, fit._estimate.whitening), *rows

@@ -24,7 +24,7 @@ from jaxcov._solvers.rejection import DistanceTest, Rejection, nothing_rejected
 
 # With no more rows than this beyond the rank, every row's distance is much the same.
 SPARE_ROWS = 4
-# `Filter`'s default. Each round can add a region to the rejection region.
+# `Filter`'s default. It also limits the regions that the rounds add to the rejection region.
 MAX_ROUNDS = 24
 
 # The adversary can make two rows identical with chance eps². Good rows count as discrete when the

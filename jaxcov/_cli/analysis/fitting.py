@@ -135,4 +135,4 @@ def _estimate(
     )
     if int(fit.status) & FAILED:
         raise TableError(f"{source}: nothing could be estimated. {explain(fit.status, as_flag)}")
-    return fit
+    return wide.compact(fit)
