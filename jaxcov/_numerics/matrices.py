@@ -1,4 +1,4 @@
-"""Functions of small matrices: by LAPACK up to 64 columns, and beyond that from products and blocks.
+"""Functions of small matrices: by LAPACK up to 64 columns, and beyond from products and blocks.
 
 There LAPACK wakes a pool of BLAS threads on CPU, which then spin on the cores that the next pass
 over the rows needs, and nearly double its time.
