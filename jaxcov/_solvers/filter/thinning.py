@@ -34,8 +34,9 @@ MOSTLY_BAD = 0.2
 # A search can line up max(STRAY_ROWS, ALIGNED_ROWS·d) good rows by chance, so that many are
 # ignored.
 ALIGNED_ROWS, STRAY_ROWS = 0.25, 5.0
-# An axis is thinned on both sides at once if the lesser excess is at least this share of the other.
-BALANCED = 0.5
+# An axis is thinned on both sides at once if the lesser excess is at least BALANCED of the other,
+# and the share APART of both goes outright. Otherwise the second side is needed to find the rest.
+BALANCED, APART = 0.5, 0.99
 _BIN, _OTHER = np.indices((BINS + 1, BINS + 1))
 
 
@@ -59,7 +60,7 @@ def best_thinning(
     may_take_both: Array,
 ) -> Thinning:
     """Weight factors for the bins of the tail that most exceeds a Gaussian's, and of the opposite
-    tail if that is about as much in excess. At most `room` is removed, from the far ends first.
+    tail if both hold a separate group. At most `room` is removed, from the far ends first.
 
     A bin may hold its share of all the `rows`, since those that were replaced may come from others.
     The form's scores count only if it `is_called_for` by the spectral test or `is_guessed` by a
@@ -116,6 +117,7 @@ def best_thinning(
         of_best, (borders, beyond, removed, outright, merits)
     )
     is_balanced = (best % TESTED >= FIRST_AXIS) & (merits >= BALANCED * merits[::-1])
+    is_balanced &= jnp.sum(removed * (APART - outright)) < 0
     is_taken = (merits >= 0) & (~is_opposite | is_balanced & may_take_both)
     removed = once(jnp.where(is_taken, removed, 0))
     order = 2 * _OTHER[0] - is_opposite
