@@ -30,7 +30,7 @@ class Plan(NamedTuple):
 
 
 USUAL = Plan(rounds.MISS, rounds.RESIDUAL)
-IF_LONG = Plan(rounds.MISS_WITH_PILOT, rounds.RESIDUAL_WITH_PILOT)
+IF_LONG = Plan(rounds.COSTLY_MISS, rounds.RESIDUAL_AFTER_PILOT)
 IN_FULL = Plan(miss=0.0, residual=0.001, steps=30)
 
 

@@ -1,3 +1,4 @@
+import importlib
 import json
 import subprocess
 import sys
@@ -186,6 +187,11 @@ CHECKS = {
     "scores": check_scores,
     "sketch": check_sketch,
 }
+
+
+@pytest.mark.parametrize("name", EXPERIMENTS)
+def test_every_experiment_imports(name):
+    assert callable(importlib.import_module(f"experiments.{name}").run)
 
 
 @pytest.mark.parametrize("names", [["sketch"], slow([])], ids=["one", "all"])
