@@ -76,7 +76,7 @@ READINGS = {
     ),
     "peers": (
         "jaxcov loses on a first call, which here compiles under `jit`, and Tyler's estimator is "
-        "faster. At 60×4 OGK is as fast, and jaxcov loses to attacks that look like a tail. "
+        "faster. At 60×4 OGK is half as fast, and jaxcov loses to attacks that look like a tail. "
         "In 32 columns no method here withstands `matched`. A dash is a failed fit."
     ),
     "learned": (
